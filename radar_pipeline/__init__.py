@@ -1,0 +1,44 @@
+"""Doppler frequency and phase differences from multichannel radar samples.
+
+The names in `__all__` are the public interface. Each is imported on first use, so that a program that only sends
+samples or reads results never loads the compiler.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from radar_pipeline.errors import InputError, RadarPipelineError, SettingsError
+    from radar_pipeline.model import Block, Measurements
+    from radar_pipeline.pipeline import Pipeline, process
+    from radar_pipeline.settings import Settings, load_settings
+
+__all__ = [
+    "Block",
+    "InputError",
+    "Measurements",
+    "Pipeline",
+    "RadarPipelineError",
+    "Settings",
+    "SettingsError",
+    "load_settings",
+    "process",
+]
+
+_MODULES = {
+    "errors": ("InputError", "RadarPipelineError", "SettingsError"),
+    "model": ("Block", "Measurements"),
+    "pipeline": ("Pipeline", "process"),
+    "settings": ("Settings", "load_settings"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,24 @@
+"""`radar-pipeline check-config`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from radar_pipeline.cli.common import ConfigOption, SetOption, say, settings_from, write_out
+from radar_pipeline.errors import SettingsError
+
+
+def check_config(
+    file: Annotated[Path | None, typer.Argument(help="The same as -c FILE.", show_default=False)] = None,
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+) -> None:
+    """Validate settings and print them, with defaults."""
+    import yaml
+
+    if file and config:
+        raise SettingsError(f"give one settings file, not both {file} and {config}")
+    settings = settings_from(file or config, overrides)
+    write_out(yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False, allow_unicode=True).encode())
+    say("The settings are valid.")

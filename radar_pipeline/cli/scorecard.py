@@ -1,0 +1,73 @@
+"""The demo's closing tables: estimates beside the truth."""
+
+import math
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from radar_pipeline.model import Measurements
+from radar_pipeline.results.table import with_error
+from radar_pipeline.settings import Settings
+from radar_pipeline.settings.scene import Scene, Target
+from radar_pipeline.simulation import Comparison, compare, phase_difference_bound_rad
+
+_MOST_CHANNELS = 4
+
+
+def print_scorecard(scene: Scene, found: Measurements, settings: Settings) -> None:
+    reference, targets = settings.estimator.reference_channel, scene.targets or ()
+    last = _table("The last window of each target", "Bin", "Quantity", "Truth", "Estimate ± deviation")
+    overall = _table("Phase differences over all windows", "Bin", "Echo", "Found", "RMS error", "Bound", "Within 95%")
+    for target in targets:
+        result = compare(scene, target, found, settings.window, reference)
+        if len(result.rows):
+            _add_last_window(last, target, result, reference)
+        overall.add_row(str(target.bin), _described(target), *_scores(scene, target, result, settings.window))
+    console = Console(highlight=False)
+    console.print(
+        f"Simulated {scene.duration_s:g} s of {scene.channels} {scene.kind} channels x {scene.bins} range bins at "
+        f"{scene.sample_rate_hz:g} Hz.\n"
+    )
+    console.print(last, overall)
+    strays = np.isin(found.bin, [target.bin for target in targets], invert=True).sum()
+    console.print(f"Bound: the Cramer-Rao bound for a steady echo. Results in empty bins: {strays}.")
+
+
+def _table(title: str, *headings: str) -> Table:
+    table = Table(title=title, title_justify="left", title_style="bold", box=box.SIMPLE_HEAD)
+    for number, heading in enumerate(headings):
+        table.add_column(heading, justify="left" if number == 1 else "right")
+    return table
+
+
+def _described(target: Target) -> str:
+    traits = [f"{target.snr_db:g} dB", "fading" * bool(target.fading_hz), "drifting" * bool(target.drift_hz_per_s)]
+    return ", ".join(filter(None, traits))
+
+
+def _add_last_window(table: Table, target: Target, result: Comparison, reference: int) -> None:
+    rows = result.rows
+    estimate = with_error(rows.frequency_hz[-1], rows.frequency_std_hz[-1])
+    table.add_row(str(target.bin), "Doppler (Hz)", f"{result.true_frequency_hz[-1]:.2f}", estimate)
+    for k in [k for k in range(len(result.true_phase_diff_rad)) if k != reference][:_MOST_CHANNELS]:
+        estimate = with_error(math.degrees(rows.phase_diff_rad[-1, k]), math.degrees(rows.phase_diff_std_rad[-1, k]))
+        table.add_row(
+            "", f"Phase {k} - {reference} (deg)", f"{math.degrees(result.true_phase_diff_rad[k]):.2f}", estimate
+        )
+    table.add_section()
+
+
+def _scores(scene: Scene, target: Target, result: Comparison, window: int) -> list[str]:
+    found, known = f"{len(result.rows)} of {result.windows}", ~np.isnan(result.error_rad)
+    if not known.any():
+        return [found, "-", "-", "-"]
+    errors, deviations = result.error_rad[known], result.std_rad[known]
+    bound = phase_difference_bound_rad(window, 10 ** (target.snr_db / 10), scene.kind == "complex")
+    return [
+        found,
+        f"{np.degrees(np.sqrt(np.mean(errors**2))):.2f}°",
+        "-" if target.fading_hz else f"{np.degrees(bound):.2f}°",
+        f"{np.mean(np.abs(errors) < 1.96 * deviations):.0%}",
+    ]

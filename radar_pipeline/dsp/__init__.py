@@ -1,0 +1,1 @@
+"""The signal processing. It knows nothing of files, sockets or clocks."""

@@ -1,0 +1,96 @@
+"""Compiles the kernels, and keeps numba's disk cache from ever being a reason to fail."""
+
+import contextlib
+import hashlib
+import logging
+import sys
+import threading
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+log = logging.getLogger(__name__)
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they need no reference counts, which would cost an atomic operation for every array
+# passed. Division by zero gives infinity or NaN, as in numpy.
+OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+_lock = threading.Lock()
+_entries: dict[Callable[..., Any], Any] = {}
+
+
+def kernel(function: F) -> F:
+    """Mark a function that other kernels may call."""
+    return cast(F, register_jitable(**OPTIONS)(function))
+
+
+def inline_kernel(function: F) -> F:
+    """Mark a kernel that is called from a hot loop."""
+    return cast(F, register_jitable(forceinline=True, **OPTIONS)(function))
+
+
+def compiled(function: F, *example: Any) -> F:
+    """`function` as machine code for the types of these arguments, and for no others: it never compiles again."""
+    with _lock:
+        if function not in _entries:
+            _entries[function] = _load_or_compile(function, tuple(map(numba.typeof, example)))
+        return cast(F, _entries[function])
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    announced = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.announced:
+            # A warning, so that it shows in a program that has not set up logging.
+            text = "Compiling the kernels for this processor. This takes about a minute, and is then cached."
+            log.warning(text, extra={"notice": True})
+        self.announced = True
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    # numba notices a change only in the file of the outermost kernel, so the cached name carries a digest of them all.
+    package = Path(__file__).parent
+    sources = _digest([*package.glob("*.py"), package.parent / "limits.py"])[:12]
+    renamed = types.FunctionType(function.__code__, function.__globals__)
+    renamed.__qualname__ = f"{function.__module__.rpartition('.')[2]}_{function.__name__}_{sources}"
+    with event.install_listener("numba:compile", _Announcer()):
+        try:
+            entry = _through_cache(renamed, signature)
+        except (OSError, RuntimeError) as error:
+            log.warning("The kernel cache cannot be used (%s). Set NUMBA_CACHE_DIR to a writable folder.", error)
+            entry = numba.njit(nogil=True, **OPTIONS)(renamed)
+            entry.compile(signature)
+    entry.disable_compile()
+    return entry
+
+
+def _through_cache(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """numba runs whatever it finds in its cache, so a checksum kept beside the files is verified first."""
+    entry = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
+    folder, pattern = Path(entry.stats.cache_path), f"*.{function.__qualname__}-*.py3{sys.version_info.minor}*.nb[ic]"
+    checksum = folder / f"{function.__qualname__}-py{sys.version_info.minor}.sha256"
+    files = list(folder.glob(pattern))
+    if files and not (checksum.is_file() and checksum.read_bytes() == _digest(files).encode()):
+        log.warning("The kernel cache in %s is damaged, and is being replaced.", folder)
+        for file in files:
+            file.unlink(missing_ok=True)
+    entry.compile(signature)
+    if entry.stats.cache_misses:
+        with contextlib.suppress(OSError):
+            checksum.write_text(_digest(list(folder.glob(pattern))))
+    return entry
+
+
+def _digest(files: list[Path]) -> str:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()

@@ -1,0 +1,75 @@
+"""The optimal mode, for a range of bins: gate, seed, frequency EKF, phase filter, and a check of the fit.
+
+A bin whose last window held a clean tone is *tracked*. Any other open bin, and any whose tracked fit stops explaining
+the variance, is *acquired* from a spectrum. If the highest peak turns out to be clutter, the bin gets a *second look*.
+"""
+
+import math
+
+from radar_pipeline.dsp import fitting, gate, tiles, verdict
+from radar_pipeline.dsp.compiler import compiled, kernel
+from radar_pipeline.dsp.lanes import LANES
+from radar_pipeline.dsp.levels import measure
+from radar_pipeline.dsp.references import by_reference
+from radar_pipeline.dsp.rules import Rules
+from radar_pipeline.dsp.state import Job, new_bins, new_work
+from radar_pipeline.dsp.table import Table
+from radar_pipeline.dsp.windows import Windows
+from radar_pipeline.sampletypes import Array
+from radar_pipeline.settings import Settings
+
+_TRACK, _ACQUIRE, _SECOND_LOOK = range(3)
+
+
+class Shard:
+    def __init__(self, settings: Settings, rules: Rules, first_bin: int, count: int, tally: Array) -> None:
+        self._state = rules, new_bins(settings, rules, first_bin, count, tally), new_work(rules, count)
+
+    def run(self, source: tiles.Source, windows: Windows, windows_before: int, out: Table) -> None:
+        arguments = Job(source, *self._state, out), windows.offsets, windows_before
+        compiled(run, *arguments)(*arguments)
+
+
+def run(whole_job: Job, starts: Array, windows_before: int) -> None:
+    job = by_reference(whole_job)
+    shape, levels, tile, queues = job.rules.shape, job.bins.levels, job.work.tiles[0], job.work.queues
+    for index in range(len(starts)):
+        start, slots = starts[index], index * shape.bins + levels.first_bin
+        measure(job.source, start, shape, levels, job.bins.tally[0])
+        waiting, passed_on = _sort_bins(job, windows_before + index)
+        for stage in range(len(queues)):
+            for first in range(0, waiting, LANES):
+                count = tiles.assign(tile, queues[stage], first, waiting)
+                if stage == _TRACK:
+                    fitting.track(job, start)
+                    verdict.on_tracked(job, count, slots)
+                else:
+                    fitting.acquire(job, start, stage == _SECOND_LOOK)
+                    verdict.on_acquired(job, count, slots)
+                for lane in range(count):
+                    if job.work.pending[lane] and stage != _SECOND_LOOK:
+                        queues[stage + 1, passed_on] = tile.bin[lane]
+                        passed_on += 1
+            waiting, passed_on = passed_on, 0
+
+
+@kernel
+def _sort_bins(job: Job, window_number: int) -> tuple[int, int]:
+    """Put each bin through the gate, and queue the open ones. Returns how many to track and to acquire."""
+    bins, queues, thresholds = job.bins, job.work.queues, job.rules.thresholds[0]
+    locks, variance, tally = bins.locks, bins.levels.variance, bins.tally[0]
+    first_bin, tracking, acquiring = job.rules.first_bin + bins.levels.first_bin, 0, 0
+    for bin_ in range(len(locks)):
+        lock = locks[bin_]
+        audit = (window_number + (first_bin + bin_) // LANES) % gate.AUDIT_WINDOWS == 0  # a few bins in each window
+        has_tone = not math.isnan(lock.frequency)
+        state = gate.decide(bins.gate, bin_, variance[bin_], audit or has_tone, thresholds, tally)
+        if state == gate.QUIET:
+            lock.frequency = math.nan
+        elif state == gate.OPEN and has_tone and lock.doubt == 0 and not audit:
+            queues[_TRACK, tracking] = bin_
+            tracking += 1
+        elif state == gate.OPEN:
+            queues[_ACQUIRE, acquiring] = bin_
+            acquiring += 1
+    return tracking, acquiring

@@ -1,0 +1,63 @@
+"""Lets kernels hand each other a named tuple of arrays as one pointer.
+
+numba passes tuples by value, at seven or more words for each array. For the bundles of state used here that took a
+fifth of the run time and much of the compile time. A hot loop should read the fields it needs into locals first.
+"""
+
+from typing import Any, TypeVar
+
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import lower_builtin, lower_getattr_generic, models, register_model, type_callable
+
+T = TypeVar("T")
+
+
+def by_reference(bundle: T) -> T:
+    """Inside a kernel: a view of `bundle` with the same attributes, valid until that kernel returns."""
+    return bundle
+
+
+class _Reference(types.Type):  # type: ignore[misc]
+    def __init__(self, bundle: Any) -> None:
+        self.bundle = bundle
+        super().__init__(f"&{bundle}")
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[Any, ...]]:
+        return f"Reference{self.bundle.instance_class.__name__}", ()
+
+    def field(self, name: str) -> Any:
+        """Nested bundles stay references; a tuple of plain numbers is small enough to copy."""
+        kind = self.bundle[self.bundle.fields.index(name)]
+        is_bundle = isinstance(kind, types.BaseNamedTuple) and not all(isinstance(t, types.Number) for t in kind)
+        return _Reference(kind) if is_bundle else kind
+
+
+@register_model(_Reference)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: _Reference) -> None:
+        super().__init__(manager, kind, manager.lookup(kind.bundle).get_value_type().as_pointer())
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):  # type: ignore[misc]
+    key = _Reference
+
+    def generic_resolve(self, kind: _Reference, name: str) -> Any:
+        return kind.field(name) if name in kind.bundle.fields else None
+
+
+def _read_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
+    address = cgutils.gep_inbounds(builder, pointer, 0, kind.bundle.fields.index(name))
+    return address if isinstance(kind.field(name), _Reference) else builder.load(address)
+
+
+def _make(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    return cgutils.alloca_once_value(builder, values[0])
+
+
+lower_getattr_generic(_Reference)(_read_field)
+type_callable(by_reference)(lambda _: lambda bundle: _Reference(bundle))
+lower_builtin(by_reference, types.BaseNamedTuple)(_make)

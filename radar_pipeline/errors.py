@@ -1,0 +1,13 @@
+"""The errors that a user can cause. Their text is meant to be shown as it is."""
+
+
+class RadarPipelineError(Exception):
+    """The root of every error that this package raises on purpose."""
+
+
+class SettingsError(RadarPipelineError, ValueError):
+    """A setting is unknown, out of range, or does not suit the samples."""
+
+
+class InputError(RadarPipelineError, ValueError):
+    """Samples, a capture or a message cannot be used."""

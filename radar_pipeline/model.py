@@ -1,0 +1,196 @@
+"""What goes into the pipeline, and what comes out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from radar_pipeline import limits
+from radar_pipeline.errors import InputError
+from radar_pipeline.sampletypes import Array, DType, is_complex, is_sample_type
+
+
+def checked_shape(shape: Sequence[int], dtype: DType) -> tuple[int, int, int]:
+    """`shape` as (time, channel, bin), if samples of that shape and type can be processed."""
+    if not is_sample_type(dtype):
+        raise InputError(f"samples must be real or complex numbers, not {dtype}")
+    if not 1 <= len(shape) <= 3:
+        raise InputError(f"samples must be shaped (time, channel, bin) or (time, channel), not {tuple(shape)}")
+    time, channels, bins = (*shape, 1, 1)[:3]
+    for count, most, what in ((channels, limits.MAX_CHANNELS, "channels"), (bins, limits.MAX_BINS, "bins")):
+        if not 1 <= count <= most:
+            raise InputError(
+                f"shape {tuple(shape)} has {count} {what}, and 1 to {most} are allowed; "
+                "the axes must be (time, channel, bin), with time first"
+            )
+    return time, channels, bins
+
+
+def _check_range(name: str, value: Any, kind: Any, low: float, high: float) -> None:
+    if value is not None and (isinstance(value, bool) or not isinstance(value, kind) or not low <= value <= high):
+        noun = "a whole number" if kind is Integral else "a number"
+        raise InputError(f"{name} is {value!r:.40}; it must be {noun} from {low:g} to {high:g}")
+
+
+class Layout(NamedTuple):
+    """What stays the same throughout a run."""
+
+    channels: int
+    bins: int
+    dtype: DType
+    first_bin: int
+    sample_rate_hz: float | None
+
+    @property
+    def parts(self) -> int:
+        """Numbers in one sample."""
+        return 2 if is_complex(self.dtype) else 1
+
+    def __str__(self) -> str:
+        kind = f"complex {self.dtype['i']}" if self.dtype.names else self.dtype
+        rate = f" at {self.sample_rate_hz:.10g} Hz" if self.sample_rate_hz else ""
+        offset = f" from bin {self.first_bin}" if self.first_bin else ""
+        return f"{self.channels} channels x {self.bins} bins{offset} of {kind}{rate}"
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive samples, and where they belong in their stream.
+
+    Attributes:
+        samples: (time, channel, bin), (time, channel) or (time,). Always has three axes once constructed.
+        first_sample: Index of the first instant. None continues from the last block; a jump forward is a loss.
+        sample_rate_hz: Slow-time rate, where the source knows it.
+        time_ns: Unix time of the first instant.
+        new_frame: Not contiguous with the last block, though nothing was lost.
+        run: Names one life of the sender. When it changes, everything starts afresh.
+        first_bin: The number that the first bin has in the results.
+        carrier_hz: The radar's carrier frequency.
+    """
+
+    samples: Array
+    first_sample: int | None = None
+    sample_rate_hz: float | None = None
+    time_ns: int | None = None
+    new_frame: bool = False
+    run: str = ""
+    first_bin: int = 0
+    carrier_hz: float | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            samples = np.asarray(self.samples)
+        except ValueError as error:
+            raise InputError(f"samples must be a rectangular array: {error}") from None
+        object.__setattr__(self, "samples", samples.reshape(checked_shape(samples.shape, samples.dtype)))
+        _check_range("first_sample", self.first_sample, Integral, 0, limits.MAX_INDEX)
+        _check_range("time_ns", self.time_ns, Integral, -limits.MAX_INDEX, limits.MAX_INDEX)
+        _check_range("first_bin", self.first_bin, Integral, 0, 2**31)
+        _check_range("sample_rate_hz", self.sample_rate_hz, Real, limits.MIN_RATE_HZ, limits.MAX_RATE_HZ)
+        _check_range("carrier_hz", self.carrier_hz, Real, 0, 1e18)
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    @property
+    def layout(self) -> Layout:
+        _, channels, bins = self.samples.shape
+        return Layout(channels, bins, self.samples.dtype, self.first_bin, self.sample_rate_hz)
+
+
+_INTEGERS = ("bin", "tone", "start_sample", "n_samples")
+_FLAGS = ("poor_fit", "clipped", "calibrated")
+_BY_CHANNEL = ("phase_diff_rad", "phase_diff_std_rad", "amplitude")
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """One row for each tone found in a bin and window, as columns. docs/output.md describes the fields.
+
+    `phase_diff_rad`, `phase_diff_std_rad` and `amplitude` are (row, channel). An unknown number is NaN, and an
+    unknown `time_ns` is masked.
+    """
+
+    bin: Array
+    tone: Array
+    start_sample: Array
+    n_samples: Array
+    time_ns: np.ma.MaskedArray[Any, Any]
+    frequency_hz: Array
+    frequency_std_hz: Array
+    alpha: Array
+    phase_diff_rad: Array
+    phase_diff_std_rad: Array
+    reference_std_rad: Array
+    amplitude: Array
+    snr_db: Array
+    poor_fit: Array
+    clipped: Array
+    calibrated: Array
+
+    def __len__(self) -> int:
+        return len(self.bin)
+
+    def __getitem__(self, rows: slice | Array) -> Self:
+        """The rows chosen by a slice, a mask or an array of indices."""
+        if isinstance(rows, Integral):
+            raise TypeError("choose rows with a slice or a mask, or go through them with rows()")
+        chosen: dict[str, Any] = {name: column[rows] for name, column in self.columns().items()}
+        return type(self)(**chosen)
+
+    def columns(self) -> dict[str, Array]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """Each row as a dictionary of plain Python values."""
+        columns = self.columns()
+        for values in zip(*(column.tolist() for column in columns.values()), strict=True):
+            yield dict(zip(columns, values, strict=False))
+
+    @classmethod
+    def empty(cls, channels: int) -> Self:
+        kinds = dict.fromkeys(_INTEGERS, np.int64) | dict.fromkeys(_FLAGS, np.bool_)
+        columns: dict[str, Any] = {
+            field.name: np.empty((0, channels) if field.name in _BY_CHANNEL else 0, kinds.get(field.name, np.float64))
+            for field in fields(cls)
+        }
+        return cls(**columns | {"time_ns": np.ma.MaskedArray(np.empty(0, np.int64), False)})
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """The rows of one or more results with the same channels, in the order given."""
+        parts = [part for part in parts if len(part)] or parts[:1]
+        if len(parts) == 1:
+            return parts[0]
+        joined: dict[str, Any] = {}
+        for field in fields(cls):
+            join = np.ma.concatenate if field.name == "time_ns" else np.concatenate
+            joined[field.name] = join([getattr(part, field.name) for part in parts])
+        return cls(**joined)
+
+
+@dataclass
+class Counters:
+    """Totals since the pipeline was made. Always: received = processed + discarded + pending.
+
+    `samples_*` count instants of slow time, and `windows_*` count one window of one bin.
+    """
+
+    samples_received: int = 0
+    samples_processed: int = 0
+    samples_discarded: int = 0
+    samples_pending: int = 0
+    samples_lost: int = 0
+    gaps: int = 0
+    frames_too_short: int = 0
+    restarts: int = 0
+    values_not_finite: int = 0
+    windows_spoiled: int = 0
+    windows_open: int = 0
+    measurements: int = 0
+    measurements_clipped: int = 0
+    measurements_poor_fit: int = 0
+    measurements_with_dead_channel: int = 0
+    measurements_without_reference: int = 0

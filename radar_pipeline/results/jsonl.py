@@ -1,0 +1,29 @@
+"""Strict JSON straight from columns. NaN and masked values become null."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import orjson
+
+from radar_pipeline.sampletypes import Array
+
+FORMAT_VERSION = 1
+
+
+def serialisable(column: Array) -> Any:
+    """What orjson takes for a column."""
+    return column.tolist() if isinstance(column, np.ma.MaskedArray) else np.ascontiguousarray(column)
+
+
+def lines(columns: Mapping[str, Array]) -> bytes:
+    """One line for each row. Each column is encoded whole and then cut up, which is twice as fast as row by row."""
+    template, cells = b'{"v":%d' % FORMAT_VERSION, []
+    for name, column in columns.items():
+        if not len(column):
+            return b""
+        opening, closing = b"[" * (column.ndim - 1), b"]" * (column.ndim - 1)
+        text = orjson.dumps(serialisable(column), option=orjson.OPT_SERIALIZE_NUMPY)
+        cells.append(text[column.ndim : -column.ndim].split(closing + b"," + opening))
+        template += b',"%b":%b%%b%b' % (name.encode(), opening, closing)
+    return b"".join(map((template + b"}\n").__mod__, zip(*cells, strict=True)))

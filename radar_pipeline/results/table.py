@@ -1,0 +1,40 @@
+"""Measurements as lines of text for a person to read, with angles in degrees."""
+
+import math
+from collections.abc import Iterator
+
+from radar_pipeline.model import Measurements
+
+_FIXED = f"{'sample':>9} {'bin':>5} {'frequency (Hz)':>17} {'SNR dB':>6} {'flags':<5}"
+_CELL = 14
+
+
+def with_error(value: float, std: float, most_decimals: int = 3) -> str:
+    """A value with as many decimals as its deviation supports."""
+    if not math.isfinite(value + std):
+        return f"{value:.1f} ±?" if math.isfinite(value) else "-"
+    decimals = min(max(1 - math.floor(math.log10(std)), 0), most_decimals) if std > 0 else 0
+    return f"{value:.{decimals}f} ±{max(std, 10**-decimals):.{decimals}f}" if std > 0 else f"{value:.0f}"
+
+
+def table_lines(found: Measurements, width: int, with_header: bool) -> Iterator[str]:
+    """Leaves out the reference channel, and the channels that do not fit the width."""
+    if not len(found):
+        return
+    is_reference = (found.phase_diff_std_rad == 0).any(0)
+    others = [k for k, reference in enumerate(is_reference) if not reference]
+    shown = others[: max((width - len(_FIXED)) // _CELL, 1)]
+    if with_header:
+        yield "Phase differences are in degrees, ± one deviation. Flags: P poor fit, C clipped."
+        if len(shown) < len(others):
+            yield f"{len(others) - len(shown)} more channels do not fit this width; pipe the output to get them all."
+        yield _FIXED + "".join(f"{f'channel {k}':>{_CELL}}" for k in shown)
+    for row in found.rows():
+        phases = (
+            with_error(math.degrees(row["phase_diff_rad"][k]), math.degrees(row["phase_diff_std_rad"][k]), 2)
+            for k in shown
+        )
+        frequency = with_error(row["frequency_hz"], row["frequency_std_hz"])
+        flags = "P" * row["poor_fit"] + "C" * row["clipped"]
+        fixed = f"{row['start_sample']:>9} {row['bin']:>5} {frequency:>17} {row['snr_db']:>6.1f} {flags:<5}"
+        yield fixed + "".join(f"{phase:>{_CELL}}" for phase in phases)

@@ -1,0 +1,109 @@
+"""Settings from a YAML file, from `key=value` overrides, or from a mapping."""
+
+import os
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.settings.schema import Settings
+from radar_pipeline.settings.validation import validate
+from radar_pipeline.text import read_text
+
+MAX_FILE_BYTES = 2**20
+MAX_NODES = 100_000
+
+SettingsLike = Settings | Mapping[str, Any] | None
+
+
+def as_settings(given: SettingsLike) -> Settings:
+    return given if isinstance(given, Settings) else validate(Settings, given)
+
+
+def load_settings(path: str | os.PathLike[str] | None = None, overrides: Iterable[str] = ()) -> Settings:
+    """Read a YAML file, if one is named, and apply overrides such as "gate.window=64"."""
+    tree = {} if path is None else read_yaml(Path(path))
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals or not key.strip():
+            raise SettingsError(f"--set {override!r} must have the form key=value, such as gate.window=64")
+        tree = _with(tree, key.strip().split("."), _parse(text, f"--set {key}"))
+    return validate(Settings, tree)
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        tree = _parse(read_text(path, MAX_FILE_BYTES), str(path))
+    except InputError as error:
+        raise SettingsError(str(error)) from None
+    if tree is not None and not isinstance(tree, dict):
+        raise SettingsError(f"{path} must hold 'key: value' lines, with a space after each colon")
+    return tree or {}
+
+
+def _with(tree: Any, keys: list[str], value: Any) -> Any:
+    """`tree` with one value replaced. A section given whole is merged, so that it drops no key silently."""
+    branch = dict(tree) if isinstance(tree, dict) else {}
+    if keys:
+        return branch | {keys[0]: _with(branch.get(keys[0]), keys[1:], value)}
+    return branch | value if isinstance(value, dict) else value
+
+
+def _parse(text: str, where: str) -> Any:
+    # Editors and web pages leave no-break spaces and trailing tabs, which look like nothing and which YAML refuses.
+    text = re.sub(r"[ \t]+(?=\r?$)", "", text.replace("\N{NO-BREAK SPACE}", " "), flags=re.MULTILINE)
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        problem = "a tab; YAML indents and separates with spaces" if "'\\t'" in str(error.problem) else error.problem
+        raise SettingsError(f"{where}{line}: {problem}") from None
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise SettingsError(f"{where} is not valid YAML: {str(error).splitlines()[0]}") from None
+
+
+class _Loader(yaml.SafeLoader):
+    """Safe YAML that refuses repeated keys and reads numbers as YAML 1.2 does.
+
+    PyYAML follows YAML 1.1, where 1e-6 is a string, 0100 is 64 and 1:30 is 90.
+    """
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        waiting = [node]
+        for _ in range(MAX_NODES):  # aliases can make a small file stand for a huge or endless one
+            if not waiting:
+                return super().construct_document(node)
+            inner = waiting.pop()
+            if isinstance(inner, yaml.MappingNode):
+                self._refuse_repeats(inner)
+                waiting += [value for _, value in inner.value]
+            elif isinstance(inner, yaml.SequenceNode):
+                waiting += inner.value
+        raise ValueError(f"it expands to more than {MAX_NODES} values")
+
+    @staticmethod
+    def _refuse_repeats(node: yaml.MappingNode) -> None:
+        lines: dict[Hashable, int] = {}
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in lines:
+                    problem = f"the key {key.value} is repeated; it is also on line {lines[key.value]}"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                lines[key.value] = key.start_mark.line + 1
+
+
+_INT, _FLOAT, _DATE = (f"tag:yaml.org,2002:{name}" for name in ("int", "float", "timestamp"))
+_Loader.yaml_implicit_resolvers = {
+    first: [(tag, pattern) for tag, pattern in resolvers if tag not in (_INT, _FLOAT, _DATE)]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+for _tag, _pattern in (
+    (_INT, rf"[-+]?{_DIGITS}$"),
+    (_FLOAT, rf"[-+]?(?:{_DIGITS}\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?$"),
+):
+    _Loader.add_implicit_resolver(_tag, re.compile(_pattern), list("-+.0123456789"))
+_Loader.add_constructor(_INT, lambda _, node: int(node.value))

@@ -1,0 +1,58 @@
+"""The `simulation` section: the scene that `simulate`, `demo` and the simulator driver make."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from radar_pipeline import limits
+from radar_pipeline.settings.validation import Number, Positive, Rate, Section, Whole
+
+
+class Target(Section):
+    bin: Whole = Field(default=0, ge=0, description="a bin number, from 0")
+    frequency_hz: Number = Field(description="the Doppler frequency in Hz at start_s")
+    snr_db: Number = Field(default=20.0, ge=-100, le=140, description="from -100 to 140 dB")
+    phases_deg: tuple[Number, ...] | None = Field(
+        default=None, description="one phase for each channel, or null for random ones"
+    )
+    start_s: Number = Field(default=0.0, ge=0, description="a time of 0 s or more")
+    stop_s: Positive | None = Field(default=None, description="a time after start_s, or null")
+    drift_hz_per_s: Number = Field(default=0.0, description="a number")
+    fading_hz: Number = Field(default=0.0, ge=0, description="a Doppler spread of 0 Hz or more")
+
+
+class Scene(Section):
+    sample_rate_hz: Rate = Field(default=8000.0, description="a rate in Hz from 1e-6 to 1e12")
+    duration_s: Positive = Field(default=2.048, description="a time above 0 s")
+    channels: Whole = Field(default=4, ge=1, le=limits.MAX_CHANNELS, description=f"from 1 to {limits.MAX_CHANNELS}")
+    bins: Whole = Field(default=16, ge=1, le=limits.MAX_BINS, description=f"from 1 to {limits.MAX_BINS}")
+    kind: Literal["complex", "real"] = Field(default="complex", description="complex or real")
+    noise_variance: Number = Field(default=1.0, ge=1e-20, le=1e20, description="a variance from 1e-20 to 1e20")
+    dc: Number = Field(default=10.0, ge=0, le=1e15, description="a level from 0 to 1e15")
+    seed: Whole = Field(default=0, ge=0, description="a whole number of 0 or more")
+    targets: tuple[Target, ...] | None = Field(
+        default=None, description="a list of targets, or null for three examples"
+    )
+
+    @model_validator(mode="after")
+    def _targets_fit(self) -> Self:
+        if not 1 <= self.duration_s * self.sample_rate_hz <= limits.MAX_INDEX:
+            raise ValueError(
+                f"simulation.duration_s is {self.duration_s:g}; it must hold from 1 to {limits.MAX_INDEX:g} samples"
+            )
+        lowest, highest = (-self.sample_rate_hz / 2 if self.kind == "complex" else 0), self.sample_rate_hz / 2
+        for number, target in enumerate(self.targets or ()):
+            key = f"simulation.targets.{number}"
+            if target.bin >= self.bins:
+                raise ValueError(f"{key}.bin is {target.bin}; the scene has bins 0 to {self.bins - 1}")
+            if target.phases_deg is not None and len(target.phases_deg) != self.channels:
+                raise ValueError(f"{key}.phases_deg has {len(target.phases_deg)} values for {self.channels} channels")
+            if not lowest <= target.frequency_hz <= highest:
+                raise ValueError(f"{key}.frequency_hz is {target.frequency_hz:g}; it must be {lowest:g} to {highest:g}")
+            if target.stop_s is not None and target.stop_s <= target.start_s:
+                raise ValueError(f"{key}.stop_s is {target.stop_s:g}; it must be after start_s, {target.start_s:g}")
+        return self
+
+    @property
+    def length(self) -> int:
+        return round(self.duration_s * self.sample_rate_hz)

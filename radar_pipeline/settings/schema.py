@@ -1,0 +1,84 @@
+"""Every setting, with its default. A field's description says what it allows, and is quoted in errors."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from radar_pipeline import limits
+from radar_pipeline.settings.scene import Scene
+from radar_pipeline.settings.validation import Number, Positive, Rate, Section, Whole
+
+DEFAULT_WINDOW = 128
+
+Auto = Literal["auto"]
+
+
+class Stream(Section):
+    sample_rate_hz: Rate | None = Field(default=None, description="a rate in Hz from 1e-6 to 1e12, or null")
+    frame_samples: Annotated[Whole, Field(ge=limits.MIN_WINDOW, le=2**40)] | None = Field(
+        default=None, description=f"a whole number of at least {limits.MIN_WINDOW}, or null"
+    )
+
+
+class Gate(Section):
+    window: Annotated[Whole, Field(ge=limits.MIN_WINDOW, le=limits.MAX_WINDOW)] | None = Field(
+        default=None, description=f"a whole number from {limits.MIN_WINDOW} to {limits.MAX_WINDOW}, or null"
+    )
+    threshold: Auto | Annotated[Number, Field(ge=0)] = Field(
+        default="auto", description="auto, or a variance of 0 or more"
+    )
+    false_alarm_rate: Number = Field(default=1e-6, ge=1e-30, le=0.5, description="a probability from 1e-30 to 0.5")
+
+
+class Estimator(Section):
+    mode: Literal["optimal", "paper"] = Field(default="optimal", description="optimal or paper")
+    reference_channel: Whole = Field(
+        default=0, ge=0, lt=limits.MAX_CHANNELS, description=f"a channel number from 0 to {limits.MAX_CHANNELS - 1}"
+    )
+    frequency_range_hz: tuple[Number, Number] | Literal["all"] | None = Field(
+        default="all", description="all, or [low, high] in Hz"
+    )
+    noise_variance: Auto | Positive = Field(default="auto", description="auto, or a variance above 0")
+
+    @property
+    def band_hz(self) -> tuple[float, float] | None:
+        return self.frequency_range_hz if isinstance(self.frequency_range_hz, tuple) else None
+
+    @model_validator(mode="after")
+    def _band_is_ordered(self) -> Self:
+        if self.band_hz and self.band_hz[0] >= self.band_hz[1]:
+            raise ValueError(f"estimator.frequency_range_hz is {list(self.band_hz)}; low must be below high")
+        return self
+
+
+class Runtime(Section):
+    threads: Auto | Annotated[Whole, Field(ge=1, le=256)] = Field(
+        default="auto", description="auto, or a whole number from 1 to 256"
+    )
+
+
+class Settings(Section):
+    """Frozen, validated settings. docs/settings.md describes each key."""
+
+    stream: Stream = Stream()
+    gate: Gate = Gate()
+    estimator: Estimator = Estimator()
+    runtime: Runtime = Runtime()
+    simulation: Scene = Scene()
+
+    @property
+    def window(self) -> int:
+        """Samples in a window, with the default resolved."""
+        return self.gate.window or self.stream.frame_samples or DEFAULT_WINDOW
+
+    @model_validator(mode="after")
+    def _window_fits_frame(self) -> Self:
+        frame = self.stream.frame_samples
+        if frame and frame < self.window:
+            raise ValueError(f"gate.window is {self.window}; it must be at most stream.frame_samples, which is {frame}")
+        if self.window > limits.MAX_WINDOW:
+            raise ValueError(
+                f"stream.frame_samples is {frame}, too long for one window; "
+                f"set gate.window to {limits.MAX_WINDOW} or less"
+            )
+        return self

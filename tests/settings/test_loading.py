@@ -1,0 +1,97 @@
+import re
+
+import pytest
+from commands import ROOT
+
+from radar_pipeline import Settings, SettingsError, load_settings
+from radar_pipeline.settings.validation import keys_of
+
+TEXT = "# Réglages\nstream:\n  sample_rate_hz: 8e3\ngate:\n  window: 0100\n  false_alarm_rate: 1e-4\nruntime:\n"
+
+
+def from_text(tmp_path, text, *overrides):
+    (tmp_path / "s.yaml").write_bytes(text if isinstance(text, bytes) else text.encode())
+    return load_settings(tmp_path / "s.yaml", overrides)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\t\r\n", "\r"])
+def test_files_as_people_save_them(tmp_path, encoding, newline):
+    settings = from_text(tmp_path, TEXT.replace("\n", newline).encode(encoding))
+    assert (settings.stream.sample_rate_hz, settings.window, settings.gate.false_alarm_rate) == (8000, 100, 1e-4)
+
+
+def test_overrides_are_yaml_and_win(tmp_path):
+    overrides = ("gate.window=64", "estimator.frequency_range_hz=[-1e2, 300]", "gate={threshold: 2}")
+    settings = from_text(tmp_path, TEXT, *overrides)
+    assert (settings.window, settings.gate.threshold, settings.gate.false_alarm_rate) == (64, 2, 1e-4)
+    assert settings.estimator.band_hz == (-100, 300)
+
+
+def test_the_window_defaults_to_the_frame():
+    assert (load_settings().window, load_settings(None, ["stream.frame_samples=256"]).window) == (128, 256)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("gate.windw=64", "unknown setting gate.windw; did you mean gate.window?"),
+        ("window=64", "did you mean gate.window?"),
+        ("gaet.window=64", "did you mean gate?"),
+        ("gate.zzz=1", "gate has window, "),
+        ("gate.window=4", "gate.window is 4; it must be a whole number from 8 to 65536"),
+        ("gate.window=64.5", "gate.window is 64.5"),
+        ("gate.window=yes", "gate.window is true"),
+        ("gate.window=1:30", 'gate.window is "1:30"'),
+        ("gate.threshold=0,01", 'gate.threshold is "0,01"; it must be auto, or a variance'),
+        ("gate.threshold=.nan", "gate.threshold is"),
+        ("gate.false_alarm_rate=2", "a probability"),
+        ("stream.sample_rate_hz=1e999", "stream.sample_rate_hz is"),
+        ("estimator.mode=best", 'estimator.mode is "best"; it must be optimal or paper'),
+        ("estimator.frequency_range_hz=[5]", "all, or [low, high]"),
+        ("estimator.frequency_range_hz=[5, 1]", "low must be below high"),
+        ("stream.frame_samples=100000", "set gate.window"),
+        ("gate=3", "gate is 3; it must hold keys"),
+        ("gate.window", "key=value"),
+        ("gate.window=[", "--set gate.window"),
+        ("simulation.targets=[{bin: 1}]", "simulation.targets.0.frequency_hz is missing"),
+        ("simulation.targets=[{frequency_hz: 1, snr: 3}]", "did you mean simulation.targets.0.snr_db?"),
+        ("simulation.targets=[{frequency_hz: 1, bin: 16}]", "bins 0 to 15"),
+        ("simulation.targets=3", "a list of targets"),
+    ],
+)
+def test_errors_name_the_key_the_value_and_what_is_allowed(override, message):
+    with pytest.raises(SettingsError, match=re.escape(message)):
+        load_settings(None, [override])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("gate:\n  window: 64\n  window: 32\n", "line 3: the key window is repeated; it is also on line 2"),
+        ("gate:\n  window: 64\ngate:\n  threshold: 1\n", "the key gate is repeated"),
+        ("gate:\n\twindow: 64\n", "line 2: a tab"),
+        ("gate.window: 64\n", "put window under gate"),
+        ("window=64\n", "'key: value'"),
+        ("stream: {frame_samples: 64}\ngate: {window: 128}\n", "at most stream.frame_samples"),
+        ("gate: &a {window: *a}\n", "expands"),
+        ("gate: !!python/name:os.getcwd\n", "line 1"),
+        ("estimator:\n  mode: café\n".encode("cp1252"), "line 2: not UTF-8"),
+        pytest.param("#" * 2**21, "larger than", id="huge"),
+    ],
+)
+def test_bad_files(tmp_path, text, message):
+    with pytest.raises(SettingsError, match=re.escape(message)):
+        from_text(tmp_path, text)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.yaml")), ids=lambda path: path.name)
+def test_the_examples_are_valid(path):
+    assert (load_settings(path) == Settings()) == (path.name == "default.yaml")
+
+
+def test_every_setting_is_documented():
+    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    keys = list(keys_of(Settings))
+    leaves = [key for key in keys if not any(other.startswith(f"{key}.") for other in keys)]
+    assert [key for key in leaves if f"`{key.removeprefix('simulation.targets.')}`" not in text] == []

@@ -1,0 +1,223 @@
+"""Prints the tables of docs/accuracy.md, and draws its plot.
+
+python tools/accuracy.py --plot docs/images/accuracy.png
+"""
+
+import argparse
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.signal import lfilter
+
+import radar_pipeline
+from radar_pipeline.sampletypes import Array
+from radar_pipeline.simulation import frequency_bound_rad, phase_difference_bound_rad, wrap
+
+WINDOW, CHANNELS = 128, 4
+SNRS_DB = (-10, -5, 0, 5, 10, 20, 30, 40)
+PAPER_TABLE = {0.01: 0.12, 0.05: 0.82, 0.1: 3.37}  # noise variance: mean absolute error of w, in percent
+OURS = "radar-pipeline"
+
+Rng = np.random.Generator
+
+
+def measure(samples: Array, gate: dict[str, Any] | None = None, **estimator: Any) -> radar_pipeline.Measurements:
+    """At this sample rate `frequency_hz` is in radians a sample."""
+    settings = {"stream": {"sample_rate_hz": 2 * np.pi}, "gate": gate, "estimator": estimator}
+    return radar_pipeline.process(samples, settings)
+
+
+def print_table(title: str, header: Iterable[object], rows: dict[str, list[str]]) -> None:
+    cells = list(map(str, header))
+    print(f"\n{title}\n\n| {' | '.join(cells)} |\n|---|{'---:|' * (len(cells) - 1)}")
+    for name, row in rows.items():
+        print(f"| {name} | {' | '.join(row)} |")
+
+
+def rms(values: Array) -> float:
+    return float(np.sqrt(np.nanmean(values**2)))
+
+
+def covered(errors: Array, deviations: Array) -> str:
+    return f"{np.mean((np.abs(errors) < 1.96 * deviations)[~np.isnan(errors + deviations)]):.1%}"
+
+
+def papers_scenario(rng: Rng, trials: int) -> None:
+    """One real channel, amplitude 2, w = 0.451, 200 samples. Paper mode gets a window before them to open its gate."""
+    w, length = 0.451, 200
+    rows: dict[str, list[str]] = {}
+    for variance, printed in PAPER_TABLE.items():
+        tone = 2 * np.sin(w * np.arange(3 * length)[:, None, None] + rng.uniform(0, 2 * np.pi, trials))
+        tone[:length] = 0
+        samples = tone + np.sqrt(variance) * rng.standard_normal(tone.shape)
+        cells = {"The paper's table, mean": f"{printed}"}
+        for label, band in (("started at the true alpha", [w - 0.1, w + 0.1]), ("started at alpha = 0", "all")):
+            gate = {"window": length, "threshold": 1}
+            found = measure(samples, gate, mode="paper", noise_variance=variance, frequency_range_hz=band)
+            percent = np.full(trials, 100.0)  # a run with no result counts as wholly wrong
+            percent[found.bin] = 100 * np.abs(found.frequency_hz / w - 1)
+            cells[f"Paper mode, {label}: mean"] = f"{percent.mean():.3g}"
+            cells[f"Paper mode, {label}: median"] = f"{np.median(percent):.3g}"
+            cells[f"Paper mode, {label}: runs over 1% off"] = f"{np.mean(percent > 1):.1%}"
+        found = measure(samples[-length:], {"window": length})
+        cells["Optimal mode, mean"] = f"{100 * np.abs(found.frequency_hz / w - 1).mean():.3g}"
+        bound = np.sqrt(2 / np.pi) * frequency_bound_rad(length, 2 / variance, False)
+        cells["Cramer-Rao bound, mean"] = f"{100 * bound / w:.3g}"
+        for name, cell in cells.items():
+            rows.setdefault(name, []).append(cell)
+    print_table(
+        "Absolute error of the frequency in the paper's scenario, in percent", ["Noise variance", *PAPER_TABLE], rows
+    )
+
+
+def noise(rng: Rng, shape: tuple[int, ...], is_complex: bool = True) -> Array:
+    white = rng.standard_normal(shape)
+    return np.asarray((white + 1j * rng.standard_normal(shape)) / np.sqrt(2) if is_complex else white)
+
+
+def tone(length: int, w: Array, phases: Array, snr_db: float, drift: float = 0.0) -> Array:
+    t = (np.arange(length) - (length - 1) / 2)[:, None, None]
+    return np.asarray(10 ** (snr_db / 20) * np.exp(1j * (w * t + drift * t * t / 2 + phases)))
+
+
+def draw(rng: Rng, trials: int) -> tuple[Array, Array, Array]:
+    """Frequencies, phases (channel, trial), and the true differences (trial, channel - 1)."""
+    phases = rng.uniform(-np.pi, np.pi, (CHANNELS, trials))
+    return rng.uniform(0.3, 2.0, trials), phases, (phases[1:] - phases[0]).T
+
+
+def fft_peak(samples: Array) -> Array:
+    spectrum = np.fft.fft(samples, axis=0)
+    return np.asarray(spectrum[(np.abs(spectrum) ** 2).sum(1).argmax(0), :, np.arange(samples.shape[2])])
+
+
+def cross_correlation(samples: Array) -> Array:
+    return np.asarray((samples * samples[:, :1].conj()).sum(0).T)
+
+
+def eigenvector(samples: Array) -> Array:
+    return np.linalg.eigh(np.einsum("nkb,nlb->bkl", samples, samples.conj()))[1][:, :, -1]
+
+
+PEERS: dict[str, Callable[[Array], Array]] = {
+    "FFT peak": fft_peak,
+    "Cross-correlation": cross_correlation,
+    "Covariance eigenvector": eigenvector,
+}
+
+
+def against_snr(rng: Rng, trials: int) -> dict[str, list[float]]:
+    """Errors over the bound. The gate is held open, as the other methods have none."""
+    ratios: dict[str, list[float]] = {name: [] for name in (OURS, *PEERS)}
+    notes: dict[str, list[str]] = {"Windows with a result": [], "Inside our 95% interval": []}
+    for snr_db in SNRS_DB:
+        w, phases, truth = draw(rng, trials)
+        samples = tone(WINDOW, w, phases, snr_db) + noise(rng, (WINDOW, CHANNELS, trials))
+        bound = float(phase_difference_bound_rad(WINDOW, 10 ** (snr_db / 10), True))
+        found = measure(samples, {"threshold": 0})
+        errors = wrap(found.phase_diff_rad[:, 1:] - truth[found.bin])
+        ratios[OURS].append(rms(errors) / bound)
+        notes["Windows with a result"].append(f"{len(found) / trials:.1%}")
+        notes["Inside our 95% interval"].append(covered(errors, found.phase_diff_std_rad[:, 1:]))
+        for name, peer in PEERS.items():
+            phasors = peer(samples)
+            ratios[name].append(rms(wrap(np.angle(phasors[:, 1:] * phasors[:, :1].conj()) - truth)) / bound)
+    rows = {name: [f"{ratio:.2f}" for ratio in row] for name, row in ratios.items()}
+    print_table("RMS error of a phase difference over the Cramer-Rao bound", ["SNR (dB)", *SNRS_DB], rows | notes)
+    return ratios
+
+
+def other_scenes(rng: Rng, trials: int) -> None:
+    """A 20 dB tone in scenes that are not one steady complex tone in white noise. The third window is scored."""
+    w, phases, truth = draw(rng, trials)
+    shape, one_bin = (3 * WINDOW, CHANNELS, trials), 2 * np.pi / WINDOW
+    echo, white, other = tone(shape[0], w, phases, 20), noise(rng, shape), draw(rng, trials)[1]
+    real = np.sqrt(2) * echo.real + noise(rng, shape, False)
+    slow = one_bin * rng.uniform(1, 2, trials)
+    few_cycles = np.sqrt(2) * (tone(shape[0], slow, phases, 20) + white).real + 30
+    red = lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], white, axis=0)
+    scenes: dict[str, tuple[Array, Array, dict[str, Any]]] = {
+        "Real samples": (real, w, {}),
+        "Real samples, 1 to 2 cycles in a window": (few_cycles, slow, {}),
+        "Sweeping 4 bins in a window": (tone(WINDOW, w, phases, 20, 4 * one_bin / WINDOW) + white[:WINDOW], w, {}),
+        "Noise 10 dB stronger that all channels share": (
+            echo + white + noise(rng, (shape[0], 1, trials)) * 10**0.5,
+            w,
+            {},
+        ),
+        "Red noise, AR(1) with 0.9": (echo + red, w, {}),
+    }
+    for apart in (6.5, 2.5, 1):
+        second = tone(shape[0], w + apart * one_bin, other, 17)
+        scenes[f"A tone 3 dB weaker, FFT bins apart: {apart}"] = (echo + second + white, w, {})
+    scenes["Paper mode, real samples, started at alpha = 0"] = (real / 10, w, {"mode": "paper", "noise_variance": 0.01})
+    rows = {}
+    for name, (samples, true_w, estimator) in scenes.items():
+        found = measure(samples, **estimator)
+        found = found[found.start_sample == len(samples) - WINDOW]
+        errors = wrap(found.phase_diff_rad[:, 1:] - truth[found.bin])
+        bound = phase_difference_bound_rad(WINDOW, 100, np.iscomplexobj(samples))
+        rows[name] = [
+            f"{len(found) / trials:.0%}",
+            f"{rms(errors) / bound:.2f}",
+            covered(errors, found.phase_diff_std_rad[:, 1:]),
+            covered(found.frequency_hz - true_w[found.bin], found.frequency_std_hz),
+            f"{found.poor_fit.mean():.0%}",
+        ]
+    header = ["Scene", "Found", "Error over the white-noise bound", "Phase in 95%", "Frequency in 95%", "`poor_fit`"]
+    print_table("Other scenes", header, rows)
+
+
+def false_alarms(rng: Rng, trials: int) -> None:
+    """Noise alone. `gate.false_alarm_rate` is 1e-3, so that the counts are large enough to read."""
+    white = noise(rng, (20 * WINDOW, CHANNELS, trials))
+    scenes = {
+        "White noise": (white, "auto"),
+        "White noise, gate held open": (white, 0),
+        "AR(1) noise with 0.5": (lfilter([1], [1, -0.5], white, axis=0), "auto"),
+        "AR(1) noise with 0.9": (lfilter([1], [1, -0.9], white, axis=0), "auto"),
+    }
+    rows = {}
+    for name, (samples, threshold) in scenes.items():
+        found, total = measure(samples, {"false_alarm_rate": 1e-3, "threshold": threshold}), 20 * trials
+        rows[name] = [f"{len(found) / total:.1e}", f"{(~found.poor_fit).sum() / total:.1e}"]
+    print_table(
+        "Results for each bin and window, with the rate set to 1e-3", ["Scene", "All", "Without `poor_fit`"], rows
+    )
+
+
+def plot(ratios: dict[str, list[float]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.axhline(1, color="black", linewidth=1, linestyle=":", label="Cramer-Rao bound")
+    styles = zip(("#0072B2", "#E69F00", "#CC79A7", "#009E73"), "osv^", strict=True)
+    for (name, row), (colour, marker) in zip(ratios.items(), styles, strict=True):
+        axes.plot(SNRS_DB, row, color=colour, marker=marker, label=name, zorder=3 if name == OURS else 2)
+    axes.set(xlabel="SNR of one sample (dB)", ylabel="RMS error over the bound", ylim=(0.9, None))
+    axes.set_title(f"Phase-difference error: {CHANNELS} complex channels, {WINDOW} samples")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=4000)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--plot", type=Path, metavar="FILE.png")
+    options = parser.parse_args()
+    rng = np.random.default_rng(options.seed)
+    papers_scenario(rng, options.trials)
+    ratios = against_snr(rng, options.trials)
+    other_scenes(rng, options.trials)
+    false_alarms(rng, options.trials)
+    if options.plot:
+        plot(ratios, options.plot)
+
+
+if __name__ == "__main__":
+    main()
