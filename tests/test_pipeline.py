@@ -200,7 +200,7 @@ def test_unusable_arrays(samples, words):
         ({}, "stream.sample_rate_hz"),
         (nested(estimator__reference_channel=32), "channels 0 to 31"),
         (nested(estimator__frequency_range_hz=[-900, -100]), "only 0 to 4000 Hz"),
-        (nested(gate__window=65_536), "at most 32768"),
+        (nested(gate__window=65_536), "at most 16384"),
     ],
 )
 def test_settings_that_do_not_suit_the_samples(settings, words):

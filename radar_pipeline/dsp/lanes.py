@@ -1,6 +1,6 @@
-"""A vector of eight float64 values, one for each range bin, as a type that numba kernels can compute with.
+"""A vector of sixteen float64 values, one for each range bin, as a type that numba kernels can compute with.
 
-The filters are serial in time, so they run on eight bins at once. With this type their equations read as scalar
+The filters are serial in time, so they run on sixteen bins at once. With this type their equations read as scalar
 code and still compile to vector instructions on any processor, whatever the loop vectoriser makes of them. Every lane
 goes through the same instructions, so a bin's result does not depend on which bins it shares a vector with.
 
@@ -20,7 +20,7 @@ from numba.extending import lower_builtin, models, register_model
 
 from radar_pipeline.sampletypes import Array
 
-LANES = 8
+LANES = 16
 
 Lanes = Any
 Record = Any  # one element of a structured array, whose fields a kernel reads as attributes
@@ -35,7 +35,7 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> Arra
 
 
 def load(array: Array, *index: int) -> Lanes:
-    """Eight consecutive values from `index` on, as float64. Indices left out are 0."""
+    """Consecutive values from `index` on, as float64. Indices left out are 0."""
 
 
 def store(value: Lanes, array: Array, *index: int) -> None:
@@ -55,11 +55,11 @@ def splat(value: float) -> Lanes:
 
 
 def evens(low: Lanes, high: Lanes) -> Lanes:
-    """Values 0, 2, ... 14 of two vectors laid end to end."""
+    """Values 0, 2, 4 and so on of two vectors laid end to end."""
 
 
 def odds(low: Lanes, high: Lanes) -> Lanes:
-    """Values 1, 3, ... 15 of two vectors laid end to end."""
+    """Values 1, 3, 5 and so on of two vectors laid end to end."""
 
 
 def sqrt(value: Lanes) -> Lanes:

@@ -1,6 +1,6 @@
 """Gets samples from the caller's array into the layout that the filters run on.
 
-A tile is one window of eight bins, shaped (row, time, lane). A row is a real channel, or the I or the Q of a complex
+A tile is one window of sixteen bins, shaped (row, time, lane). A row is a real channel, or the I or the Q of a complex
 one, so row = channel * parts + part. Values are float64 with the DC level taken off, scaled so that a row's noise has
 about unit variance. That is what makes the filters indifferent to amplitude scale and channel gain.
 """

@@ -23,7 +23,7 @@ def stored(rng, shape, name):
 
 
 @pytest.mark.parametrize("name", ["rf32_le", "cf32_le", "rf64_le", "cf64_be", "ri16_le", "ci16_be", "cu8", "ri32_le"])
-@pytest.mark.parametrize("bins", [1, 19])
+@pytest.mark.parametrize("bins", [1, 37])
 def test_levels_and_tiles(rng, name, bins):
     samples, plain = stored(rng, (30, 3, bins), name)
     shape, source, start, first_bin = tiles.Shape(21, 3, plain.shape[-1], bins), tiles.source_of(samples), 9, bins // 9
