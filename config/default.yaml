@@ -17,3 +17,36 @@ estimator:
 
 runtime:
   threads: auto
+
+# The rest is for the daemon. Drivers and subscribers read it to find the daemon.
+
+input:
+  endpoint: tcp://127.0.0.1:5555
+  socket: pull              # or sub
+  bind: true                # false connects to a sender that binds
+  overload: hold            # when processing falls behind: hold the sender back, or shed blocks
+  queue_bytes: 64MiB
+  max_message_bytes: 64MiB
+
+output:
+  endpoint: tcp://127.0.0.1:5556
+  queue_bytes: 32MiB        # for each subscriber
+
+record:
+  path: null                # a prefix, such as /var/lib/radar-pipeline/input
+  rotate_bytes: 1GiB
+  max_total_bytes: null     # past this, the oldest parts are deleted
+
+metrics:
+  port: null                # serves /metrics and /healthz
+  host: 127.0.0.1
+  stall_s: 5                # /healthz turns bad after this long without input
+
+log:
+  format: plain             # or json
+  level: info
+
+security:                   # CURVE; see docs/security.md
+  secret_key: null
+  allowed_keys: null
+  server_key: null

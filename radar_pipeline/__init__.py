@@ -12,15 +12,21 @@ if TYPE_CHECKING:
     from radar_pipeline.model import Block, Measurements
     from radar_pipeline.pipeline import Pipeline, process
     from radar_pipeline.settings import Settings, load_settings
+    from radar_pipeline.transport.sender import Sender
+    from radar_pipeline.transport.subscriber import Subscriber
+    from radar_pipeline.transport.wire import Message
 
 __all__ = [
     "Block",
     "InputError",
     "Measurements",
+    "Message",
     "Pipeline",
     "RadarPipelineError",
+    "Sender",
     "Settings",
     "SettingsError",
+    "Subscriber",
     "load_settings",
     "process",
 ]
@@ -30,6 +36,9 @@ _MODULES = {
     "model": ("Block", "Measurements"),
     "pipeline": ("Pipeline", "process"),
     "settings": ("Settings", "load_settings"),
+    "transport.sender": ("Sender",),
+    "transport.subscriber": ("Subscriber",),
+    "transport.wire": ("Message",),
 }
 
 

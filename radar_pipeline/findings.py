@@ -32,7 +32,7 @@ def explain_silence(settings: Settings, counters: Counters, strongest: Strongest
         return ""
     window = f"a window of {settings.window} (gate.window)"
     if counters.samples_received < settings.window:
-        return f"There are {counters.samples_received} samples, fewer than {window}."
+        return f"There are {counters.samples_received} samples, fewer than {window}. Time must be the first axis."
     if not counters.samples_processed:
         return f"No stretch between gaps or frame boundaries is as long as {window}."
     reasons = []

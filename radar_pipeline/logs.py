@@ -1,17 +1,21 @@
-"""How the commands log: to standard error, with repeats held back."""
+"""How the commands log: to standard error, plain or as JSON, with repeats held back."""
 
+import json
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable
+from datetime import UTC, datetime
 
 REPEAT_INTERVAL_S = 10.0
 
 
 class RepeatLimiter(logging.Filter):
-    """Lets each kind of warning through once in an interval, and then says how many like it were held back.
+    """Lets each kind of message through once in an interval, and then says how many like it were held back.
 
-    The kind is the message before its arguments are filled in, plus the record's `cause` if it has one.
+    The kind is the text before its arguments are filled in, plus the record's `cause`. Warnings and errors are limited
+    unless their `cause` is None, and other records only if they have one.
     """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
@@ -20,27 +24,40 @@ class RepeatLimiter(logging.Filter):
         self._seen: dict[tuple[str, str], tuple[float, int]] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        if record.levelno < logging.WARNING:
+        cause = getattr(record, "cause", "" if record.levelno >= logging.WARNING else None)
+        if cause is None:
             return True
-        kind, now = (str(record.msg), getattr(record, "cause", "")), self._clock()
+        kind, now = (str(record.msg), cause), self._clock()
         quiet_until, held = self._seen.get(kind, (now, 0))
         if now < quiet_until:
             self._seen[kind] = quiet_until, held + 1
             return False
         self._seen[kind] = now + REPEAT_INTERVAL_S, 0
-        if held:
-            record.msg = f"{record.msg} ({held} more like this since it was last shown)"
+        record.repeats = held
         return True
 
 
-class _Plain(logging.Formatter):
+class _Format(logging.Formatter):
+    def __init__(self, as_json: bool, timestamps: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+        self._timestamps = timestamps and "JOURNAL_STREAM" not in os.environ  # the journal adds its own
+
     def format(self, record: logging.LogRecord) -> str:
-        prefix = (
-            f"{record.levelname.lower()}: "
-            if record.levelno >= logging.WARNING and not hasattr(record, "notice")
-            else ""
-        )
-        return prefix + super().format(record)
+        text, repeats = super().format(record), getattr(record, "repeats", 0)
+        level = "info" if hasattr(record, "notice") else record.levelname.lower()
+        when = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        if self._as_json:
+            fields = {
+                "time": when,
+                "level": level,
+                "message": text,
+                "cause": getattr(record, "cause", None),
+                "repeats": repeats,
+            }
+            return json.dumps({key: value for key, value in fields.items() if value})
+        held_back = f" ({repeats} more like this since it was last shown)" if repeats else ""
+        return f"{when} " * self._timestamps + f"{level}: " * (level != "info") + text + held_back
 
 
 class _StandardError(logging.Handler):
@@ -54,10 +71,10 @@ class _StandardError(logging.Handler):
             pass  # a log that cannot be written must not stop the work
 
 
-def set_up_logging() -> None:
+def set_up_logging(form: str = "plain", level: str = "info", timestamps: bool = False) -> None:
     handler = _StandardError()
-    handler.setFormatter(_Plain())
+    handler.setFormatter(_Format(form == "json", timestamps))
     handler.addFilter(RepeatLimiter())
-    logger = logging.getLogger("radar_pipeline")
-    logger.handlers, logger.propagate = [handler], False
-    logger.setLevel(logging.INFO)
+    for logger in map(logging.getLogger, ("radar_pipeline", "radar_drivers")):
+        logger.handlers, logger.propagate = [handler], False
+        logger.setLevel(level.upper())

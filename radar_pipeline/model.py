@@ -1,7 +1,7 @@
 """What goes into the pipeline, and what comes out."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
@@ -48,6 +48,10 @@ class Layout(NamedTuple):
         """Numbers in one sample."""
         return 2 if is_complex(self.dtype) else 1
 
+    @property
+    def instant_bytes(self) -> int:
+        return self.channels * self.bins * self.dtype.itemsize
+
     def __str__(self) -> str:
         kind = f"complex {self.dtype['i']}" if self.dtype.names else self.dtype
         rate = f" at {self.sample_rate_hz:.10g} Hz" if self.sample_rate_hz else ""
@@ -90,6 +94,9 @@ class Block:
         _check_range("first_bin", self.first_bin, Integral, 0, 2**31)
         _check_range("sample_rate_hz", self.sample_rate_hz, Real, limits.MIN_RATE_HZ, limits.MAX_RATE_HZ)
         _check_range("carrier_hz", self.carrier_hz, Real, 0, 1e18)
+        for name in ("first_sample", "time_ns", "first_bin"):  # numpy's integers overflow without a word
+            if isinstance(getattr(self, name), np.integer):
+                object.__setattr__(self, name, int(getattr(self, name)))
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -99,10 +106,28 @@ class Block:
         _, channels, bins = self.samples.shape
         return Layout(channels, bins, self.samples.dtype, self.first_bin, self.sample_rate_hz)
 
+    def part(self, start: int, stop: int) -> Self:
+        """Some of its instants. Only a part from the start keeps the timestamp and the mark of a new frame."""
+        if not start:
+            return self if stop >= len(self) else replace(self, samples=self.samples[:stop])
+        first = None if self.first_sample is None else self.first_sample + start
+        return replace(self, samples=self.samples[start:stop], first_sample=first, time_ns=None, new_frame=False)
 
-_INTEGERS = ("bin", "tone", "start_sample", "n_samples")
-_FLAGS = ("poor_fit", "clipped", "calibrated")
+    def pieces(self, length: int) -> Iterator[Self]:
+        """The whole block, in parts of at most `length` instants."""
+        return (self.part(start, start + length) for start in range(0, len(self), length))
+
+
+_TYPES: dict[str, type] = dict.fromkeys(("bin", "tone", "start_sample", "n_samples"), np.int64)
+_TYPES |= dict.fromkeys(("poor_fit", "clipped", "calibrated"), np.bool_)
 _BY_CHANNEL = ("phase_diff_rad", "phase_diff_std_rad", "amplitude")
+
+
+def _column(name: str, values: Any) -> Array:
+    if name == "time_ns":
+        times = np.array([0 if time is None else time for time in values], np.int64)
+        return np.ma.MaskedArray(times, np.array([time is None for time in values], np.bool_))
+    return np.array(values, _TYPES.get(name, np.float64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,12 +176,21 @@ class Measurements:
 
     @classmethod
     def empty(cls, channels: int) -> Self:
-        kinds = dict.fromkeys(_INTEGERS, np.int64) | dict.fromkeys(_FLAGS, np.bool_)
-        columns: dict[str, Any] = {
-            field.name: np.empty((0, channels) if field.name in _BY_CHANNEL else 0, kinds.get(field.name, np.float64))
-            for field in fields(cls)
-        }
-        return cls(**columns | {"time_ns": np.ma.MaskedArray(np.empty(0, np.int64), False)})
+        return cls.from_columns({f.name: np.empty((0, channels) if f.name in _BY_CHANNEL else 0) for f in fields(cls)})
+
+    @classmethod
+    def from_columns(cls, columns: Any) -> Self:
+        """From a mapping of lists, such as the `measurements` of a message. None is unknown."""
+        try:
+            arrays: dict[str, Any] = {f.name: _column(f.name, columns[f.name]) for f in fields(cls)}
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"its measurements lack a field, or hold the wrong type: {error}") from None
+        shape = arrays["amplitude"].shape
+        if len(shape) != 2 or any(
+            a.shape != (shape if name in _BY_CHANNEL else shape[:1]) for name, a in arrays.items()
+        ):
+            raise InputError("its measurements have columns of different shapes")
+        return cls(**arrays)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:

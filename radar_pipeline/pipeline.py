@@ -6,6 +6,7 @@ import numpy as np
 import numpy.typing as npt
 
 from radar_pipeline.dsp.estimator import Estimator
+from radar_pipeline.dsp.rules import rules_for
 from radar_pipeline.dsp.windows import Windower
 from radar_pipeline.errors import InputError, SettingsError
 from radar_pipeline.findings import count_findings, explain_silence
@@ -40,15 +41,16 @@ class Pipeline:
         run = self._run_of(block)
         parts = [found for windows in run.windower.cut(block) for found in run.estimator.process(windows)]
         if not parts:
-            return Measurements.empty(run.layout.channels)
+            return run.nothing
         found = Measurements.concatenate(parts)
         count_findings(found, self.settings, self.counters)
         return found
 
     def finish(self) -> None:
-        """Say that the stream has ended, so that the samples of an unfinished window count as discarded."""
+        """Say that the stream has ended, so that an unfinished window is discarded. Another push starts afresh."""
         if self._run:
             self._run.windower.discard()
+            self._run.name = None
 
     def why_nothing(self) -> str:
         """A sentence on why there have been no measurements; empty once there have been some."""
@@ -70,15 +72,29 @@ class _Run:
     """Everything that starts afresh when the sender does."""
 
     def __init__(self, block: Block, settings: Settings, counters: Counters) -> None:
-        rate_hz = settings.stream.sample_rate_hz or block.sample_rate_hz
-        if rate_hz is None:
-            raise SettingsError("stream.sample_rate_hz is not set, and the samples do not come with a rate")
+        rate_hz = check_layout(settings, block.layout)
         if block.sample_rate_hz and not np.isclose(rate_hz, block.sample_rate_hz, rtol=1e-9, atol=0):
             log.warning("stream.sample_rate_hz is %g, and overrides the source's %g Hz.", rate_hz, block.sample_rate_hz)
-        self.name = block.run
+        self.name: str | None = block.run
+        self.nothing = Measurements.empty(block.layout.channels)
         self.layout: Layout = block.layout
         self.estimator = Estimator(settings, self.layout, rate_hz, counters)
         self.windower = Windower(settings.window, settings.stream.frame_samples, rate_hz, counters)
+
+
+def check_layout(settings: Settings, layout: Layout) -> float:
+    """The sample rate that such a stream would be processed at. Raises SettingsError if it could not be."""
+    rate_hz = settings.stream.sample_rate_hz or layout.sample_rate_hz
+    if rate_hz is None:
+        raise SettingsError("stream.sample_rate_hz is not set, and the samples do not come with a rate")
+    rules_for(settings, layout, rate_hz)
+    return rate_hz
+
+
+def warm_up() -> None:
+    """Load or compile the kernels of every mode, so that neither a stream nor a reload has to."""
+    for mode in ("optimal", "paper"):
+        process(np.zeros(128), {"stream": {"sample_rate_hz": 1}, "estimator": {"mode": mode}})
 
 
 def process(samples: Block | npt.ArrayLike, settings: SettingsLike = None) -> Measurements:

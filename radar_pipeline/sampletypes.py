@@ -46,6 +46,13 @@ def name_of(dtype: DType) -> str:
     return _NAMES[dtype]
 
 
+def with_sigmf_type(samples: Array) -> Array:
+    """The samples, converted to double precision if SigMF has no name for their type."""
+    if samples.dtype in _NAMES:
+        return samples
+    return samples.astype(np.complex128 if samples.dtype.kind == "c" else np.float64)
+
+
 def is_sample_type(dtype: DType) -> bool:
     return dtype.kind in "iufc" or dtype in _NAMES
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from radar_pipeline.model import Block, Measurements
 from radar_pipeline.sampletypes import Array
+from radar_pipeline.settings import Settings
 from radar_pipeline.settings.scene import Scene, Target
 
 _BLOCK_SAMPLES = 2**19
@@ -59,11 +60,12 @@ class Simulator:
         rng = np.random.default_rng([scene.seed, 2])
         dc = scene.dc * np.exp(2j * np.pi * rng.random((scene.channels, scene.bins)))
         self._dc = dc.astype(np.complex64) if scene.kind == "complex" else dc.real.astype(np.float32)
+        self.block_length = max(1, _BLOCK_SAMPLES // self._dc.size)
         self._scatterers = [rng.uniform(0, 2 * np.pi, (2, _SCATTERERS)) for _ in scene.targets or ()]
 
     def blocks(self, size: int | None = None) -> Iterator[Block]:
         """The rest of the scene."""
-        size = size or max(1, _BLOCK_SAMPLES // self._dc.size)
+        size = size or self.block_length
         while self._next < self.scene.length:
             yield self.take(min(size, self.scene.length - self._next))
 
@@ -100,16 +102,34 @@ class Comparison(NamedTuple):
     std_rad: Array
 
 
-def compare(scene: Scene, target: Target, found: Measurements, window: int, reference: int) -> Comparison:
-    """Over the windows that the target fills. `scene` must be resolved."""
-    first = math.ceil(target.start_s * scene.sample_rate_hz / window - 1e-9)
-    stop = math.floor(min(target.stop_s or math.inf, scene.duration_s) * scene.sample_rate_hz / window + 1e-9)
-    rows = found[
-        (found.bin == target.bin) & (found.start_sample >= first * window) & (found.start_sample < stop * window)
+def _frequency_hz(scene: Scene, target: Target, time_s: Array) -> Array:
+    """Aliased into the band that the samples hold."""
+    turns = (target.frequency_hz + target.drift_hz_per_s * (time_s - target.start_s)) / scene.sample_rate_hz
+    return np.asarray(wrap(2 * np.pi * turns) * scene.sample_rate_hz / (2 * np.pi))
+
+
+def compare(scene: Scene, target: Target, found: Measurements, settings: Settings) -> Comparison:
+    """Over the windows that the target fills, and the rows that are nearer to it than to any other target.
+
+    `scene` must be resolved.
+    """
+    window, reference = settings.window, settings.estimator.reference_channel
+    frame = settings.stream.frame_samples or scene.length
+    starts = (np.arange(0, scene.length, frame)[:, None] + np.arange(0, frame - window + 1, window)).ravel()
+    stop_s = min(target.stop_s or math.inf, scene.duration_s)
+    starts = starts[
+        (starts + 0.5 >= target.start_s * scene.sample_rate_hz)
+        & (starts + window - 0.5 <= stop_s * scene.sample_rate_hz)
     ]
-    age_s = (rows.start_sample + (window - 1) / 2) / scene.sample_rate_hz - target.start_s
-    phases = np.radians(target.phases_deg or ())
-    truth, others = wrap(phases - phases[reference]), np.arange(scene.channels) != reference
+    rows = found[(found.bin == target.bin) & np.isin(found.start_sample, starts)]
+    time_s = (rows.start_sample + (window - 1) / 2) / scene.sample_rate_hz
+    fold = np.abs if scene.kind == "real" else np.asarray
+    rivals = [other for other in scene.targets or () if other.bin == target.bin]
+    distances = [np.abs(fold(_frequency_hz(scene, other, time_s)) - rows.frequency_hz) for other in rivals]
+    own = np.argmin(distances, 0) == rivals.index(target)
+    rows, frequency_hz = rows[own], _frequency_hz(scene, target, time_s[own])
+    phases, others = np.radians(target.phases_deg or ()), np.arange(scene.channels) != reference
+    mirrored = (frequency_hz < 0) & (scene.kind == "real")
+    truth = wrap(np.outer(1 - 2 * mirrored, phases - phases[reference]))
     errors = wrap(rows.phase_diff_rad - truth)[:, others]
-    frequency_hz = target.frequency_hz + target.drift_hz_per_s * age_s
-    return Comparison(max(stop - first, 0), rows, frequency_hz, truth, errors, rows.phase_diff_std_rad[:, others])
+    return Comparison(len(starts), rows, fold(frequency_hz), truth, errors, rows.phase_diff_std_rad[:, others])

@@ -9,6 +9,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 RADAR_PIPELINE = [sys.executable, "-m", "radar_pipeline"]
+RADAR_DRIVER = [sys.executable, "-m", "radar_drivers"]
 RATE = ("--set", "stream.sample_rate_hz=8000")
 
 

@@ -1,8 +1,12 @@
+import contextlib
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
+import zmq
 from hypothesis import settings
+from live import Daemon
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -11,6 +15,38 @@ settings.load_profile("quick")
 @pytest.fixture
 def rng():
     return np.random.default_rng(20)
+
+
+@pytest.fixture
+def cleanup():
+    with contextlib.ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def context():
+    made = zmq.Context()
+    made.rcvtimeo = made.sndtimeo = 30_000
+    yield made
+    made.destroy(linger=0)
+
+
+@pytest.fixture
+def spawn(cleanup):
+    """Starts processes that are killed when the test ends."""
+
+    def spawn(*words, **options):
+        child = cleanup.enter_context(subprocess.Popen(list(map(str, words)), **options))
+        cleanup.callback(child.kill)
+        return child
+
+    return spawn
+
+
+@pytest.fixture
+def daemon(tmp_path_factory, spawn, cleanup):
+    """A daemon on loopback, not yet started."""
+    return Daemon(tmp_path_factory.mktemp("d"), spawn, cleanup)
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,9 @@
 """The manual's examples run, and its links and field lists are current."""
 
+import json
 import re
+import subprocess
+import sys
 from dataclasses import fields
 
 import pytest
@@ -21,6 +24,26 @@ def test_python_examples_run(page, capsys):
     for example in examples(ROOT / page, "python"):
         exec(example, {})
     assert capsys.readouterr().out
+
+
+def pointed_at(daemon, example):
+    return example.replace("tcp://127.0.0.1:5555", daemon.source).replace("tcp://127.0.0.1:5556", daemon.sink)
+
+
+def test_the_live_examples_run(daemon, spawn):
+    daemon.start()
+    (both_ends,) = examples(ROOT / "docs/library.md", "python live")
+    assert "[[0. 1.]] 0" in subprocess.check_output(
+        [sys.executable, "-c", pointed_at(daemon, both_ends)], text=True, timeout=60
+    )
+    sender, subscriber = (pointed_at(daemon, example) for example in examples(ROOT / "docs/wire.md", "python"))
+    listener = spawn(sys.executable, "-u", "-c", subscriber, stdout=subprocess.PIPE, text=True)
+    assert spawn(sys.executable, "-c", sender).wait(60) == 0
+    _, frequency_hz, differences = listener.stdout.readline().split(maxsplit=2)
+    assert (float(frequency_hz), json.loads(differences)) == (
+        pytest.approx(500, abs=0.1),
+        pytest.approx([0, 0.5], abs=1e-3),
+    )
 
 
 def test_settings_examples_load(tmp_path):

@@ -282,9 +282,26 @@ def test_silence_is_explained(rng, make, settings, words):
 
 
 def test_light_imports_do_not_load_the_compiler():
-    program = "import sys, radar_pipeline.cli, radar_pipeline.captures; from radar_pipeline import Block, Settings; "
+    program = "import sys, radar_pipeline.cli, radar_drivers.cli, radar_drivers.file, radar_drivers.simulator; "
+    program += "from radar_pipeline import Block, Sender, Subscriber; "
     assert subprocess.run([sys.executable, "-c", program + "sys.exit('numba' in sys.modules)"]).returncode == 0
 
 
 def test_every_exported_name_exists():
     assert all(getattr(radar_pipeline, name).__name__ == name for name in radar_pipeline.__all__)
+
+
+@pytest.mark.parametrize(("mode", "snr_db"), [({}, 0), (PAPER, 20)])
+def test_a_reference_with_only_noise_is_found_dead_in_a_few_windows(rng, mode, snr_db):
+    samples = 0.1 * (
+        tone(2560, 0.5, np.zeros((3, 5)), snr_db, "real") * [[0], [1], [1]] + noise(rng, (2560, 3, 5), "real")
+    )
+    found = process(samples, **mode)
+    assert np.isnan(found[found.start_sample >= 6 * 128].phase_diff_rad).mean() > 0.95
+
+
+def test_no_window_spans_a_retune_and_numpy_integers_serve_as_times(rng):
+    samples, pipeline = scene(rng, 200, 2, 1)[0], Pipeline(nested())
+    first = pipeline.push(Block(samples, time_ns=np.uint64(0), carrier_hz=24e9))
+    assert first.time_ns.tolist() == [7_937_500]
+    assert pipeline.push(Block(samples, carrier_hz=25e9)).start_sample.tolist() == [200]

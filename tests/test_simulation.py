@@ -40,7 +40,17 @@ def test_estimates_follow_the_stated_truth():
     simulator = Simulator(load_settings().simulation)
     found = process(simulator.take(simulator.scene.length))
     for target in simulator.scene.targets:
-        result = compare(simulator.scene, target, found, 128, 0)
+        result = compare(simulator.scene, target, found, load_settings())
         assert len(result.rows) >= 0.95 * result.windows
         assert np.abs(result.error_rad / result.std_rad).max() < 5
         assert np.median(np.abs(result.rows.frequency_hz - result.true_frequency_hz)) < 1.5
+
+
+def test_the_comparison_allows_for_frames_aliasing_and_a_hidden_target():
+    targets = "simulation.targets=[{frequency_hz: 3500, drift_hz_per_s: 500}, {frequency_hz: 900, snr_db: 5}]"
+    settings = load_settings(None, [targets, "stream.frame_samples=200", "gate.window=128"])
+    simulator = Simulator(settings.simulation)
+    found = process(simulator.take(simulator.scene.length), settings)
+    strong, hidden = (compare(simulator.scene, target, found, settings) for target in simulator.scene.targets)
+    assert (strong.windows, len(strong.rows), len(hidden.rows)) == (82, 82, 0)
+    assert strong.true_frequency_hz[-1] == pytest.approx(strong.rows.frequency_hz[-1], abs=2)

@@ -22,12 +22,14 @@ class Capture:
         length: Whole instants that it holds.
         blocks: Reads it from the start. A block's samples are valid only until the next block is asked for.
         damage: Why the file is incomplete, if it is. The whole instants before the damage are still read.
+        part: Its place in a recording that was split into several; 0 if it continues nothing.
     """
 
     files: tuple[Path, ...]
     length: int
     blocks: Callable[[], Iterator[Block]]
     damage: str | None = None
+    part: int = 0
 
 
 def block_length(instant_bytes: int) -> int:

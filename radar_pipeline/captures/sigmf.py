@@ -4,14 +4,21 @@ The reference library is not used here: it scales integers, and reads straight a
 """
 
 import itertools
+import logging
 from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
 
 from radar_pipeline.captures.base import Capture, read_instants
 from radar_pipeline.captures.sigmf_meta import Metadata, Segment, read_metadata
 from radar_pipeline.errors import InputError
 from radar_pipeline.model import Block, checked_shape
 from radar_pipeline.sampletypes import dtype_named
+
+log = logging.getLogger(__name__)
+
+_CLOCK_S = 0.001  # timestamps are often no finer
 
 
 def sibling(path: Path, suffix: str) -> Path:
@@ -47,7 +54,20 @@ def _segments(metadata: Metadata) -> list[Segment]:
     for before, after in itertools.pairwise(segments):
         if after.sample_start < before.sample_start:
             raise InputError("its captures are not sorted by core:sample_start")
-    return segments
+    return _with_pauses_marked(segments, metadata.common.sample_rate_hz)
+
+
+def _with_pauses_marked(segments: list[Segment], rate_hz: float | None) -> list[Segment]:
+    """A capture with no `core:global_index`, whose time shows that it does not follow on, starts a new frame."""
+    marked, timed = [], None
+    for segment in segments:
+        if rate_hz and timed and timed.time_ns is not None and segment.time_ns is not None:
+            off_s = (segment.time_ns - timed.time_ns) / 1e9 - (segment.sample_start - timed.sample_start) / rate_hz
+            if segment.global_index is None and abs(off_s) > max(_CLOCK_S, 1 / rate_hz):
+                segment = segment.model_copy(update={"new_frame": True})
+        timed = timed if segment.time_ns is None else segment
+        marked.append(segment)
+    return marked
 
 
 def _open(metadata: Metadata, meta_path: Path, data_path: Path) -> Capture:
@@ -78,14 +98,21 @@ def _open(metadata: Metadata, meta_path: Path, data_path: Path) -> Capture:
     length = sum(count for _, _, count, _ in pieces)
     if not length:
         raise InputError(damage or f"{data_path} is empty")
+    if length < common.length:
+        damage = f"{data_path} is truncated: it holds {length:,} of its {common.length:,} samples"
+    if common.unfinished:  # its writer was killed, or is still at work, so a ragged end is no surprise
+        log.warning("%s was not closed by its writer. Its %s whole samples are read.", meta_path, f"{length:,}")
+        damage = None
 
     def blocks() -> Iterator[Block]:
         rate_hz = common.sample_rate_hz or common.slow_rate_hz
         for segment, offset, count, index in pieces:
             time_ns, new_frame = segment.time_ns, segment.new_frame
             carrier_hz = segment.carrier_hz if segment.carrier_hz and 0 < segment.carrier_hz < 1e18 else None
-            for samples in read_instants(data_path, offset, count, shape, dtype):
+            for samples in (
+                read_instants(data_path, offset, count, shape, dtype) if count else [np.empty((0, *shape), dtype)]
+            ):
                 yield Block(samples, index, rate_hz, time_ns, new_frame, common.run, common.first_bin, carrier_hz)
                 index, time_ns, new_frame = index + len(samples), None, False
 
-    return Capture((meta_path, data_path), length, blocks, damage)
+    return Capture((meta_path, data_path), length, blocks, damage, common.part)

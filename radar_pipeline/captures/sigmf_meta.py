@@ -60,6 +60,9 @@ class Global(_Part):
     bins: int = Field(1, alias="radar:bins", ge=1)
     first_bin: int = Field(0, alias="radar:first_bin", ge=0, le=2**31)
     run: str = Field("", alias="radar:run")
+    part: Index = Field(0, alias="radar:part")
+    length: Index = Field(0, alias="radar:samples")
+    unfinished: bool = Field(False, alias="radar:unfinished")
     slow_rate_hz: float | None = Field(None, alias="radar:sample_rate_hz", gt=0)
 
 

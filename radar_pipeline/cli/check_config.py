@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from radar_pipeline.cli.common import ConfigOption, SetOption, say, settings_from, write_out
+from radar_pipeline.command import ConfigOption, SetOption, say, settings_from, write_out
 from radar_pipeline.errors import SettingsError
 
 

@@ -3,45 +3,66 @@
 import contextlib
 import logging
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from radar_pipeline.cli.common import ConfigOption, SetOption, say, settings_from
+from radar_pipeline.command import ConfigOption, SetOption, check_speed, say, settings_from
 from radar_pipeline.errors import InputError
 
 log = logging.getLogger(__name__)
 
 
 def replay(
-    path: Annotated[Path, typer.Argument(metavar="CAPTURE", help="A .npy file or a SigMF recording.", readable=False)],
+    paths: Annotated[
+        list[Path],
+        typer.Argument(metavar="CAPTURE...", help="A .npy file, or a SigMF recording or its parts.", readable=False),
+    ],
     config: ConfigOption = None,
     overrides: SetOption = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write to a .jsonl file.")
     ] = None,
+    publish: Annotated[
+        bool, typer.Option("--publish", help="Also publish on output.endpoint, as the daemon does.")
+    ] = False,
+    subscribers: Annotated[int, typer.Option(min=0, metavar="N", help="With --publish, wait for N subscribers.")] = 1,
+    speed: Annotated[
+        float, typer.Option(metavar="X", callback=check_speed, help="Times real time; 0 is as fast as possible.")
+    ] = 0.0,
 ) -> None:
     """Turn a capture into phase differences.
 
     Prints a table on a terminal, and one JSON line for each result when piped.
     """
-    from radar_pipeline.captures import open_capture
+    from radar_pipeline.captures import open_captures
     from radar_pipeline.cli.screen import RowPrinter, progress_bar
+    from radar_pipeline.pacing import paced
     from radar_pipeline.results.files import results_file
 
-    settings, capture = settings_from(config, overrides), open_capture(path)
+    settings, capture = settings_from(config, overrides), open_captures(paths)
     if capture.damage:
-        log.warning("%s. Its %s whole samples are processed.", capture.damage, f"{capture.length:,}")
+        log.warning("%s. The %s whole samples are processed.", capture.damage, f"{capture.length:,}")
     with contextlib.ExitStack() as stack:
-        write = stack.enter_context(results_file(output, capture.files)) if output else RowPrinter()
+        sinks = [stack.enter_context(results_file(output, capture.files)) if output else RowPrinter()]
         from radar_pipeline.findings import summary
-        from radar_pipeline.pipeline import Pipeline
+        from radar_pipeline.pipeline import Pipeline, check_layout
 
-        pipeline, began = Pipeline(settings), time.monotonic()
-        advance = stack.enter_context(progress_bar(path.name, capture.length))
-        for block in capture.blocks():
-            write(pipeline.push(block))
+        pipeline = Pipeline(settings)
+        sleep: Callable[[float], None] = time.sleep
+        if publish:
+            from radar_pipeline.service.broadcast import broadcast
+
+            check_layout(settings, next(capture.blocks()).layout)  # before anyone is kept waiting
+            stage = stack.enter_context(broadcast(settings, pipeline.counters, subscribers))
+            sinks, sleep = [*sinks, stage.publish], stage.sleep
+        advance, began = stack.enter_context(progress_bar(paths[0].name, capture.length)), time.monotonic()
+        for block in paced(capture.blocks(), speed, settings.stream.sample_rate_hz, sleep):
+            found = pipeline.push(block)
+            for sink in sinks:
+                sink(found)
             advance(len(block))
         pipeline.finish()
     counters = pipeline.counters

@@ -21,11 +21,12 @@ def print_scorecard(scene: Scene, found: Measurements, settings: Settings) -> No
     last = _table("The last window of each target", "Bin", "Quantity", "Truth", "Estimate ± deviation")
     overall = _table("Phase differences over all windows", "Bin", "Echo", "Found", "RMS error", "Bound", "Within 95%")
     for target in targets:
-        result = compare(scene, target, found, settings.window, reference)
+        result = compare(scene, target, found, settings)
         if len(result.rows):
             _add_last_window(last, target, result, reference)
         overall.add_row(str(target.bin), _described(target), *_scores(scene, target, result, settings.window))
     console = Console(highlight=False)
+    console.begin_capture()
     console.print(
         f"Simulated {scene.duration_s:g} s of {scene.channels} {scene.kind} channels x {scene.bins} range bins at "
         f"{scene.sample_rate_hz:g} Hz.\n"
@@ -33,6 +34,7 @@ def print_scorecard(scene: Scene, found: Measurements, settings: Settings) -> No
     console.print(last, overall)
     strays = np.isin(found.bin, [target.bin for target in targets], invert=True).sum()
     console.print(f"Bound: the Cramer-Rao bound for a steady echo. Results in empty bins: {strays}.")
+    print(console.end_capture(), end="")
 
 
 def _table(title: str, *headings: str) -> Table:
@@ -51,10 +53,10 @@ def _add_last_window(table: Table, target: Target, result: Comparison, reference
     rows = result.rows
     estimate = with_error(rows.frequency_hz[-1], rows.frequency_std_hz[-1])
     table.add_row(str(target.bin), "Doppler (Hz)", f"{result.true_frequency_hz[-1]:.2f}", estimate)
-    for k in [k for k in range(len(result.true_phase_diff_rad)) if k != reference][:_MOST_CHANNELS]:
+    for k in [k for k in range(result.true_phase_diff_rad.shape[1]) if k != reference][:_MOST_CHANNELS]:
         estimate = with_error(math.degrees(rows.phase_diff_rad[-1, k]), math.degrees(rows.phase_diff_std_rad[-1, k]))
         table.add_row(
-            "", f"Phase {k} - {reference} (deg)", f"{math.degrees(result.true_phase_diff_rad[k]):.2f}", estimate
+            "", f"Phase {k} - {reference} (deg)", f"{math.degrees(result.true_phase_diff_rad[-1, k]):.2f}", estimate
         )
     table.add_section()
 

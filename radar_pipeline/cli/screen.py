@@ -5,7 +5,7 @@ import shutil
 import sys
 from collections.abc import Callable, Iterator
 
-from radar_pipeline.cli.common import write_out
+from radar_pipeline.command import write_out
 from radar_pipeline.model import Measurements
 from radar_pipeline.results import jsonl
 from radar_pipeline.results.table import table_lines

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from radar_pipeline.cli.common import ConfigOption, SetOption, say, settings_from
+from radar_pipeline.command import ConfigOption, SetOption, say, settings_from
 from radar_pipeline.errors import InputError
 
 
@@ -50,6 +50,7 @@ def simulate(
     with contextlib.closing(writer), progress_bar(base.name, scene.length) as advance:
         for block in itertools.chain([first], blocks):
             writer.write(block)
+            writer.flush()
             advance(len(block))
     say(f"Wrote {writer.meta_path}: {scene.length:,} samples of {first.layout}.")
     for target in scene.targets or ():

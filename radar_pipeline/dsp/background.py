@@ -18,17 +18,20 @@ from radar_pipeline.dsp.thresholds import BANDS, LOCAL_REACH
 from radar_pipeline.dsp.tiles import Shape
 from radar_pipeline.sampletypes import Array
 
-SHORTEST_WINDOW = 32  # below this a spectrum has too few bins to show a colour, and the noise is taken as white
+SHORTEST_WINDOW = 32  # below this a spectrum has too few bins to give the noise beside a tone
 
 _HANN_CORRELATION = 35 / 18  # neighbouring bins of a Hann spectrum are worth 1 / this of independent ones
 _HANN_FREQUENCY_GAIN = 0.612  # sum(h^2 t^2) / sum(h t^2) / HANN_BANDWIDTH
+_HOLES = 30.0  # over the values in a window: the unevenness of a channel from what the fit took, at 0 Hz and the tone
 _OUTLIER = 6.0  # times the median: a bin above it belongs to another line
 _HUMP = 4.0  # times the local level: the nearest bins then speak for the noise at the tone
 _STEEP = 30.0  # times the threshold: no red noise falls away so fast, so this is an echo, or several
-_SMALL_SAMPLE = 1.1  # makes up for the trimmed tail, and for a level that rests on about 15 values
+_TRIMMED = 1.03
+_SIDELOBE = 4.0  # times the most that leakage could give
 _NEAREST = 2  # the Hann lobe of the fitted tone covers the bins before this
 
-_ALONG, _ACROSS, _KEPT, _SORTED = range(4)
+_ALONG, _ACROSS, _KEPT, _SPARE = range(4)
+_NEAR, _WIDE = range(2)
 
 
 class Background(NamedTuple):
@@ -36,17 +39,23 @@ class Background(NamedTuple):
     mixed: Array  # (time, 2, lane): one channel's residual, with the tone moved to 0 Hz
     near: Array  # (channel, offset, 2, lane): its spectrum at whole bins from the tone, which is in the middle
     sums: Array  # (BANDS + 2, lane): power in each band, the highest point, and correlation between channels
+    weights: Array  # (_NEAR or _WIDE, offset): how much each counts towards the noise at the tone
     notes: Array  # (4, offset): scratch for one lane
 
 
 def new_background(shape: Shape) -> Background:
     offsets = 2 * min(LOCAL_REACH + 1, shape.window // 2 - 1) + 1
     turns = np.exp(1j * np.pi * np.arange(2 * shape.window) / shape.window).view(np.float64).reshape(-1, 2)
+    # The near weights fall off within a fixed share of the band, to follow a sloping spectrum in a short window.
+    apart = np.abs(np.arange(offsets) - offsets // 2)
+    wide = (apart >= _NEAREST) & (apart < offsets // 2)
+    weights = np.array([wide / (1 + (12 * apart / shape.window) ** 2) ** 2, wide])
     return Background(
         turns,
         aligned_zeros((shape.window, 2, LANES)),
         aligned_zeros((shape.channels, offsets, 2, LANES)),
         aligned_zeros((BANDS + 2, LANES)),
+        weights,
         np.zeros((4, offsets)),
     )
 
@@ -80,6 +89,11 @@ def has_line(background: Background, lane: int, live: int, thresholds: Record) -
     return bool(background.sums[BANDS, lane] > thresholds.line[live])
 
 
+@inline_kernel
+def is_correlated(background: Background, lane: int, live: int, thresholds: Record) -> bool:
+    return bool(background.sums[BANDS + 1, lane] > thresholds.correlated[live])
+
+
 @kernel
 def is_white(background: Background, shape: Shape, lane: int, live: int, thresholds: Record) -> bool:
     """No line, the same power in every band (Bartlett's test), and no correlation between channels."""
@@ -88,10 +102,11 @@ def is_white(background: Background, shape: Shape, lane: int, live: int, thresho
         power = background.sums[band, lane] + 0.01 * live  # a residual that is only rounding error is white
         mean, mean_log = mean + power / BANDS, mean_log + math.log(power) / BANDS
     unevenness = live * shape.window * shape.parts / 2 / _HANN_CORRELATION * (math.log(mean) - mean_log)
+    unevenness -= live * _HOLES / (shape.window * shape.parts)
     return not (
         has_line(background, lane, live, thresholds)
-        or unevenness > thresholds.uneven
-        or background.sums[BANDS + 1, lane] > thresholds.correlated[live]
+        or (unevenness > thresholds.uneven and shape.window >= SHORTEST_WINDOW)
+        or is_correlated(background, lane, live, thresholds)
     )
 
 
@@ -157,29 +172,39 @@ def _split(background: Background, tone: Array, lane: int, live: int, tapered: b
 
 
 @kernel
-def _keep_typical(notes: Array, which: int) -> None:
-    """Mark the offsets that are clear of the tone and of other lines."""
-    width, count = notes.shape[1], 0
-    for at in range(width):
-        notes[_KEPT, at] = 0 < at < width - 1 and abs(at - width // 2) >= _NEAREST
-        if notes[_KEPT, at]:
-            place, count = count, count + 1
-            while place > 0 and notes[_SORTED, place - 1] > notes[which, at]:
-                notes[_SORTED, place] = notes[_SORTED, place - 1]
-                place -= 1
-            notes[_SORTED, place] = notes[which, at]
-    for at in range(width):
-        if notes[which, at] > _OUTLIER * notes[_SORTED, count // 2]:
-            notes[_KEPT, at] = 0.0
+def _keep_typical(notes: Array, weights: Array, which: int) -> None:
+    """Weight the offsets, leaving out those that hold another line."""
+    median = math.inf
+    for at in range(len(weights)):
+        balance = 0.0
+        for other in range(len(weights) if weights[at] > 0 and notes[which, at] < median else 0):
+            balance += weights[other] if notes[which, other] <= notes[which, at] else -weights[other]
+        if balance > 0:
+            median = notes[which, at]
+    for at in range(len(weights)):
+        notes[_KEPT, at] = weights[at] if notes[which, at] <= _OUTLIER * median else 0.0
 
 
 @kernel
 def _level(notes: Array, which: int) -> float:
-    """The mean over the marked offsets."""
-    total = count = 0.0
+    """The weighted mean, rounded up for the trimmed tail and, as in Student's t, for the few values behind it."""
+    total = weight = square = 0.0
     for at in range(1, notes.shape[1] - 1):
-        total, count = total + notes[_KEPT, at] * notes[which, at], count + notes[_KEPT, at]
-    return _SMALL_SAMPLE * total / count
+        kept = notes[_KEPT, at]
+        total, weight, square = total + kept * notes[which, at], weight + kept, square + kept * kept
+    values = weight * weight / square / _HANN_CORRELATION
+    return _TRIMMED * total / weight * (1 + 1 / values)
+
+
+@kernel
+def _leakage(notes: Array) -> float:
+    """The most that the Hann sidelobes of anything nearby could put at the tone."""
+    most, middle = 0.0, notes.shape[1] // 2
+    for at in range(1, notes.shape[1] - 1):
+        apart = abs(at - middle) - 0.5
+        if apart > _NEAREST:
+            most = max(most, notes[_ALONG, at] / (math.pi * apart * (apart * apart - 1)) ** 2)
+    return most
 
 
 @kernel
@@ -190,10 +215,10 @@ def _closest(notes: Array, which: int) -> float:
 
 
 @kernel
-def _hump(notes: Array, which: int) -> float:
+def _hump(background: Background, which: int) -> float:
     """How far the noise at the tone is above the level around it; 1 unless that is beyond doubt."""
-    _keep_typical(notes, which)
-    ratio = _closest(notes, which) / _level(notes, which)
+    _keep_typical(background.notes, background.weights[_NEAR], which)
+    ratio = _closest(background.notes, which) / _level(background.notes, which)
     return ratio if ratio > _HUMP else 1.0
 
 
@@ -207,8 +232,8 @@ def _difference_power(background: Background, tone: Array, k: int, reference: in
     )
     for at in range(1, notes.shape[1] - 1):
         own = _near(background.near, k, at, lane, tapered) * over_k
-        notes[_SORTED, at] = _power(own - _near(background.near, reference, at, lane, tapered) * over_reference)
-    return _level(notes, _SORTED)
+        notes[_SPARE, at] = _power(own - _near(background.near, reference, at, lane, tapered) * over_reference)
+    return _level(notes, _SPARE)
 
 
 @kernel
@@ -222,12 +247,15 @@ def judge(
     """
     notes = background.notes
     _split(background, tone, lane, live, True)
-    on_hump = _hump(notes, _ALONG) > 1
+    on_hump = _hump(background, _ALONG) > 1
+    _keep_typical(notes, background.weights[_WIDE], _ALONG)  # wide enough to reach past the echo's own spread
     along = _level(notes, _ALONG)
-    on_hump |= _hump(notes, _ACROSS) > 1
-    across = _level(notes, _ACROSS)
+    on_hump |= _hump(background, _ACROSS) > 1
+    tapered = _level(notes, _ACROSS)
+    across = tapered if live > 1 else along
     on_hump |= across > _HUMP * HANN_BANDWIDTH  # a wide one, above the white floor
     prominence = energy / (max(along, across) * thresholds.local_tone[live])
+    stands_out = prominence > 1 and energy > _SIDELOBE * _leakage(notes)
     # A spread echo comes from one direction, and a hump of noise does not. One channel cannot tell them apart.
     # Next to 0 Hz the fit of the DC level has emptied the bins on that side, so only the other side counts.
     middle, outwards = notes.shape[1] // 2, 1 if cycles > 0 else -1
@@ -235,7 +263,7 @@ def judge(
     closest = outer if abs(cycles) < _NEAREST + 0.5 else _closest(notes, _ACROSS)
     coherent = live == 1 or prominence > _STEEP or energy > closest * thresholds.coherent_tone[live]
     _split(background, tone, lane, live, False)
-    return prominence > 1, coherent, _level(notes, _ACROSS) > across, on_hump
+    return stands_out, coherent, _level(notes, _ACROSS) > tapered, on_hump
 
 
 @kernel
@@ -245,7 +273,7 @@ def restate(
     """Replace the error bars of one lane by those of the local noise. `floor` is the unit of the residual."""
     notes = background.notes
     _split(background, tone, lane, live, True)
-    hump = _hump(notes, _ACROSS)
+    hump = _hump(background, _ACROSS)
     local = _level(notes, _ACROSS) / HANN_BANDWIDTH
     assumed = stated = 0.0
     for k in range(len(tone)):
@@ -255,7 +283,7 @@ def restate(
         assumed += fit.explained[k, lane] / fit.noise[k, lane]
         stated += fit.explained[k, lane] / floor[k, lane]
         fit.noise[k, lane] = floor[k, lane] * local
-    hump = max(hump, _hump(notes, _ALONG))
+    hump = max(hump, _hump(background, _ALONG))
     _split(background, tone, lane, live, tapered)
     along = hump * _level(notes, _ALONG) * (_HANN_FREQUENCY_GAIN if tapered else 1.0)
     fit.frequency_variance[lane] *= along * assumed / stated

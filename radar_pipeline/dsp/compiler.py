@@ -45,12 +45,13 @@ def compiled(function: F, *example: Any) -> F:
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
-    announced = False
+    def __init__(self, mode: str) -> None:
+        self.mode, self.announced = mode, False
 
     def on_start(self, _: Any) -> None:
         if not self.announced:
             # A warning, so that it shows in a program that has not set up logging.
-            text = "Compiling the kernels for this processor. This takes about a minute, and is then cached."
+            text = f"Compiling the kernels of {self.mode} mode. This takes up to a minute, and is then cached."
             log.warning(text, extra={"notice": True})
         self.announced = True
 
@@ -62,9 +63,10 @@ def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -
     # numba notices a change only in the file of the outermost kernel, so the cached name carries a digest of them all.
     package = Path(__file__).parent
     sources = _digest([*package.glob("*.py"), package.parent / "limits.py"])[:12]
+    mode = function.__module__.rpartition(".")[2]
     renamed = types.FunctionType(function.__code__, function.__globals__)
-    renamed.__qualname__ = f"{function.__module__.rpartition('.')[2]}_{function.__name__}_{sources}"
-    with event.install_listener("numba:compile", _Announcer()):
+    renamed.__qualname__ = f"{mode}_{function.__name__}_{sources}"
+    with event.install_listener("numba:compile", _Announcer(mode)):
         try:
             entry = _through_cache(renamed, signature)
         except (OSError, RuntimeError) as error:

@@ -69,7 +69,7 @@ class Estimator:
         self._window_samples = settings.window * layout.channels * layout.bins
         self._batch = max(1, _BATCH_SAMPLES // self._window_samples)
         self._table = table.new_table(self._batch * layout.bins, layout.channels)
-        self._windows_done = 0
+        self._dtype, self._windows_done = layout.dtype, 0
 
     def process(self, windows: Windows) -> list[Measurements]:
         batches = (windows.select(first, first + self._batch) for first in range(0, len(windows.offsets), self._batch))
@@ -87,7 +87,7 @@ class Estimator:
 
     def _process(self, windows: Windows) -> Measurements | None:
         count = len(windows.offsets)
-        arguments = (source_of(windows.samples), windows, self._windows_done, self._table)
+        arguments = (source_of(windows.samples, self._dtype), windows, self._windows_done, self._table)
         own = 1 if count * self._window_samples >= _THREAD_SAMPLES else len(self._shards)
         jobs = [_workers(os.getpid()).submit(shard.run, *arguments) for shard in self._shards[own:]]
         for shard in self._shards[:own]:

@@ -78,8 +78,10 @@ def agrees(gate: Gate, bin_: int, ratio: float, live: int, thresholds: Record) -
 
 
 @inline_kernel
-def decide(gate: Gate, bin_: int, variance: Array, wanted: bool, thresholds: Record, tally: Record) -> int:
-    """Say whether a window is to be examined, and learn from it if not. `wanted` opens an automatic gate."""
+def decide(
+    gate: Gate, bin_: int, variance: Array, has_tone: bool, audit: bool, thresholds: Record, tally: Record
+) -> int:
+    """Say whether a window is to be examined, and learn from it if not. The two flags open an automatic gate."""
     ratio, live = over_floor(gate, bin_, variance)
     total = 0.0
     for k in range(len(variance)):
@@ -92,14 +94,14 @@ def decide(gate: Gate, bin_: int, variance: Array, wanted: bool, thresholds: Rec
     gate.quietest[bin_] = min(total / live, gate.quietest[bin_] * _CREEP)
     if math.isnan(gate.threshold):
         excess = ratio / thresholds.opens[live, gate.age[bin_]]
-        is_open = wanted or excess > 1 or not agrees(gate, bin_, ratio, live, thresholds)
+        is_open = has_tone or excess > 1 or not agrees(gate, bin_, ratio, live, thresholds)
     else:
         excess = total / live / gate.threshold
         is_open = excess > 1
     if tally.strongest_ratio < excess < math.inf:
         tally.strongest_ratio, tally.strongest_variance, tally.strongest_bin = excess, total / live, bin_
-    if is_open:
-        tally.windows_open += 1
+    tally.windows_open += is_open
+    if is_open or (audit and math.isnan(gate.threshold)):
         return OPEN
     learn(gate, bin_, variance, thresholds)
     return QUIET

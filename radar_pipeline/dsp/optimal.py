@@ -6,7 +6,7 @@ the variance, is *acquired* from a spectrum. If the highest peak turns out to be
 
 import math
 
-from radar_pipeline.dsp import fitting, gate, tiles, verdict
+from radar_pipeline.dsp import colour, fitting, gate, tiles, verdict
 from radar_pipeline.dsp.compiler import compiled, kernel
 from radar_pipeline.dsp.lanes import LANES
 from radar_pipeline.dsp.levels import measure
@@ -62,8 +62,9 @@ def _sort_bins(job: Job, window_number: int) -> tuple[int, int]:
     for bin_ in range(len(locks)):
         lock = locks[bin_]
         audit = (window_number + (first_bin + bin_) // LANES) % gate.AUDIT_WINDOWS == 0  # a few bins in each window
+        audit |= not colour.is_known(bins.colours[bin_]) and lock.doubt == 0
         has_tone = not math.isnan(lock.frequency)
-        state = gate.decide(bins.gate, bin_, variance[bin_], audit or has_tone, thresholds, tally)
+        state = gate.decide(bins.gate, bin_, variance[bin_], has_tone, audit, thresholds, tally)
         if state == gate.QUIET:
             lock.frequency = math.nan
         elif state == gate.OPEN and has_tone and lock.doubt == 0 and not audit:

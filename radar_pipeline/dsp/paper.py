@@ -22,8 +22,7 @@ from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.limits import MAX_CHANNELS
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
-
-PHASE_DELAY = 50
+from radar_pipeline.settings.schema import PHASE_DELAY
 
 _CLOSED = -1
 _PRINTED, _FROM_SAMPLES = range(2)
@@ -36,6 +35,7 @@ class _Bins(NamedTuple):
     quiet_windows: Array  # (bin)
     dc: Array  # (bin, row)
     noise: Array  # (bin, channel): as it was when the gate opened
+    unheard: Array  # (bin, channel)
     elapsed: Array  # (bin): samples since the EKF started, or _CLOSED
     ekf: Array  # (bin, 5 + 4 rows): alpha, its information, C, m and g
     sums: Array  # (bin, _PRINTED or _FROM_SAMPLES, row, 5): the phase filter, in information form
@@ -73,6 +73,7 @@ class Shard:
             quiet_windows=np.zeros(count, np.int64),
             dc=np.zeros((count, rows)),
             noise=np.zeros((count, shape.channels)),
+            unheard=np.zeros((count, shape.channels)),
             elapsed=np.full(count, _CLOSED),
             ekf=np.zeros((count, 5 + 4 * rows)),
             sums=np.zeros((count, 2, rows, 5)),
@@ -134,7 +135,7 @@ def _passes_gate(job: _Job, bin_: int, follows: bool) -> bool:
     """Whether the filters run over this window: both it and the one before it must be open."""
     bins, shape = job.bins, job.rules.shape
     variance = bins.levels.variance[bin_]
-    state = gate.decide(bins.gate, bin_, variance, False, job.rules.thresholds[0], bins.tally[0])
+    state = gate.decide(bins.gate, bin_, variance, False, False, job.rules.thresholds[0], bins.tally[0])
     was_open = bins.elapsed[bin_] != _CLOSED
     bins.quiet_windows[bin_] += state == gate.QUIET
     if state == gate.QUIET or (state == gate.OPEN and not was_open and bins.quiet_windows[bin_] == 0):
@@ -276,16 +277,19 @@ def _publish(job: _Job, lane: int, slots: int) -> None:
     # square of the distance between the two.
     reference = _channel_phasor(printed, rules.reference, shape.parts, sign)
     reference_turn = reference * _channel_phasor(from_samples, rules.reference, shape.parts, sign).conjugate()
-    per_power = observed * shape.parts / 2
+    per_power, evidence = observed * shape.parts / 2, 0.0
     for k in range(shape.channels):
         tone = _channel_phasor(printed, k, shape.parts, sign)
         turn = tone * _channel_phasor(from_samples, k, shape.parts, sign).conjugate()
         fit.phasor[2 * k, lane], fit.phasor[2 * k + 1, lane] = tone.real, tone.imag
         fit.explained[k, lane], fit.noise[k, lane] = abs(tone) ** 2 * per_power, noise
         fit.phase_gain[k, lane] = 1 / fit.explained[k, lane]
+        evidence += abs(turn) * per_power / 2
         efficient = noise * (fit.phase_gain[k, lane] + 1 / (abs(reference) ** 2 * per_power))
         fit.inflation[k, lane] = 1 + cmath.phase(turn * reference_turn.conjugate()) ** 2 / efficient
+    table.mark_deaf_channels(fit, lane, fit.noise, bins.levels.variance[bin_], bins.noise[bin_], bins.unheard[bin_])
     fit.frequency[lane] = sign * math.acos(alpha)
+    poor |= evidence < rules.thresholds[0].tone[live] or not rules.low <= fit.frequency[lane] <= rules.high
     # P knows nothing of the errors made while the EKF locked. They show as a distance from this window's own best
     # frequency that the window's noise does not explain.
     unexplained = work.fits[1].step[lane] ** 2 - work.fits[1].frequency_variance[lane]

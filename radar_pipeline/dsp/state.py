@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.dsp.background import Background, new_background
+from radar_pipeline.dsp.colour import COLOUR, LAGS
 from radar_pipeline.dsp.frequency import EKF
 from radar_pipeline.dsp.gate import Gate, new_gate
 from radar_pipeline.dsp.lanes import LANES, aligned_zeros
@@ -31,7 +32,9 @@ class Bins(NamedTuple):
     gate: Gate
     tally: Array
     locks: Array
+    colours: Array
     dc: Array  # (bin, row)
+    unheard: Array  # (bin, channel): the echo that other channels have had since this one last showed any
 
 
 class Work(NamedTuple):
@@ -48,6 +51,7 @@ class Work(NamedTuple):
     pending: Array  # (lane): whether it awaits a verdict
     noise: Array  # (channel)
     tone: Array  # (channel), complex
+    lags: Array  # (lag, 2, lane)
     spectrum: Spectrum
     background: Background
     queues: Array  # (3, bin): bins to track, to acquire, and to look at again
@@ -67,7 +71,8 @@ def new_bins(settings: Settings, rules: Rules, first_bin: int, count: int, tally
     shape = rules.shape
     locks = np.full(count, np.array((math.nan, 0), LOCK))
     dc = np.zeros((count, shape.channels * shape.parts))
-    return Bins(new_levels(shape, first_bin, count), new_gate(settings, count, shape.channels), tally, locks, dc)
+    levels, gate = new_levels(shape, first_bin, count), new_gate(settings, count, shape.channels)
+    return Bins(levels, gate, tally, locks, np.zeros(count, COLOUR), dc, np.zeros((count, shape.channels)))
 
 
 def new_work(rules: Rules, count: int) -> Work:
@@ -84,6 +89,7 @@ def new_work(rules: Rules, count: int) -> Work:
         pending=np.zeros(LANES, np.bool_),
         noise=np.zeros(shape.channels),
         tone=np.zeros(shape.channels, np.complex128),
+        lags=aligned_zeros((LAGS, 2, LANES)),
         spectrum=new_spectrum(shape.window),
         background=new_background(shape),
         queues=np.zeros((3, count), np.int64),

@@ -16,6 +16,10 @@ REAL, IMAGINARY, VARIANCE = range(3)
 
 UNIFORM_VARIANCE = math.pi**2 / 3  # of a phase about which nothing is known
 
+# Tone energy over noise power: what noise alone passes once in twenty windows and once in a thousand, and what is
+# beyond doubt.
+_NOISE_OFTEN, _NOISE_RARELY, _CLEARLY_THERE = 3.0, 7.0, 200.0
+
 
 class Table(NamedTuple):
     flags: Array  # (slot)
@@ -36,6 +40,26 @@ def mean_snr(fit: Record, tile: Record, shape: Shape, lane: int, noise: Array) -
             total += (fit.phasor[2 * k, lane] ** 2 + fit.phasor[2 * k + 1, lane] ** 2) / (2 * noise[k, lane])
             live += 1
     return total / live
+
+
+@kernel
+def mark_deaf_channels(fit: Record, lane: int, floor: Array, variance: Array, noise: Array, unheard: Array) -> None:
+    """A channel that holds only noise while another has an echo is dead, as with a loose cable.
+
+    A strong echo shows that in one window, and a weak one in several: `unheard` adds them up for each channel.
+    `floor` is in the units of the fit, and `noise` is the same in the units of `variance`.
+    """
+    best = 0.0
+    for k in range(len(noise)):
+        best = max(best, fit.explained[k, lane] / (2 * floor[k, lane]))
+    for k in range(len(noise)):
+        strength = fit.explained[k, lane] / (2 * floor[k, lane])
+        if strength > _NOISE_RARELY or variance[k] > 2 * noise[k]:
+            unheard[k] = 0.0
+            continue
+        unheard[k] += best if strength < _NOISE_OFTEN or best > _CLEARLY_THERE else 0.0
+        if unheard[k] > _CLEARLY_THERE:
+            fit.phase_gain[k, lane] = math.nan
 
 
 @kernel

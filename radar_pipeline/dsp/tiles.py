@@ -27,7 +27,7 @@ from radar_pipeline.dsp.lanes import (
     store,
 )
 from radar_pipeline.limits import MAX_CHANNELS
-from radar_pipeline.sampletypes import Array, DType, part_type
+from radar_pipeline.sampletypes import Array, DType, is_complex, part_type
 
 _AHEAD = 24  # rows of samples: they lie too far apart for the processor to fetch them early by itself
 
@@ -74,10 +74,20 @@ def _kernel_type(part: DType) -> DType:
     return next((kind for kind in _KERNEL_TYPES[::-2] if np.can_cast(part, kind)), _KERNEL_TYPES[1])
 
 
-def source_of(samples: Array) -> Source:
-    """Copies only samples that are strided, misaligned or of another type."""
-    part = part_type(samples.dtype)
-    flat = np.require(np.ascontiguousarray(samples).reshape(-1).view(part), _kernel_type(part), ("C", "A"))
+def window_buffer(window: int, like: Array) -> Array:
+    """Room for a window of such samples, in a type that kernels read without another copy."""
+    return np.empty((window, *like.shape[1:], 2 if is_complex(like.dtype) else 1), _kernel_type(part_type(like.dtype)))
+
+
+def as_parts(samples: Array) -> Array:
+    """With one more axis, for I and Q or the one real part."""
+    return np.ascontiguousarray(samples)[..., None].view(part_type(samples.dtype))
+
+
+def source_of(samples: Array, stored_as: DType) -> Source:
+    """Copies only samples that are strided, misaligned or of another type. `stored_as` gives the limits."""
+    part = part_type(stored_as)
+    flat = np.require(as_parts(samples).reshape(-1), _kernel_type(part), ("C", "A"))
     arrays = [flat.view() if flat.dtype == kind else np.empty(0, kind) for kind in _KERNEL_TYPES]
     for array in arrays:
         array.flags.writeable = False  # numba would compile again for the other kind

@@ -2,7 +2,7 @@
 
 import math
 
-from radar_pipeline.dsp import background, fitting, gate, phase, spectrum, table, tiles
+from radar_pipeline.dsp import background, colour, fitting, gate, phase, spectrum, table, tiles
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.lanes import Record, store
 from radar_pipeline.dsp.state import PLAIN, TAPERED, Job
@@ -12,9 +12,11 @@ from radar_pipeline.sampletypes import Array
 _DOUBT_WINDOWS = 8  # for which a bin is not tracked after its residual was found not to be white
 _CLOSELY = 0.03  # how well a fit must settle when other echoes in the residual inflate its deviation
 
-# Tone energy over noise power: what noise alone passes once in a thousand windows, and what is beyond doubt.
-_NOISE_ALONE = 7.0
-_CLEARLY_THERE = 200.0
+_CLEAR_OF_DRIFT = 3.0  # deviations above the lowest frequency, at which a ramp in the DC level would be fitted
+
+# A step in the DC level fits as about one cycle. Below this SNR what is left of it does not show in the residual.
+_STEP_CYCLES = 1.2
+_STEP_SNR = 30.0
 
 
 @kernel
@@ -30,7 +32,7 @@ def on_tracked(job: Job, count: int, slots: int) -> None:
             live == gate.count_live(bins.levels.variance[bin_])
             and gate.agrees(bins.gate, bin_, ratio, live, thresholds)
             and fitting.is_settled(fit, lane, fitting.SETTLED)
-            and _stands_out(job, fit, lane, live)
+            and _stands_out(job, fit, lane, live, 1.0)
         )
         if not work.pending[lane]:
             _conclude(job, fit, lane, True, False, fit.noise, slots)
@@ -39,30 +41,54 @@ def on_tracked(job: Job, count: int, slots: int) -> None:
 @kernel
 def on_acquired(job: Job, count: int, slots: int) -> None:
     """Judge new fits by what they leave over. A lane is left pending if it holds more than noise, but gave no tone."""
-    bins, work, shape, thresholds = job.bins, job.work, job.rules.shape, job.rules.thresholds[0]
-    tile, fit = work.tiles[0], work.fits[PLAIN]
-    can_tell, all_white = shape.window >= background.SHORTEST_WINDOW, True
-    if can_tell:
-        phase.subtract(fit, work.values, shape, work.carrier, work.residual)
-        tiles.rescale(work.residual, shape, fit.noise)
-        background.survey(work.residual, shape, work.spectrum, work.background)
+    work, shape, thresholds = job.work, job.rules.shape, job.rules.thresholds[0]
+    tile, fit, any_pending = work.tiles[0], work.fits[PLAIN], False
+    phase.subtract(fit, work.values, shape, work.carrier, work.residual)
+    tiles.rescale(work.residual, shape, fit.noise)
+    background.survey(work.residual, shape, work.spectrum, work.background)
+    colour.correlate(work.residual, shape, work.lags)
     for lane in range(count):
-        variance, lock = bins.levels.variance[tile.bin[lane]], bins.locks[tile.bin[lane]]
-        live = gate.count_live(variance)
-        work.pending[lane] = can_tell and not background.is_white(work.background, shape, lane, live, thresholds)
-        if work.pending[lane]:
-            all_white = False
-            continue
-        # A tone that jumps about, as it may between frames, is not worth tracking.
-        jumped = abs(fit.frequency[lane] - lock.frequency) > 2 * math.pi / shape.window
-        lock.doubt = max(lock.doubt - 1, int(jumped))
-        found = _stands_out(job, fit, lane, live)
-        if not found:  # what the fit took was noise too
-            for k in range(shape.channels):
-                fit.noise[k, lane] = variance[k] * tile.scale[k, lane] ** 2 / shape.parts
-        _conclude(job, fit, lane, found, not fitting.is_settled(fit, lane, fitting.SETTLED), fit.noise, slots)
-    if not all_white:
+        live = gate.count_live(job.bins.levels.variance[tile.bin[lane]])
+        white = background.is_white(work.background, shape, lane, live, thresholds)
+        work.pending[lane] = not white and shape.window >= background.SHORTEST_WINDOW
+        any_pending |= work.pending[lane]
+        if not work.pending[lane]:
+            _on_broad_noise(job, lane, live, white, slots)
+    if any_pending:
         _on_coloured(job, count, slots)
+
+
+@kernel
+def _on_broad_noise(job: Job, lane: int, live: int, white: bool, slots: int) -> None:
+    """Go by the residual's power, and by the colour that the bin has shown so far.
+
+    `white` is false only in a window too short for its own spectrum to give the noise beside the tone.
+    """
+    work, shape, thresholds = job.work, job.rules.shape, job.rules.thresholds[0]
+    tile, fit = work.tiles[0], work.fits[PLAIN]
+    bin_, w = tile.bin[lane], fit.frequency[lane]
+    lock, history = job.bins.locks[bin_], job.bins.colours[bin_]
+    shared = live if background.is_correlated(work.background, lane, live, thresholds) else 1
+    density = colour.density(history, shape, w, w)
+    found, taken = _stands_out(job, fit, lane, live, max(density, 1.0) * shared), 0.0
+    for k in range(shape.channels):
+        work.floor[k, lane] = fit.noise[k, lane]
+        taken += fit.explained[k, lane] / fit.noise[k, lane]
+        if not found:  # what the fit took was noise too
+            work.floor[k, lane] = job.bins.levels.variance[bin_, k] * tile.scale[k, lane] ** 2 / shape.parts
+    if not found or not background.has_line(work.background, lane, live, thresholds):
+        colour.learn(history, work.lags, shape, lane, live, w, 2 * live * density if found else taken)
+        density = colour.density(history, shape, w, w)
+        found = found and _stands_out(job, fit, lane, live, density)
+    poor = not (white and fitting.is_settled(fit, lane, fitting.SETTLED))
+    poor |= density != 1 and shape.window < colour.SHORTEST_WINDOW
+    for k in range(shape.channels):
+        fit.noise[k, lane] *= density
+    fit.frequency_variance[lane] *= density * shared
+    # A tone that jumps about, as it may between frames, is not worth tracking.
+    jumped = abs(w - lock.frequency) > 2 * math.pi / shape.window
+    lock.doubt = _DOUBT_WINDOWS if density != 1 or not white else max(lock.doubt - 1, int(jumped))
+    _conclude(job, fit, lane, found, poor, work.floor, slots)
 
 
 @kernel
@@ -92,20 +118,20 @@ def _on_coloured(job: Job, count: int, slots: int) -> None:
         use_taper = leaks or abs(plain.frequency[lane] - tapered.frequency[lane]) > math.pi / shape.window
         fit = tapered if use_taper else plain
         poor = on_hump or background.has_line(beside, lane, live, thresholds)
-        poor |= not fitting.is_settled(fit, lane, fitting.SETTLED)
+        poor |= not fitting.is_settled(fit, lane, fitting.SETTLED) or shape.window < colour.SHORTEST_WINDOW
         background.restate(fit, beside, work.tone, work.floor, lane, live, job.rules.reference, use_taper)
         job.bins.locks[tile.bin[lane]].doubt = _DOUBT_WINDOWS
         work.pending[lane] = not _conclude(job, fit, lane, found, poor, work.floor, slots)
 
 
 @inline_kernel
-def _stands_out(job: Job, fit: Record, lane: int, live: int) -> bool:
-    """The likelihood ratio test of a tone against white noise of unknown level in each channel."""
+def _stands_out(job: Job, fit: Record, lane: int, live: int, density: float) -> bool:
+    """The likelihood ratio test of a tone against noise of unknown level, `density` times its mean at the tone."""
     shape = job.rules.shape
     freedom = shape.parts * (shape.window - 1) - 2
     needed, total = 2 * job.rules.thresholds[0].tone[live] / freedom, 0.0
     for k in range(shape.channels):
-        total += math.log1p(fit.explained[k, lane] / (fit.noise[k, lane] * freedom))
+        total += math.log1p(fit.explained[k, lane] / (fit.noise[k, lane] * freedom * density))
         if total > needed:
             return True
     return False
@@ -129,7 +155,8 @@ def _conclude(job: Job, fit: Record, lane: int, found: bool, poor: bool, floor: 
     _unscale(job, floor, lane)
     gate.learn(bins.gate, bin_, noise, thresholds)
     lowest, highest = fitting.edges(shape)
-    if not (found and lowest < abs(w) < highest and rules.low <= w <= rules.high):
+    clearance = _CLEAR_OF_DRIFT * math.sqrt(fit.frequency_variance[lane]) * (not poor)
+    if not (found and lowest + clearance < abs(w) < highest and rules.low <= w <= rules.high):
         bins.locks[bin_].frequency = math.nan
         return False
     bins.locks[bin_].frequency = w
@@ -140,30 +167,20 @@ def _conclude(job: Job, fit: Record, lane: int, found: bool, poor: bool, floor: 
 
     # An automatic gate closes again when the echo adds less than half of what it takes to open it.
     margin = thresholds.opens[gate.count_live(noise), FLOOR_MEMORY] - 1
-    if math.isnan(bins.gate.threshold) and table.mean_snr(fit, tile, shape, lane, floor) < margin / 2:
+    snr = table.mean_snr(fit, tile, shape, lane, floor)
+    if math.isnan(bins.gate.threshold) and snr < margin / 2:
         return True
+    poor |= abs(w) * shape.window < 2 * math.pi * _STEP_CYCLES and snr < _STEP_SNR
     if bins.gate.age[bin_] == gate.GIVEN:
         ratio, live = gate.over_floor(bins.gate, bin_, noise)
         if not gate.agrees(bins.gate, bin_, ratio, live, thresholds):
             poor = True  # the stated noise is too low to be believed, so the residual's stands
         elif bins.locks[bin_].doubt < _DOUBT_WINDOWS:
             _use_given_noise(fit, tile, shape, lane, bins.gate.floor[bin_])
-    _mark_deaf_channels(job, fit, lane, floor)
+    table.mark_deaf_channels(fit, lane, floor, bins.levels.variance[bin_], noise, bins.unheard[bin_])
     flags = poor * table.POOR_FIT | tiles.is_clipped(job.source, tile, lane) * table.CLIPPED
     table.publish(job.out, slots + bin_, flags, fit, tile, shape, lane, rules.reference)
     return True
-
-
-@inline_kernel
-def _mark_deaf_channels(job: Job, fit: Record, lane: int, floor: Array) -> None:
-    """A channel that holds nothing but noise while another has a strong echo is dead, as with a loose cable."""
-    noise, best = job.work.noise, 0.0
-    variance = job.bins.levels.variance[job.work.tiles[0].bin[lane]]
-    for k in range(len(noise)):
-        best = max(best, fit.explained[k, lane] / floor[k, lane])
-    for k in range(len(noise) if best > 2 * _CLEARLY_THERE else 0):
-        if fit.explained[k, lane] < 2 * _NOISE_ALONE * floor[k, lane] and variance[k] < 2 * noise[k]:
-            fit.phase_gain[k, lane] = math.nan
 
 
 @kernel

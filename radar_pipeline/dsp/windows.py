@@ -1,4 +1,4 @@
-"""Cuts a stream into jumping windows that never span a gap or a frame boundary, and accounts for every sample."""
+"""Cuts a stream into jumping windows that never span a gap, a frame boundary or a retune, and counts every sample."""
 
 import logging
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from radar_pipeline.dsp.tiles import as_parts, window_buffer
 from radar_pipeline.errors import InputError
 from radar_pipeline.model import Block, Counters
 from radar_pipeline.sampletypes import Array
@@ -39,14 +40,11 @@ class Windower:
         self._window, self._frame, self._counters = window, frame_samples, counters
         self._timeline = Timeline(rate_hz, frame_samples)
         self._buffer: Array | None = None
+        self._carrier_hz: float | None = None
         self._held = 0
         self._held_time_ns = NO_TIME
         self._stretch_start = 0  # where the samples last became contiguous
         self._stretch_is_frame = False
-
-    @property
-    def next_sample(self) -> int | None:
-        return self._timeline.next_sample
 
     def cut(self, block: Block) -> Iterator[Windows]:
         """The windows that this block completes. Each must be used before the next is asked for."""
@@ -56,7 +54,9 @@ class Windower:
         if expected is not None and first < expected:
             raise InputError(f"a block goes backwards: it starts at sample {first}, and {expected} is next")
         lost = 0 if expected is None else first - expected
-        if expected is None or lost or block.new_frame:
+        retuned = None not in (block.carrier_hz, self._carrier_hz) and block.carrier_hz != self._carrier_hz
+        self._carrier_hz = block.carrier_hz or self._carrier_hz
+        if expected is None or lost or block.new_frame or retuned:
             if block.new_frame and self._stretch_is_frame and not lost:
                 self._check_frame(first - self._stretch_start)
             self.discard()
@@ -119,8 +119,8 @@ class Windower:
 
     def _hold(self, samples: Array) -> int:
         if self._buffer is None:
-            self._buffer = np.empty((self._window, *samples.shape[1:]), samples.dtype)
-        self._buffer[self._held : self._held + len(samples)] = samples
+            self._buffer = window_buffer(self._window, samples)
+        self._buffer[self._held : self._held + len(samples)] = as_parts(samples)
         self._held += len(samples)
         return len(samples)
 

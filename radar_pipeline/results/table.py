@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from radar_pipeline.model import Measurements
 
-_FIXED = f"{'sample':>9} {'bin':>5} {'frequency (Hz)':>17} {'SNR dB':>6} {'flags':<5}"
+_FIXED = f"{'sample':>8} {'bin':>4} {'Doppler (Hz)':>14} {'SNR dB':>6}   "
 _CELL = 14
 
 
@@ -25,16 +25,16 @@ def table_lines(found: Measurements, width: int, with_header: bool) -> Iterator[
     others = [k for k, reference in enumerate(is_reference) if not reference]
     shown = others[: max((width - len(_FIXED)) // _CELL, 1)]
     if with_header:
-        yield "Phase differences are in degrees, ± one deviation. Flags: P poor fit, C clipped."
+        yield "Phase differences in degrees, ± one deviation. P marks a poor fit, C clipping."
         if len(shown) < len(others):
-            yield f"{len(others) - len(shown)} more channels do not fit this width; pipe the output to get them all."
+            yield f"Channels that do not fit this width: {len(others) - len(shown)}. Pipe the output to get them all."
         yield _FIXED + "".join(f"{f'channel {k}':>{_CELL}}" for k in shown)
     for row in found.rows():
         phases = (
             with_error(math.degrees(row["phase_diff_rad"][k]), math.degrees(row["phase_diff_std_rad"][k]), 2)
             for k in shown
         )
-        frequency = with_error(row["frequency_hz"], row["frequency_std_hz"])
+        frequency = with_error(row["frequency_hz"], row["frequency_std_hz"], 2)
         flags = "P" * row["poor_fit"] + "C" * row["clipped"]
-        fixed = f"{row['start_sample']:>9} {row['bin']:>5} {frequency:>17} {row['snr_db']:>6.1f} {flags:<5}"
+        fixed = f"{row['start_sample']:>8} {row['bin']:>4} {frequency:>14} {row['snr_db']:>6.1f} {flags:<2}"
         yield fixed + "".join(f"{phase:>{_CELL}}" for phase in phases)

@@ -61,7 +61,8 @@ def _parse(text: str, where: str) -> Any:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         problem = "a tab; YAML indents and separates with spaces" if "'\\t'" in str(error.problem) else error.problem
         raise SettingsError(f"{where}{line}: {problem}") from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
+    # PyYAML lets the last kinds through for a value that does not suit its explicit tag.
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError, RecursionError) as error:
         raise SettingsError(f"{where} is not valid YAML: {str(error).splitlines()[0]}") from None
 
 

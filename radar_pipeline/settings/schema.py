@@ -1,14 +1,16 @@
 """Every setting, with its default. A field's description says what it allows, and is quoted in errors."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from radar_pipeline import limits
 from radar_pipeline.settings.scene import Scene
+from radar_pipeline.settings.service import Input, Log, Metrics, Output, Record, Security
 from radar_pipeline.settings.validation import Number, Positive, Rate, Section, Whole
 
 DEFAULT_WINDOW = 128
+PHASE_DELAY = 50  # samples from the start of the frequency filter to that of the phase filter, in paper mode
 
 Auto = Literal["auto"]
 
@@ -64,6 +66,12 @@ class Settings(Section):
     gate: Gate = Gate()
     estimator: Estimator = Estimator()
     runtime: Runtime = Runtime()
+    input: Input = Input()
+    output: Output = Output()
+    record: Record = Record()
+    metrics: Metrics = Metrics()
+    log: Log = Log()
+    security: Security = Security()
     simulation: Scene = Scene()
 
     @property
@@ -71,11 +79,23 @@ class Settings(Section):
         """Samples in a window, with the default resolved."""
         return self.gate.window or self.stream.frame_samples or DEFAULT_WINDOW
 
+    def processing(self) -> dict[str, Any]:
+        """The sections that a pipeline reads, as a nested mapping."""
+        others = {"input", "output", "record", "metrics", "log", "security", "simulation"}
+        return self.model_dump(mode="json", exclude=others)
+
     @model_validator(mode="after")
-    def _window_fits_frame(self) -> Self:
+    def _sections_agree(self) -> Self:
         frame = self.stream.frame_samples
         if frame and frame < self.window:
             raise ValueError(f"gate.window is {self.window}; it must be at most stream.frame_samples, which is {frame}")
+        if frame and self.estimator.mode == "paper" and frame - frame % self.window < PHASE_DELAY + 2:
+            raise ValueError(
+                f"stream.frame_samples is {frame}; paper mode needs {PHASE_DELAY + 2} or more in whole windows"
+            )
+        rate_hz, band_hz = self.stream.sample_rate_hz, self.estimator.band_hz
+        if rate_hz and band_hz and max(band_hz[0], -band_hz[1]) >= rate_hz / 2:
+            raise ValueError(f"estimator.frequency_range_hz is {list(band_hz)}; it lies beyond half the sample rate")
         if self.window > limits.MAX_WINDOW:
             raise ValueError(
                 f"stream.frame_samples is {frame}, too long for one window; "

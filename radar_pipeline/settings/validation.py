@@ -14,6 +14,10 @@ from radar_pipeline.errors import SettingsError
 MOST_PROBLEMS = 10
 
 
+class NotAllowed(ValueError):
+    """Raised by a field's validator, to have the error told in the words of the field's description."""
+
+
 class Section(BaseModel):
     """A frozen group of settings that refuses unknown keys."""
 
@@ -67,7 +71,7 @@ def _section_in(annotation: Any) -> type[Section] | None:
 
 
 def _explain(root: type[Section], given: Any, problem: Mapping[str, Any]) -> str:
-    if problem["type"] == "value_error":
+    if problem["type"] == "value_error" and not isinstance(problem["ctx"]["error"], NotAllowed | ValidationError):
         return str(problem["ctx"]["error"])
     section, path, value = root, [], given
     for step in problem["loc"]:

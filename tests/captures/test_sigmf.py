@@ -110,3 +110,20 @@ def test_the_sigmf_logo(public_data):
     path = public_data / "formats/sigmf/sigmf_logo.sigmf-meta"
     ours = np.concatenate([block.samples[:, :, 0].copy() for block in open_capture(path).blocks()])
     np.testing.assert_array_equal(ours / 32768, sigmf.fromfile(str(path)).read_samples())
+
+
+@pytest.mark.parametrize(("seconds", "new_frame"), [("00.02", False), ("59", True)])
+def test_a_jump_in_time_starts_a_new_frame(tmp_path, seconds, new_frame):
+    captures = [
+        {"core:sample_start": n, "core:datetime": f"2024-01-01T00:00:{s}Z"} for n, s in ((0, "00"), (2, seconds))
+    ]
+    assert [marked for *_, marked in outline(recording(tmp_path, COUNTS, captures))] == [False, new_frame]
+
+
+def test_our_own_recording_shows_a_cut_at_a_whole_sample(tmp_path):
+    block = Block(np.zeros((10, 2)), 0, 100.0)
+    writer = SigmfWriter(tmp_path / "a", block)
+    writer.write(block)
+    writer.close()
+    writer.data_path.write_bytes(bytes(48))
+    assert "3 of its 10" in open_capture(writer.meta_path).damage

@@ -132,3 +132,35 @@ def test_paper_mode_with_automatic_levels(rng, kind):
     errors, deviations = phase_errors(last, phases)
     assert np.median(np.abs(errors)) < phase_difference_bound_rad(100, 10**2.3, kind == "complex")
     assert np.mean(np.abs(errors) < 1.96 * deviations) > 0.92
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_mild_colour_is_learned_over_several_windows(rng, kind):
+    white, phases = noise(rng, (20 * 64, 2, 300), kind), rng.uniform(-3, 3, (2, 300))
+    found = process(tone(20 * 64, 0.7, phases, 20, kind) + white + 0.3 * np.roll(white, 1, 0), gate__window=64)
+    assert_unit_normal(np.divide(*phase_errors(found[found.start_sample >= 5 * 64], phases)), slack=0.02)
+
+
+@pytest.mark.parametrize("window", [16, 32])
+def test_short_windows_in_low_pass_noise_are_marked(rng, window):
+    white = noise(rng, (100 * window, 4, 20), "real")
+    samples = tone(100 * window, 0.9, np.zeros((4, 20)), 25, "real") + sum(np.roll(white, n, 0) for n in range(4))
+    assert process(samples, gate__window=window).poor_fit.mean() > 0.95
+
+
+@pytest.mark.parametrize("channels", [1, 4])
+def test_a_wide_sweep_is_reported_and_marked(rng, channels):
+    sweep = tone(128, rng.uniform(0.8, 2.2, 100), np.zeros((channels, 100)), 25, drift=12 * ONE_BIN / 128)
+    found = process(sweep + noise(rng, sweep.shape))
+    assert len(found) == found.poor_fit.sum() == 100
+
+
+def test_a_ramp_or_a_step_in_the_dc_level_is_no_clean_echo(rng):
+    n, white = np.arange(20 * 128)[:, None, None], noise(rng, (20 * 128, 1, 50), "real")
+    for level in (0.03 * n, 5 * (n // 300 % 2)):
+        assert process(white + level).poor_fit.all()
+
+
+def test_a_strong_tone_outside_the_range_leaves_no_ghost(rng):
+    samples = tone(1280, radians(1520), np.zeros((4, 50)), 50) + noise(rng, (1280, 4, 50))
+    assert len(process(samples, estimator__frequency_range_hz=[1600, 3200])) == 0

@@ -32,7 +32,7 @@ def test_the_gate_opens_on_noise_at_the_set_rate(rng, kind, given):
     pipeline.push(noise(rng, (32 * 32, 2, 512), kind))
     before, trials = pipeline.counters.windows_open, AUDIT_WINDOWS * 512
     pipeline.push(noise(rng, (AUDIT_WINDOWS * 32, 2, 512), kind))
-    opened = pipeline.counters.windows_open - before - 512  # each bin is audited once
+    opened = pipeline.counters.windows_open - before
     assert binom.ppf(1e-5, trials, 0.7 * rate) < opened < binom.isf(1e-5, trials, 1.1 * rate)
 
 

@@ -26,7 +26,12 @@ def stored(rng, shape, name):
 @pytest.mark.parametrize("bins", [1, 37])
 def test_levels_and_tiles(rng, name, bins):
     samples, plain = stored(rng, (30, 3, bins), name)
-    shape, source, start, first_bin = tiles.Shape(21, 3, plain.shape[-1], bins), tiles.source_of(samples), 9, bins // 9
+    shape, source, start, first_bin = (
+        tiles.Shape(21, 3, plain.shape[-1], bins),
+        tiles.source_of(samples, samples.dtype),
+        9,
+        bins // 9,
+    )
     window = plain[start:, :, first_bin:]
     found = levels.new_levels(shape, first_bin, bins - first_bin)
     measure(source, start, shape, found, np.zeros(1, gate.TALLY)[0])

@@ -1,10 +1,13 @@
 """What all commands share: the settings options, and how errors end a program."""
 
 import atexit
+import contextlib
 import gc
 import io
 import os
+import signal
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -29,8 +32,24 @@ def settings_from(config: Path | None, overrides: list[str] | None) -> "Settings
     return load_settings(config, overrides or ())
 
 
-def new_app() -> typer.Typer:
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"radar-pipeline {version('radar-pipeline')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+def new_app(purpose: str) -> typer.Typer:
     return typer.Typer(
+        help=purpose,
+        callback=_root,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -39,34 +58,48 @@ def new_app() -> typer.Typer:
     )
 
 
-def show_version(wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import version
+def check_speed(speed: float) -> float:
+    if not (speed == 0 or 1e-6 <= speed <= 1e9):
+        raise typer.BadParameter("it must be 0, or from 1e-6 to 1e9")
+    return speed
 
-        print(f"radar-pipeline {version('radar-pipeline')}")
-        raise typer.Exit
+
+@contextlib.contextmanager
+def stop_on_sigterm() -> Iterator[None]:
+    """For work that runs until it is stopped: SIGTERM and Ctrl-C leave the block cleanly."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with contextlib.suppress(KeyboardInterrupt):
+        yield
 
 
 def say(text: str) -> None:
     """Everything but results goes to standard error."""
-    print(text, file=sys.stderr)
+    with contextlib.suppress(OSError):
+        print(text, file=sys.stderr)
 
 
 def write_out(data: bytes) -> None:
-    """Write to standard output, and end quietly if its reader has had enough."""
-    try:
-        view = memoryview(data)
-        while view:
-            view = view[sys.stdout.buffer.write(view) :]
-        sys.stdout.buffer.flush()
-    except BrokenPipeError:
-        _forget_output()
-        raise typer.Exit from None
+    view = memoryview(data)
+    while view:
+        view = view[sys.stdout.buffer.write(view) :]
+    sys.stdout.buffer.flush()
 
 
 def _forget_output() -> None:
-    """Python flushes standard output once more at exit, which must not fail again."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    """Python flushes its streams once more at exit, which must not fail again."""
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+
+
+def _call(app: typer.Typer, name: str) -> None:
+    """A reader that closes our pipe has had enough, which is no failure. typer turns that into exit 1."""
+    try:
+        app(prog_name=name)
+    except SystemExit as ending:
+        if not isinstance(ending.__context__, BrokenPipeError):
+            sys.stdout.flush()
+            raise
+        _forget_output()
 
 
 def run_app(app: typer.Typer, name: str) -> None:
@@ -74,11 +107,16 @@ def run_app(app: typer.Typer, name: str) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and nothing here needs them
     gc.set_threshold(100_000)  # importing numba makes many objects and no garbage
     atexit.register(gc.freeze)
+    for stream in ("stdout", "stderr"):
+        if getattr(sys, stream) is None:  # it was closed before we started
+            setattr(sys, stream, Path(os.devnull).open("w"))  # noqa: SIM115
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     set_up_logging()
     try:
-        app(prog_name=name)
+        _call(app, name)
+    except BrokenPipeError:
+        _forget_output()
     except RadarPipelineError as error:
         say(f"error: {error}")
         sys.exit(2)

@@ -1,0 +1,32 @@
+"""Plays a capture."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from radar_pipeline.captures import Capture
+from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.model import Block
+from radar_pipeline.pacing import paced
+
+
+@dataclass
+class FileSource:
+    capture: Capture
+    sample_rate_hz: float | None
+    speed: float
+    loop: bool
+
+    def blocks(self) -> Iterator[Block]:
+        return paced(self._passes(), self.speed, self.sample_rate_hz)
+
+    def _passes(self) -> Iterator[Block]:
+        """Each pass is a run of its own, since the end of a capture does not join its start."""
+        for number in itertools.count() if self.loop else [0]:
+            for block in self.capture.blocks():
+                rate_hz = self.sample_rate_hz or block.sample_rate_hz
+                if rate_hz is None:
+                    raise SettingsError("stream.sample_rate_hz is not set, and the capture does not have a rate")
+                yield replace(block, sample_rate_hz=rate_hz, run=f"{number} {block.run}")
+        if self.capture.damage:
+            raise InputError(self.capture.damage)

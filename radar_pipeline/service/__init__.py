@@ -1,0 +1,1 @@
+"""The daemon, and what it needs to live under a service manager."""

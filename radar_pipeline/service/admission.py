@@ -1,0 +1,88 @@
+"""Decides which blocks belong to the stream, and counts what never arrived."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from radar_pipeline.errors import SettingsError
+from radar_pipeline.model import Block, Layout
+from radar_pipeline.transport.wire import Rejected
+
+log = logging.getLogger(__name__)
+
+TAKEOVER_S = 1.0  # of silence, after which an earlier run may have the input back
+CHANGE_BLOCKS = 3  # in a row with one new layout: a change of shape, and not a stray
+_RUNS_REMEMBERED = 64
+
+
+@dataclass
+class _Run:
+    layout: Layout
+    next_sample: int
+
+
+class Admission:
+    """Follows the newest run. One that comes back after another has taken over is a second sender, not a restart.
+
+    Attributes:
+        epoch: Goes up whenever processing must start afresh.
+        heard_at: When it last accepted a block.
+    """
+
+    def __init__(self, check_layout: Callable[[Layout], object]) -> None:
+        self.samples_received = self.samples_lost = self.gaps = self.epoch = 0
+        self.run: str | None = None
+        self.heard_at: float | None = None
+        self._check_layout = check_layout
+        self._runs: dict[str, _Run] = {}
+        self._odd_layout: tuple[Layout | None, int] = (None, 0)
+
+    @property
+    def layout(self) -> Layout | None:
+        return None if self.run is None else self._runs[self.run].layout
+
+    def admit(self, block: Block, now: float) -> None:
+        """Raises Rejected, and then the stream is as it was."""
+        first, layout, known = block.first_sample or 0, block.layout, self._runs.get(block.run)
+        is_current = block.run == self.run
+        if known and not is_current and self.heard_at is not None and now < self.heard_at + TAKEOVER_S:
+            raise Rejected(
+                "second_sender",
+                f"there are two senders on this input: run {block.run!r} is still sending, and run {self.run!r} is "
+                "being processed. Stop one of them",
+            )
+        if known and is_current and layout != known.layout:
+            self._insist_on(layout, known.layout)
+        elif known and first < known.next_sample:
+            raise Rejected("late", f"it starts at sample {first}, and {known.next_sample} is next in run {block.run!r}")
+        if not (known and is_current and layout == known.layout):
+            self._start_afresh(block.run, layout)
+        if known and first > known.next_sample:
+            self.samples_lost += first - known.next_sample
+            self.gaps += 1
+            log.warning(
+                "Lost %d samples before sample %d; %d in all.", first - known.next_sample, first, self.samples_lost
+            )
+        self._runs[block.run] = _Run(layout, first + len(block))
+        self.samples_received += len(block)
+        self.heard_at, self._odd_layout = now, (None, 0)
+
+    def _insist_on(self, layout: Layout, expected: Layout) -> None:
+        odd, count = self._odd_layout
+        self._odd_layout = layout, (count + 1 if odd == layout else 1)
+        if self._odd_layout[1] < CHANGE_BLOCKS:
+            raise Rejected(
+                "layout", f"it has {layout}, and its run has {expected}. A sender should change its run with its shape"
+            )
+
+    def _start_afresh(self, run: str, layout: Layout) -> None:
+        try:
+            self._check_layout(layout)
+        except SettingsError as error:
+            raise Rejected("settings", str(error)) from None
+        log.info("Receiving run %r: %s.", run, layout, extra={"cause": "run"})
+        self.run = run
+        self.epoch += 1
+        self._runs.pop(run, None)
+        if len(self._runs) >= _RUNS_REMEMBERED:
+            del self._runs[next(iter(self._runs))]

@@ -1,0 +1,192 @@
+"""The daemon's loop: take messages in, process, publish, report. One thread owns the sockets and the pipeline."""
+
+import contextlib
+import gc
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+import zmq
+
+from radar_pipeline.errors import RadarPipelineError
+from radar_pipeline.logs import set_up_logging
+from radar_pipeline.pipeline import warm_up
+from radar_pipeline.service import metrics
+from radar_pipeline.service.load import LoadMeter
+from radar_pipeline.service.notify import Notifier
+from radar_pipeline.service.signals import Signals
+from radar_pipeline.service.stream import Stream
+from radar_pipeline.settings import Settings
+from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
+from radar_pipeline.transport.receiver import Receiver
+from radar_pipeline.transport.security import Guard, allowed_keys
+from radar_pipeline.transport.wire import Rejected
+
+log = logging.getLogger(__name__)
+
+_TICK_S = 0.05
+_SLICE_S = 0.005  # of taking in, or of processing, before the other has its turn
+_LAST_CALL_S = 1.0  # after a stop is asked for, at most this long is spent on what has already been sent
+_NEED_RESTART = {
+    "input": ("endpoint", "socket", "bind", "max_message_bytes"),
+    "output": ("endpoint", "queue_bytes"),
+    "metrics": ("port", "host"),
+    "security": ("secret_key",),
+}
+
+
+def serve(load_settings: Callable[[], Settings], signals: Signals) -> None:
+    """Run until `signals` asks for a stop."""
+    settings = load_settings()
+    set_up_logging(settings.log.format, settings.log.level, timestamps=True)
+    with contextlib.ExitStack() as cleanup:
+        _Daemon(settings, cleanup).run(load_settings, signals)
+
+
+class _Daemon:
+    def __init__(self, settings: Settings, cleanup: contextlib.ExitStack) -> None:
+        """Everything that can fail on a bad setting comes before the kernels, which may take a minute to compile."""
+        context = zmq.Context()
+        cleanup.callback(context.destroy)
+        self._guard = cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
+        self._receiver = Receiver(context, settings.input, self._guard)
+        cleanup.callback(self._receiver.link.close)
+        self._publisher = Publisher(context, settings.output, self._guard)
+        self._monitor = metrics.Monitor(settings.metrics.stall_s)
+        if settings.metrics.port:
+            cleanup.callback(metrics.Server(settings.metrics, self._monitor).close)
+        self._stream, self._notifier = Stream(settings), Notifier()
+        self._notifier.send("STATUS=Loading the kernels")
+        warm_up()
+        gc.freeze()  # a full collection would otherwise walk the compiler's objects, and stall the stream
+        self._ready_at = self._next_status = self._next_tick = time.monotonic()
+        self._meter, self._is_stalled = LoadMeter(self._ready_at), False
+
+    def run(self, load_settings: Callable[[], Settings], signals: Signals) -> None:
+        poller, settings = zmq.Poller(), self._stream.settings
+        poller.register(self._receiver.socket, zmq.POLLIN)
+        signals.work_has_begun = True
+        self._report()
+        log.info("Ready: input on %s, output on %s.", settings.input.endpoint, settings.output.endpoint)
+        self._notifier.send("READY=1", "STATUS=Waiting for input")
+        while not signals.stop:
+            if signals.reload:
+                signals.reload = False
+                self._reload(load_settings)
+            if not self._stream.backlog:
+                poller.poll(round(1000 * _TICK_S))
+            self._turn()
+        self._stop(poller)
+
+    def _turn(self, take_in: bool = True) -> None:
+        began = time.monotonic()
+        if take_in:
+            self._take_in(began + _SLICE_S)
+        self._process(time.monotonic() + _SLICE_S)
+        now = time.monotonic()
+        self._meter.busy_s += now - began
+        if now >= self._next_tick:
+            self._tick(now)
+
+    def _take_in(self, deadline: float) -> None:
+        backlog, may_shed = self._stream.backlog, self._stream.settings.input.overload == "shed"
+        while time.monotonic() < deadline:
+            if backlog.is_full and len(backlog) > 1 and self._receiver.socket.poll(0):
+                self._meter.overflowed = True
+            if backlog.is_full and not may_shed:
+                return
+            try:
+                if (block := self._receiver.receive()) is None:
+                    return
+                self._stream.accept(block)
+            except Rejected as rejection:
+                self._stream.reject(rejection)
+
+    def _process(self, deadline: float) -> None:
+        while self._stream.backlog:
+            found, arrived_at = self._stream.process_next()
+            if len(found):
+                self._publisher.publish_rows("phase", "measurements", found.columns())
+                self._monitor.latency.observe(time.monotonic() - arrived_at)
+            if time.monotonic() > deadline:
+                return
+
+    def _tick(self, now: float) -> None:
+        self._next_tick = now + _TICK_S / 2
+        self._notifier.keep_alive(now)
+        try:
+            self._receiver.tend()
+        except Rejected as rejection:
+            self._stream.reject(rejection)
+        if self._publisher.new_subscriptions() or now >= self._next_status:  # a newcomer learns at once that it is in
+            self._report()
+
+    def _report(self, state: str = "running") -> dict[str, Any]:
+        now, stream, settings = time.monotonic(), self._stream, self._stream.settings
+        self._next_status = now + STATUS_INTERVAL_S - _TICK_S
+        status = {"state": state, "time_ns": time.time_ns()} | stream.report()
+        counters: Any = status["counters"]
+        counters |= {"input_disconnections": self._receiver.link.disconnections, "clients_refused": self._guard.refused}
+        status |= self._meter.read(now, stream.signal_s, counters, settings.window, settings.input.overload)
+        status["silent_s"] = silent_s = now - (stream.heard_at or self._ready_at)
+        self._monitor.update(status)
+        self._publisher.publish_status(status)
+        if self._is_stalled != (silent_s > settings.metrics.stall_s):
+            self._is_stalled = not self._is_stalled
+            if self._is_stalled:
+                log.warning("No input on %s for %.0f s.", settings.input.endpoint, silent_s)
+            self._notifier.send("STATUS=No input" if self._is_stalled else "STATUS=Processing")
+        return status
+
+    def _empty_backlog(self) -> None:
+        while self._stream.backlog:
+            self._turn(take_in=False)
+
+    def _reload(self, load_settings: Callable[[], Settings]) -> None:
+        self._notifier.reloading()
+        self._empty_backlog()
+        try:
+            settings = _keeping_sockets(load_settings(), self._stream.settings)
+            allowed = allowed_keys(settings.security)
+            self._stream.reconfigure(settings)
+        except RadarPipelineError as error:
+            log.error("Reload failed, and the old settings stay: %s", error, extra={"cause": None})
+            self._notifier.send("READY=1", f"STATUS=Reload failed: {error}")
+            return
+        set_up_logging(settings.log.format, settings.log.level, timestamps=True)
+        if self._guard.allowed - allowed:
+            log.warning("A client whose key was removed keeps its present connection. Restart to cut it off.")
+        self._guard.allowed, self._monitor.stall_s = allowed, settings.metrics.stall_s
+        log.info("Reloaded the settings.")
+        self._notifier.send("READY=1", "STATUS=Reloaded the settings")
+
+    def _stop(self, poller: zmq.Poller) -> None:
+        self._notifier.send("STOPPING=1")
+        last_call = time.monotonic() + _LAST_CALL_S
+        while time.monotonic() < last_call and poller.poll(0):
+            self._turn()
+        self._empty_backlog()
+        self._stream.finish()
+        counters = self._report("finished")["counters"]
+        self._publisher.socket.linger = 1000
+        names = (
+            "samples_received",
+            "samples_processed",
+            "samples_discarded",
+            "samples_lost",
+            "messages_rejected",
+            "measurements",
+        )
+        log.info("Stopped: %s.", ", ".join(f"{name} {counters[name]}" for name in names))
+
+
+def _keeping_sockets(new: Settings, old: Settings) -> Settings:
+    """`new`, but with the settings that only a restart can change as they were."""
+    for name, keys in _NEED_RESTART.items():
+        before, after = getattr(old, name), getattr(new, name)
+        kept = {key: getattr(before, key) for key in keys if getattr(before, key) != getattr(after, key)}
+        for key in kept:
+            log.warning("%s.%s takes effect at the next restart.", name, key, extra={"cause": None})
+        new = new.model_copy(update={name: before if kept and name == "security" else after.model_copy(update=kept)})
+    return new

@@ -1,0 +1,129 @@
+"""Serves /metrics for Prometheus, and /healthz. Both read the daemon's latest status, and never touch its loop."""
+
+import logging
+import socket
+import socketserver
+import threading
+import time
+from collections.abc import Iterator
+from http.server import BaseHTTPRequestHandler
+from typing import Any
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
+
+from radar_pipeline.errors import SettingsError
+from radar_pipeline.settings.service import Metrics
+from radar_pipeline.transport.sockets import is_loopback
+
+log = logging.getLogger(__name__)
+
+_PREFIX = "radar_pipeline_"
+_LATENCY_BUCKETS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.5, 1.0, 5.0)
+_GAUGES = {
+    "load": "Seconds of work for each second of signal",
+    "busy": "Share of the time spent working",
+    "open_bins": "Bins that the gate holds open",
+    "queue_bytes": "Input that waits for processing",
+}
+
+
+class Monitor(Collector):
+    """What the two pages show."""
+
+    def __init__(self, stall_s: float) -> None:
+        self.stall_s = stall_s
+        self.registry = CollectorRegistry(auto_describe=False)
+        self.latency = Histogram(
+            f"{_PREFIX}latency_seconds",
+            "From taking a block off the socket to publishing its results",
+            buckets=_LATENCY_BUCKETS_S,
+            registry=self.registry,
+        )
+        ProcessCollector(registry=self.registry)
+        self.registry.register(self)
+        self._latest: tuple[dict[str, Any], float] | None = None
+
+    def update(self, status: dict[str, Any]) -> None:
+        self._latest = status, time.monotonic()
+
+    def health(self) -> tuple[bool, str]:
+        if self._latest is None:
+            return False, "starting"
+        status, made_at = self._latest
+        silent_s = status["silent_s"] + time.monotonic() - made_at  # grows if the loop hangs, too
+        if silent_s > self.stall_s + min(time.monotonic() - made_at, 1.0):
+            return False, f"no input for {silent_s:.0f} s"
+        return True, "ok, but the recording has stopped" if status["recording"] == "failed" else "ok"
+
+    def collect(self) -> Iterator[Metric]:
+        if self._latest is None:
+            return
+        status = self._latest[0]
+        by_cause = {"messages_rejected": status["rejected"], "samples_discarded": status["discarded"]}
+        for name, value in status["counters"].items():
+            text = name.replace("_", " ").capitalize()
+            if name in by_cause:
+                family = CounterMetricFamily(_PREFIX + name, text, labels=["cause"])
+                for cause, count in by_cause[name].items():
+                    family.add_metric([cause], count)
+                yield family
+            else:
+                yield (GaugeMetricFamily if name == "samples_pending" else CounterMetricFamily)(
+                    _PREFIX + name, text, value
+                )
+        for name, text in _GAUGES.items():
+            yield GaugeMetricFamily(_PREFIX + name, text, status[name])
+        yield GaugeMetricFamily(f"{_PREFIX}input_silent_seconds", "Since the last accepted block", status["silent_s"])
+        failed = status["recording"] == "failed"
+        yield GaugeMetricFamily(f"{_PREFIX}recording_failed", "1 once the recording has stopped on an error", failed)
+
+
+class Server(socketserver.ThreadingTCPServer):
+    allow_reuse_address = daemon_threads = True
+
+    def __init__(self, settings: Metrics, monitor: Monitor) -> None:
+        assert settings.port is not None
+        self.monitor = monitor
+        self.address_family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+        try:
+            super().__init__((settings.host, settings.port), _Handler)
+        except OSError as error:
+            raise SettingsError(f"cannot serve metrics on {settings.host}:{settings.port}: {error.strerror}") from None
+        if not is_loopback(settings.host):
+            log.warning("Metrics on %s:%d are open to anyone on the network.", settings.host, settings.port)
+        threading.Thread(target=self.serve_forever, args=(0.1,), name="metrics", daemon=True).start()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        log.debug("A request for metrics failed.", exc_info=True)
+
+    def close(self) -> None:
+        self.shutdown()
+        self.server_close()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Server
+    timeout = 5
+
+    def do_GET(self) -> None:
+        monitor, path = self.server.monitor, self.path.partition("?")[0]
+        code, kind, body = 404, "text/plain; charset=utf-8", b"See /metrics or /healthz.\n"
+        if path == "/metrics":
+            code, kind, body = 200, "text/plain; version=0.0.4; charset=utf-8", generate_latest(monitor.registry)
+        elif path == "/healthz":
+            is_healthy, text = monitor.health()
+            code, body = 200 if is_healthy else 503, f"{text}\n".encode()
+        self.send_response(code)
+        self.send_header("Content-Type", kind)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(body)
+
+    do_HEAD = do_GET
+
+    def log_message(self, format: str, *args: Any) -> None:
+        pass

@@ -1,0 +1,58 @@
+"""The output socket."""
+
+import secrets
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import zmq
+
+from radar_pipeline.results.jsonl import serialisable
+from radar_pipeline.sampletypes import Array
+from radar_pipeline.settings.service import Output
+from radar_pipeline.transport import wire
+from radar_pipeline.transport.security import Context, Guard
+from radar_pipeline.transport.sockets import SMALL_FRAME_BYTES, attach, new_socket
+
+MESSAGE_BYTES = 2**16  # rows are spread over messages of at most this size, so that the queue is bounded in bytes
+STATUS_INTERVAL_S = 0.5
+_NUMBER_BYTES = 25
+
+
+class Publisher:
+    """Numbers each topic's messages. A subscriber whose queue is full misses them, unless `lossless` makes us wait."""
+
+    def __init__(self, context: Context, settings: Output, guard: Guard, lossless: bool = False) -> None:
+        self.run = secrets.token_hex(8)
+        self.published: Counter[str] = Counter()
+        self.socket = new_socket(context, zmq.XPUB, settings.queue_bytes // MESSAGE_BYTES, SMALL_FRAME_BYTES)
+        self.socket.xpub_verbose, self.socket.xpub_nodrop = True, lossless
+        guard.protect(self.socket)
+        attach(self.socket, settings.endpoint, bind=True)
+
+    def new_subscriptions(self, timeout_s: float = 0.0) -> list[str]:
+        """The topic prefixes asked for since the last call. Call this often, or they pile up."""
+        prefixes: list[str] = []
+        while self.socket.poll(0 if prefixes else round(timeout_s * 1000)) and len(prefixes) < 1000:
+            request = self.socket.recv()
+            prefixes.append(request[1:].decode(errors="replace") if request.startswith(b"\x01") else "\0")
+        return [prefix for prefix in prefixes if prefix != "\0"]
+
+    def publish(self, topic: str, body: dict[str, Any]) -> None:
+        self.socket.send_multipart(wire.encode_message(topic, self.run, self.published[topic], body))
+        self.published[topic] += 1
+
+    def publish_status(self, body: dict[str, Any]) -> None:
+        """It carries each topic's count, so that a subscriber also sees a loss that nothing follows."""
+        self.publish("status", body | {"published": {"phase": 0} | self.published})
+
+    def publish_rows(self, topic: str, key: str, columns: Mapping[str, Array]) -> None:
+        starts = columns["start_sample"]
+        numbers = sum(int(np.prod(column.shape[1:])) for column in columns.values())
+        step = max(MESSAGE_BYTES // (numbers * _NUMBER_BYTES), 1)
+        whole = {name: serialisable(column) for name, column in columns.items()}
+        for first in range(0, len(starts), step):
+            stop = first + step
+            more = stop < len(starts) and bool(starts[stop] == starts[stop - 1])
+            self.publish(topic, {"more": more, key: {name: column[first:stop] for name, column in whole.items()}})

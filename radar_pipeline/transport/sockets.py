@@ -1,0 +1,130 @@
+"""Opens sockets with the options that ZeroMQ's defaults get wrong for us, and keeps connections alive."""
+
+import contextlib
+import ipaddress
+import logging
+import socket as plain_sockets
+import time
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from radar_pipeline.errors import SettingsError
+from radar_pipeline.settings.service import ENDPOINT_FORMS, is_endpoint
+from radar_pipeline.transport.security import Context, Socket
+
+log = logging.getLogger(__name__)
+
+SMALL_FRAME_BYTES = 2**12  # enough for a handshake or a subscription, which is all that a sending socket receives
+
+_RETRY_WITHIN_S = 0.5
+_HANDSHAKE_FAILED = (
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host in ("localhost", "lo")
+
+
+def free_endpoints(count: int) -> list[str]:
+    """Loopback endpoints that nothing listens on just now."""
+    with contextlib.ExitStack() as stack:
+        probes = [stack.enter_context(plain_sockets.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes]
+
+
+def new_socket(context: Context, kind: int, queue_messages: int, max_frame_bytes: int) -> Socket:
+    socket = context.socket(kind)
+    socket.linger, socket.hwm, socket.maxmsgsize = 0, queue_messages, max_frame_bytes
+    # ZeroMQ's own heartbeats would cut off a peer that is merely being held back. The kernel's are answered regardless.
+    socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 1, 10, 5, 3
+    return socket
+
+
+def attach(socket: Socket, endpoint: str, bind: bool) -> None:
+    """Bind or connect, with errors that name the address."""
+    if not is_endpoint(endpoint):
+        raise SettingsError(f"{endpoint!r} is not an endpoint; it must be {ENDPOINT_FORMS}")
+    scheme, _, address = endpoint.partition("://")
+    host = address.rpartition(":")[0]
+    socket.ipv6 = host.startswith("[")
+    try:
+        if not bind:
+            socket.connect(endpoint)
+        elif scheme == "ipc" and _is_served(address):  # ZeroMQ would take the path from its owner without a word
+            raise zmq.ZMQError(zmq.EADDRINUSE)
+        else:
+            socket.bind(endpoint.replace("://localhost:", "://127.0.0.1:"))
+    except zmq.ZMQError as error:
+        verb = "listen on" if bind else "connect to"
+        raise SettingsError(f"cannot {verb} {endpoint}: {zmq.strerror(error.errno or 0)}") from None
+    if bind and scheme == "tcp" and not is_loopback(host) and socket.mechanism != zmq.CURVE:
+        log.warning(
+            "%s is open to the network with no encryption, to anyone. Set security.secret_key to use CURVE.",
+            endpoint,
+            extra={"cause": endpoint},
+        )
+
+
+def _is_served(path: str) -> bool:
+    with plain_sockets.socket(plain_sockets.AF_UNIX) as probe:
+        try:
+            return probe.connect_ex(path) == 0
+        except OSError:
+            return False
+
+
+class Link:
+    """Attaches a socket, and connects again when ZeroMQ has given up.
+
+    After an oversized frame or a refused handshake a connecting socket stays silent for good, with no error. The sign
+    of that is a disconnection that no retry follows.
+    """
+
+    def __init__(self, socket: Socket, endpoint: str, bind: bool) -> None:
+        self.disconnections = 0
+        self._socket, self._endpoint, self._bind = socket, endpoint, bind
+        events = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _HANDSHAKE_FAILED
+        self._monitor = socket.get_monitor_socket(events)
+        self._monitor.linger = 0
+        self._dropped_at: float | None = None
+        self._was_admitted = False
+        try:
+            attach(socket, endpoint, bind)
+        except SettingsError:
+            self.close()
+            raise
+
+    def tend(self) -> bool:
+        """Call this often. Returns True when it has replaced a working connection that ZeroMQ had cut off."""
+        while self._monitor.poll(0):
+            event = recv_monitor_message(self._monitor)["event"]
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self._was_admitted = True
+            elif event == zmq.EVENT_DISCONNECTED:
+                self.disconnections += 1
+                self._dropped_at = time.monotonic()
+            elif event == zmq.EVENT_CONNECT_RETRIED:
+                self._dropped_at, self._was_admitted = None, False
+            elif event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL or self._socket.mechanism == zmq.CURVE:
+                log.warning(
+                    "A handshake on %s failed: a key was refused, or only one end uses CURVE.",
+                    self._endpoint,
+                    extra={"cause": self._endpoint},
+                )
+        if self._bind or self._dropped_at is None or time.monotonic() < self._dropped_at + _RETRY_WITHIN_S:
+            return False
+        if self._socket.poll(0):  # disconnecting would drop what has already arrived
+            return False
+        self._socket.disconnect(self._endpoint)
+        self._socket.connect(self._endpoint)
+        was_cut_off, self._dropped_at, self._was_admitted = self._was_admitted, None, False
+        return was_cut_off
+
+    def close(self) -> None:
+        self._socket.disable_monitor()
+        self._monitor.close()

@@ -1,0 +1,150 @@
+"""The bytes of each message. docs/wire.md is the specification. Nothing here is ever unpickled."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import orjson
+
+from radar_pipeline.errors import InputError
+from radar_pipeline.model import Block, Measurements, checked_shape
+from radar_pipeline.sampletypes import dtype_named, name_of
+
+VERSION = 1
+SAMPLES = b"samples"
+MAX_HEADER_BYTES = 2**14
+MAX_RUN_LENGTH = 128
+
+Bytes = bytes | memoryview
+
+
+class Rejected(InputError):
+    """A message that cannot be used. `cause` is the label under which it is counted."""
+
+    def __init__(self, cause: str, text: str) -> None:
+        super().__init__(text)
+        self.cause = cause
+
+
+def encode_block(block: Block) -> list[Bytes]:
+    samples = np.ascontiguousarray(block.samples)
+    header = {
+        "v": VERSION,
+        "run": block.run,
+        "first_sample": block.first_sample,
+        "sample_rate_hz": block.sample_rate_hz,
+        "dtype": name_of(samples.dtype),
+        "shape": samples.shape,
+        "time_ns": block.time_ns,
+        "new_frame": block.new_frame or None,
+        "first_bin": block.first_bin or None,
+        "carrier_hz": block.carrier_hz,
+    }
+    text = orjson.dumps({k: v for k, v in header.items() if v is not None}, option=orjson.OPT_SERIALIZE_NUMPY)
+    return [SAMPLES, text, samples.reshape(-1).view(np.uint8).data]
+
+
+def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
+    """The block's samples share the memory of the last frame. Raises Rejected."""
+    if len(frames) != 3 or frames[0] != SAMPLES:
+        raise Rejected(
+            "framing",
+            f"it must be three frames, 'samples', a header and the data; it has {len(frames)}, "
+            f"starting {bytes(frames[0][:12]) if frames else b''!r}",
+        )
+    _, text, data = frames
+    for size, most, what in ((len(text), MAX_HEADER_BYTES, "header"), (len(data), max_bytes, "data")):
+        if size > most:
+            raise Rejected("oversized", f"its {what} has {size:,} bytes, and the limit is {most:,}")
+    header = _json_object(text)
+    run, shape = _field(header, "run", str), _field(header, "shape", list)
+    if len(run) > MAX_RUN_LENGTH:
+        raise Rejected("header", f"run has {len(run)} characters, and the limit is {MAX_RUN_LENGTH}")
+    cause = "dtype"
+    try:
+        dtype = dtype_named(header.get("dtype"))
+        cause = "shape"
+        if not all(type(size) is int and size > 0 for size in shape):
+            raise InputError(f"shape is {shape!r:.60}; it must hold whole numbers above 0")
+        shape = checked_shape(shape, dtype)
+        cause, needed = "length", math.prod(shape) * dtype.itemsize
+        if needed != len(data):
+            raise InputError(
+                f"shape {list(shape)} of {header['dtype']} needs {needed:,} bytes, and it has {len(data):,}"
+            )
+        cause = "header"
+        return Block(
+            np.frombuffer(data, dtype).reshape(shape),
+            first_sample=_field(header, "first_sample", int),
+            sample_rate_hz=header.get("sample_rate_hz"),
+            time_ns=header.get("time_ns"),
+            new_frame=_field(header, "new_frame", bool, False),
+            run=run,
+            first_bin=_field(header, "first_bin", int, 0),
+            carrier_hz=header.get("carrier_hz"),
+        )
+    except InputError as error:
+        raise Rejected(cause, str(error)) from None
+
+
+@dataclass(frozen=True)
+class Message:
+    """One message of the output stream.
+
+    Attributes:
+        topic: Such as "phase" or "status".
+        run: Names one life of the publisher.
+        seq: Counts that run's messages of this topic, from 0.
+        body: The whole JSON object.
+    """
+
+    topic: str
+    run: str
+    seq: int
+    body: dict[str, Any]
+
+    @cached_property
+    def measurements(self) -> Measurements:
+        """The rows of a `phase` message."""
+        return Measurements.from_columns(self.body.get("measurements"))
+
+
+def encode_message(topic: str, run: str, seq: int, body: dict[str, Any]) -> list[bytes]:
+    return [
+        topic.encode(),
+        orjson.dumps({"v": VERSION, "run": run, "seq": seq} | body, option=orjson.OPT_SERIALIZE_NUMPY),
+    ]
+
+
+def decode_message(frames: Sequence[bytes]) -> Message:
+    if len(frames) != 2:
+        raise Rejected("framing", f"it must be two frames, a topic and a JSON object; it has {len(frames)}")
+    body = _json_object(frames[1])
+    return Message(frames[0].decode(errors="replace"), _field(body, "run", str), _field(body, "seq", int), body)
+
+
+def _json_object(text: Bytes) -> dict[str, Any]:
+    try:
+        parsed = orjson.loads(text)
+    except orjson.JSONDecodeError as error:
+        raise Rejected("header", f"it is not valid JSON: {error}") from None
+    if not isinstance(parsed, dict):
+        raise Rejected("header", "its JSON is not an object")
+    if type(parsed.get("v")) is not int or parsed["v"] != VERSION:
+        raise Rejected("version", f"v is {parsed.get('v')!r:.20}, and only {VERSION} is known")
+    return parsed
+
+
+_KINDS = {str: "a string", int: "a whole number", bool: "true or false", list: "a list"}
+
+
+def _field(header: dict[str, Any], name: str, kind: type, default: Any = None) -> Any:
+    value = default if header.get(name) is None else header[name]
+    if type(value) is not kind:
+        raise Rejected(
+            "header", f"{name} is {'missing' if value is None else repr(value)[:40]}; it must be {_KINDS[kind]}"
+        )
+    return value
