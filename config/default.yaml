@@ -30,7 +30,7 @@ input:
 
 output:
   endpoint: tcp://127.0.0.1:5556
-  queue_bytes: 32MiB        # for each subscriber
+  queue_bytes: 64MiB        # for each subscriber
 
 record:
   path: null                # a prefix, such as /var/lib/radar-pipeline/input

@@ -55,7 +55,7 @@ class Input(Section):
 
 class Output(Section):
     endpoint: Endpoint = Field(default="tcp://127.0.0.1:5556", description=ENDPOINT_FORMS)
-    queue_bytes: Size = Field(default=2**25, ge=2**20, le=2**36, description="a size from 1MiB to 64GiB")
+    queue_bytes: Size = Field(default=2**26, ge=2**22, le=2**36, description="a size from 4MiB to 64GiB")
 
 
 class Record(Section):

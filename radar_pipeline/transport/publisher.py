@@ -15,7 +15,7 @@ from radar_pipeline.transport import wire
 from radar_pipeline.transport.security import Context, Guard
 from radar_pipeline.transport.sockets import SMALL_FRAME_BYTES, attach, new_socket
 
-MESSAGE_BYTES = 2**16  # rows are spread over messages of at most this size, so that the queue is bounded in bytes
+MESSAGE_BYTES = 2**18  # rows are spread over messages of at most this size, so that the queue is bounded in bytes
 STATUS_INTERVAL_S = 0.5
 _NUMBER_BYTES = 25
 

@@ -28,7 +28,7 @@ def test_a_late_subscriber_gets_every_row_that_replay_prints(rng, tmp_path, spaw
 def test_a_slow_subscriber_holds_a_replay_back(rng, tmp_path, spawn, context):
     np.save(tmp_path / "a.npy", scene(rng, 800, 4, 500, snr_db=40)[0].astype(np.complex64))
     (endpoint,) = free_endpoints(1)
-    settings = (f"--set=output={{endpoint: '{endpoint}', queue_bytes: 1MiB}}", "--set=gate.window=8")
+    settings = (f"--set=output={{endpoint: '{endpoint}', queue_bytes: 4MiB}}", "--set=gate.window=8")
     replay = spawn(
         *RADAR_PIPELINE, "replay", tmp_path / "a.npy", *RATE, *settings, "--publish", stdout=subprocess.DEVNULL
     )

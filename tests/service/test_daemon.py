@@ -116,16 +116,16 @@ def test_overload(daemon, rng, policy):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's account of memory")
 def test_a_stalled_subscriber_costs_bounded_memory_and_learns_its_loss(daemon, context, rng):
-    daemon.start(gate__window=8, output__queue_bytes=2**20)
+    daemon.start(gate__window=8, output__queue_bytes=2**22)
     stalled = context.socket(zmq.SUB)
     stalled.rcvhwm = 1
     stalled.subscribe("")
     stalled.connect(daemon.sink)
-    samples, sender = scene(rng, 64, 4, 500, snr_db=30)[0].astype(np.complex64), daemon.sender()
+    samples, sender = scene(rng, 64, 4, 2000, snr_db=30)[0].astype(np.complex64), daemon.sender()
     sender.send(samples)
     daemon.settled(samples_received=64)
     before = daemon.resident_mb
-    for _ in range(100):  # 130 MB of results, which neither subscriber reads meanwhile
+    for _ in range(100):  # 600 MB of results, which neither subscriber reads meanwhile
         sender.send(samples)
     until(lambda: "samples_processed_total 6464" in daemon.get("/metrics")[1])
     assert daemon.resident_mb < before + 80  # the input queue may hold 64
