@@ -1,5 +1,12 @@
 """The errors that a user can cause. Their text is meant to be shown as it is."""
 
+import reprlib
+
+
+def brief(value: object) -> str:
+    """A value from outside, fit to quote: short, on one line, and safe however deeply it is nested."""
+    return reprlib.repr(value)[:60]
+
 
 class RadarPipelineError(Exception):
     """The root of every error that this package raises on purpose."""

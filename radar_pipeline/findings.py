@@ -30,9 +30,10 @@ def count_findings(found: Measurements, settings: Settings, counters: Counters) 
 def explain_silence(settings: Settings, counters: Counters, strongest: Strongest | None) -> str:
     if counters.measurements:
         return ""
-    window = f"a window of {settings.window} (gate.window)"
-    if counters.samples_received < settings.window:
-        return f"There are {counters.samples_received} samples, fewer than {window}. Time must be the first axis."
+    needed = settings.window * settings.reduction
+    window = f"a window of {needed} (gate.window{f' x {settings.reduction}' * (needed > settings.window)})"
+    if counters.samples_received < needed:
+        return f"There are {counters.samples_received} samples, fewer than {window}. Is time the first axis?"
     if not counters.samples_processed:
         return f"No stretch between gaps or frame boundaries is as long as {window}."
     reasons = []

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from radar_pipeline import limits
-from radar_pipeline.errors import InputError
+from radar_pipeline.errors import InputError, brief
 from radar_pipeline.sampletypes import Array, DType, is_complex, is_sample_type
 
 
@@ -28,10 +28,15 @@ def checked_shape(shape: Sequence[int], dtype: DType) -> tuple[int, int, int]:
     return time, channels, bins
 
 
+def wrap(angle_rad: Array) -> Array:
+    """To (-pi, pi]."""
+    return np.asarray(angle_rad - 2 * np.pi * np.ceil(angle_rad / (2 * np.pi) - 0.5))
+
+
 def _check_range(name: str, value: Any, kind: Any, low: float, high: float) -> None:
     if value is not None and (isinstance(value, bool) or not isinstance(value, kind) or not low <= value <= high):
         noun = "a whole number" if kind is Integral else "a number"
-        raise InputError(f"{name} is {value!r:.40}; it must be {noun} from {low:g} to {high:g}")
+        raise InputError(f"{name} is {brief(value)}; it must be {noun} from {low:g} to {high:g}")
 
 
 class Layout(NamedTuple):
@@ -42,6 +47,7 @@ class Layout(NamedTuple):
     dtype: DType
     first_bin: int
     sample_rate_hz: float | None
+    frame_samples: int | None
 
     @property
     def parts(self) -> int:
@@ -55,8 +61,9 @@ class Layout(NamedTuple):
     def __str__(self) -> str:
         kind = f"complex {self.dtype['i']}" if self.dtype.names else self.dtype
         rate = f" at {self.sample_rate_hz:.10g} Hz" if self.sample_rate_hz else ""
+        frames = f", in frames of {self.frame_samples}" if self.frame_samples else ""
         offset = f" from bin {self.first_bin}" if self.first_bin else ""
-        return f"{self.channels} channels x {self.bins} bins{offset} of {kind}{rate}"
+        return f"{self.channels} channels x {self.bins} bins{offset} of {kind}{rate}{frames}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +79,8 @@ class Block:
         run: Names one life of the sender. When it changes, everything starts afresh.
         first_bin: The number that the first bin has in the results.
         carrier_hz: The radar's carrier frequency.
+        frame_samples: The source pauses after each run of this many samples, counted from sample 0.
+        clipped: The source says that its converter clipped somewhere in this block.
     """
 
     samples: Array
@@ -82,6 +91,8 @@ class Block:
     run: str = ""
     first_bin: int = 0
     carrier_hz: float | None = None
+    frame_samples: int | None = None
+    clipped: bool = False
 
     def __post_init__(self) -> None:
         try:
@@ -89,12 +100,18 @@ class Block:
         except ValueError as error:
             raise InputError(f"samples must be a rectangular array: {error}") from None
         object.__setattr__(self, "samples", samples.reshape(checked_shape(samples.shape, samples.dtype)))
-        _check_range("first_sample", self.first_sample, Integral, 0, limits.MAX_INDEX)
+        _check_range("first_sample", self.first_sample, Integral, 0, limits.MAX_INDEX - len(self))
         _check_range("time_ns", self.time_ns, Integral, -limits.MAX_INDEX, limits.MAX_INDEX)
         _check_range("first_bin", self.first_bin, Integral, 0, 2**31)
         _check_range("sample_rate_hz", self.sample_rate_hz, Real, limits.MIN_RATE_HZ, limits.MAX_RATE_HZ)
         _check_range("carrier_hz", self.carrier_hz, Real, 0, 1e18)
-        for name in ("first_sample", "time_ns", "first_bin"):  # numpy's integers overflow without a word
+        _check_range("frame_samples", self.frame_samples, Integral, 1, 2**40)
+        for name in (
+            "first_sample",
+            "time_ns",
+            "first_bin",
+            "frame_samples",
+        ):  # numpy's integers overflow without a word
             if isinstance(getattr(self, name), np.integer):
                 object.__setattr__(self, name, int(getattr(self, name)))
 
@@ -104,7 +121,7 @@ class Block:
     @property
     def layout(self) -> Layout:
         _, channels, bins = self.samples.shape
-        return Layout(channels, bins, self.samples.dtype, self.first_bin, self.sample_rate_hz)
+        return Layout(channels, bins, self.samples.dtype, self.first_bin, self.sample_rate_hz, self.frame_samples)
 
     def part(self, start: int, stop: int) -> Self:
         """Some of its instants. Only a part from the start keeps the timestamp and the mark of a new frame."""
@@ -154,6 +171,7 @@ class Measurements:
     poor_fit: Array
     clipped: Array
     calibrated: Array
+    range_m: Array
 
     def __len__(self) -> int:
         return len(self.bin)
@@ -209,7 +227,7 @@ class Measurements:
 class Counters:
     """Totals since the pipeline was made. Always: received = processed + discarded + pending.
 
-    `samples_*` count instants of slow time, and `windows_*` count one window of one bin.
+    `samples_*` count instants of the source. `windows_*` count one window of one bin, and `windows` one of all.
     """
 
     samples_received: int = 0
@@ -220,6 +238,7 @@ class Counters:
     gaps: int = 0
     frames_too_short: int = 0
     restarts: int = 0
+    windows: int = 0
     values_not_finite: int = 0
     windows_spoiled: int = 0
     windows_open: int = 0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from radar_pipeline.errors import InputError
+from radar_pipeline.errors import InputError, brief
 
 Array = npt.NDArray[Any]
 DType = np.dtype[Any]
@@ -36,8 +36,12 @@ _NAMES = {dtype: name for name, dtype in _TYPES.items()}
 
 def dtype_named(name: object) -> DType:
     if not isinstance(name, str) or name not in _TYPES:
-        raise InputError(f"{name!r:.40} is not a SigMF sample type such as cf32_le, ci16_le, ri16_be or cu8")
+        raise InputError(f"{brief(name)} is not a SigMF sample type such as cf32_le, ci16_le, ri16_be or cu8")
     return _TYPES[name]
+
+
+def is_type_name(name: str) -> bool:
+    return name in _TYPES
 
 
 def name_of(dtype: DType) -> str:
@@ -64,3 +68,33 @@ def is_complex(dtype: DType) -> bool:
 def part_type(dtype: DType) -> DType:
     """The type of a real sample, or of each half of a complex one."""
     return dtype["i"] if dtype.names else np.empty(0, dtype).real.dtype
+
+
+def as_float(samples: Array) -> Array:
+    """As the narrowest native floating type, real or complex, that holds them exactly. They may not be copied."""
+    real = np.dtype(np.float32 if np.can_cast(part_type(samples.dtype), np.float32) else np.float64)
+    if not samples.dtype.names:
+        return samples.astype(_complex_of(real) if samples.dtype.kind == "c" else real, copy=False)
+    return np.asarray(as_parts(samples).astype(real).view(_complex_of(real))[..., 0])
+
+
+def as_parts(samples: Array) -> Array:
+    """With one more axis, for I and Q or the one real part."""
+    return np.ascontiguousarray(samples)[..., None].view(part_type(samples.dtype))
+
+
+def paired(i: Array, q: Array) -> Array:
+    """Complex samples from their parts. Integers stay integers where SigMF has a type for them."""
+    pairs = with_sigmf_type(np.stack([i, q], -1))
+    return np.asarray(pairs.view(_complex_of(pairs.dtype))[..., 0])
+
+
+def at_limits(samples: Array) -> Array | None:
+    """Which samples have a part at a limit of their integer type; None if none has."""
+    part = part_type(samples.dtype)
+    if part.kind not in "iu" or not samples.size:
+        return None
+    values, limits = as_parts(samples), np.iinfo(part)
+    if values.min() > limits.min and values.max() < limits.max:
+        return None
+    return np.asarray(((values == limits.min) | (values == limits.max)).any(-1))

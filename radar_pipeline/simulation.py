@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline.model import Block, Measurements
+from radar_pipeline.model import Block, Measurements, wrap
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 from radar_pipeline.settings.scene import Scene, Target
@@ -23,10 +23,6 @@ def phase_difference_bound_rad(length: int, snr: Array | float, is_complex: bool
 def frequency_bound_rad(length: int, summed_snr: Array | float, is_complex: bool) -> Array:
     """The least deviation of the frequency in radians a sample, with the SNR summed over channels."""
     return np.asarray(np.sqrt((6 if is_complex else 12) / (summed_snr * length * (length**2 - 1))))
-
-
-def wrap(angle_rad: Array) -> Array:
-    return np.asarray(np.angle(np.exp(1j * angle_rad)))
 
 
 def resolved(scene: Scene) -> Scene:

@@ -19,12 +19,16 @@ def read_text(path: Path, max_bytes: int) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > max_bytes:
         raise InputError(f"{path} is larger than the limit of {max_bytes:,} bytes")
+    return decode_text(data, str(path))
+
+
+def decode_text(data: bytes, name: str) -> str:
     try:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:
         lines = [line.partition(b" #")[0] if not line.startswith(b"#") else b"" for line in data.splitlines()]
         for number, line in enumerate(lines, 1):
             if not line.isascii():
-                raise InputError(f"{path}, line {number}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+                raise InputError(f"{name}, line {number}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
         text = b"\n".join(lines).decode()
     return text.lstrip("\N{BYTE ORDER MARK}").rstrip("\x1a")

@@ -37,6 +37,10 @@ class Timeline:
         self._anchor = first_sample, int(time_ns)
         return True
 
+    def starts_marked_frame(self, sample: int) -> bool:
+        """Whether a frame starts here that counting from sample 0 would not find."""
+        return bool(self._frame and self.frame_start(sample) == sample and sample % self._frame)
+
     def frame_start(self, sample: Index) -> Index:
         """Frames count from sample 0, or from the last block that was marked as a new frame."""
         assert self._frame is not None

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import radar_pipeline
-from radar_pipeline.simulation import wrap
+from radar_pipeline.model import wrap
 
 RATE_HZ = 8000.0
 KINDS = ["real", "complex"]

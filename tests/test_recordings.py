@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scenes import process
 
-from radar_pipeline.simulation import wrap
+from radar_pipeline.model import wrap
 
 
 def windowed_phase_differences(samples, w):

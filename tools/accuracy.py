@@ -12,8 +12,9 @@ import numpy as np
 from scipy.signal import lfilter
 
 import radar_pipeline
+from radar_pipeline.model import wrap
 from radar_pipeline.sampletypes import Array
-from radar_pipeline.simulation import frequency_bound_rad, phase_difference_bound_rad, wrap
+from radar_pipeline.simulation import frequency_bound_rad, phase_difference_bound_rad
 
 WINDOW, CHANNELS = 128, 4
 SNRS_DB = (-10, -5, 0, 5, 10, 20, 30, 40)

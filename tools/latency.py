@@ -1,4 +1,4 @@
-"""Times the live path: from sending the last sample of a window to receiving the last row of its results.
+"""Times the live path: from sending the last sample of a window to receiving the message with its results.
 
 4 complex channels x 256 bins at 8 kHz, in real time, through a daemon on loopback. Run it on an idle machine.
 """
@@ -7,11 +7,13 @@ import argparse
 import time
 
 import numpy as np
+import zmq
 from harness import running_daemon
 
-from radar_pipeline import Sender, Subscriber
+from radar_pipeline import Sender
 from radar_pipeline.settings.scene import Scene, Target
 from radar_pipeline.simulation import Simulator
+from radar_pipeline.transport.wire import decode_message
 
 RATE_HZ, WINDOW, BINS, LOOP_WINDOWS, WARM_UP_WINDOWS = 8000.0, 128, 256, 64, 64
 
@@ -19,29 +21,27 @@ RATE_HZ, WINDOW, BINS, LOOP_WINDOWS, WARM_UP_WINDOWS = 8000.0, 128, 256, 64, 64
 def latencies_ms(step: int, block: int, seconds: float) -> list[float]:
     """With an echo in every `step`th bin, sent in blocks of `block` samples."""
     targets = tuple(Target(bin=b, frequency_hz=500 + 10 * b, snr_db=10) for b in range(0, BINS, step))
-    windows = (
-        Simulator(Scene(bins=BINS, targets=targets)).take(LOOP_WINDOWS * WINDOW).samples.reshape(-1, WINDOW, 4, BINS)
-    )
-    times = []
+    samples = Simulator(Scene(bins=BINS, targets=targets)).take(LOOP_WINDOWS * WINDOW).samples
+    windows, times = samples.reshape(-1, WINDOW, 4, BINS), []
     with (
         running_daemon("log.level=warning") as daemon,
-        Subscriber(daemon.sink) as subscriber,
         Sender(daemon.source, RATE_HZ) as sender,
+        zmq.Context().socket(zmq.SUB) as results,
     ):
-        subscriber.receive(0.5)
-        due = time.perf_counter()
+        results.rcvtimeo = 5000
+        results.subscribe("phase")
+        results.connect(daemon.sink)
+        due = time.perf_counter() + 0.5
         for number in range(WARM_UP_WINDOWS + round(seconds * RATE_HZ / WINDOW)):
             for first in range(0, WINDOW, block):
                 due += block / RATE_HZ
                 time.sleep(max(due - time.perf_counter(), 0))
                 sent = time.perf_counter()
                 sender.send(windows[number % LOOP_WINDOWS, first : first + block])
-            rows = 0
-            while rows < len(targets):
-                if (message := subscriber.receive(5)) is None:
-                    raise SystemExit("Results are missing, so the times would mean nothing.")
-                rows += len(message.measurements)
+            frames = results.recv_multipart()
             times.append(1000 * (time.perf_counter() - sent))
+            if len(decode_message(frames).measurements) < len(targets):
+                raise SystemExit("Results are missing, so the times would mean nothing.")
     return times[WARM_UP_WINDOWS:]
 
 

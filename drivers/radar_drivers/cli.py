@@ -1,10 +1,12 @@
 """The `radar-driver` command."""
 
+import enum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from radar_pipeline import limits
 from radar_pipeline.command import ConfigOption, SetOption, check_speed, new_app, run_app, settings_from
 
 app = new_app("Send samples from a receiver, a file or the simulator to the radar-pipeline daemon.")
@@ -14,6 +16,13 @@ To = Annotated[
 ]
 Speed = Annotated[
     float, typer.Option(metavar="X", callback=check_speed, help="Times real time; 0 is as fast as possible.")
+]
+Drop = Annotated[bool, typer.Option("--drop", help="If the daemon is behind, drop and count samples; do not wait.")]
+DType = Annotated[str, typer.Option(metavar="TYPE", help="A SigMF sample type, such as ri16_le or cf32_le.")]
+Channels = Annotated[int, typer.Option(min=1, max=limits.MAX_CHANNELS, metavar="N", help="Channels in the stream.")]
+Bins = Annotated[int, typer.Option(min=1, max=limits.MAX_BINS, metavar="N", help="Range bins in each channel.")]
+Rate = Annotated[
+    float, typer.Option(min=limits.MIN_RATE_HZ, max=limits.MAX_RATE_HZ, metavar="HZ", help="The sample rate.")
 ]
 
 
@@ -32,7 +41,7 @@ def file(
     from radar_pipeline.captures import open_captures
 
     settings = settings_from(config, overrides)
-    drive(FileSource(open_captures(paths), settings.stream.sample_rate_hz, speed, loop), to, settings)
+    drive(FileSource(open_captures(paths, settings), settings.stream.sample_rate_hz, speed, loop), to, settings)
 
 
 @app.command()
@@ -47,6 +56,112 @@ def simulator(to: To = None, speed: Speed = 1.0, config: ConfigOption = None, ov
     settings = settings_from(config, overrides)
     scene = settings.simulation
     drive(SimulatorSource(scene, speed, endless="duration_s" not in scene.model_fields_set), to, settings)
+
+
+@app.command()
+def pipe(
+    dtype: DType,
+    channels: Channels,
+    sample_rate: Rate,
+    bins: Bins = 1,
+    to: To = None,
+    drop: Drop = False,
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+) -> None:
+    """Read interleaved samples from standard input."""
+    from radar_drivers.pipe import PipeSource
+    from radar_drivers.source import drive
+
+    drive(PipeSource(dtype, channels, bins, sample_rate), to, settings_from(config, overrides), drop)
+
+
+class SinkSocket(enum.StrEnum):
+    sub = "sub"
+    pull = "pull"
+
+
+@app.command()
+def gnuradio(
+    source: Annotated[str, typer.Option("--from", metavar="ENDPOINT", help="The address of the ZeroMQ sink.")],
+    channels: Channels,
+    sample_rate: Rate,
+    socket: Annotated[SinkSocket, typer.Option(help="sub for a PUB sink, pull for a PUSH sink.")] = SinkSocket.sub,
+    tags: Annotated[bool, typer.Option("--tags", help="The sink has Pass Tags on.")] = False,
+    key: Annotated[str, typer.Option(help="The PUB sink's filter key.", show_default=False)] = "",
+    interleaved: Annotated[bool, typer.Option("--interleaved", help="Items are single values, not vectors.")] = False,
+    dtype: DType = "cf32_le",
+    bins: Bins = 1,
+    to: To = None,
+    drop: Drop = False,
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+) -> None:
+    """Read a ZeroMQ stream sink of a GNU Radio flowgraph."""
+    from radar_drivers.gnuradio import Decoder, GnuRadioSource
+    from radar_drivers.source import drive
+
+    decoder = Decoder(dtype, channels, bins, sample_rate, tags, interleaved)
+    flowgraph = GnuRadioSource(source, socket == SinkSocket.sub, key.encode(), decoder)
+    drive(flowgraph, to, settings_from(config, overrides), drop)
+
+
+@app.command()
+def soapy(
+    device: Annotated[str, typer.Option(metavar="ARGS", help="As for SoapySDRUtil, such as driver=uhd.")],
+    channels: Channels,
+    sample_rate: Rate,
+    frequency: Annotated[float, typer.Option(min=0, max=1e15, metavar="HZ", help="The centre frequency.")],
+    gain: Annotated[float | None, typer.Option(metavar="DB", help="A fixed gain for all channels.")] = None,
+    antenna: Annotated[str | None, typer.Option(metavar="NAME", help="The input of all channels.")] = None,
+    to: To = None,
+    drop: Drop = False,
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+) -> None:
+    """Read a receiver through SoapySDR."""
+    from radar_drivers.soapy import SoapySource
+    from radar_drivers.source import drive
+
+    drive(
+        SoapySource(device, channels, sample_rate, frequency, gain, antenna), to, settings_from(config, overrides), drop
+    )
+
+
+@app.command()
+def kraken(
+    source: Annotated[
+        str, typer.Option("--from", metavar="HOST[:PORT]", help="Heimdall's data port, 5000 if not given.")
+    ],
+    to: To = None,
+    drop: Drop = False,
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+) -> None:
+    """Read a KrakenSDR, through its Heimdall firmware."""
+    from radar_drivers.kraken import KrakenSource
+    from radar_drivers.source import drive
+
+    drive(KrakenSource(source), to, settings_from(config, overrides), drop)
+
+
+@app.command()
+def dca1000(
+    listen: Annotated[str, typer.Option(metavar="HOST[:PORT]", help="Our own address, on port 4098 if not given.")],
+    to: To = None,
+    drop: Drop = False,
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+) -> None:
+    """Listen to a TI DCA1000 capture card.
+
+    The layout comes from the `dca1000` settings and stream.sample_rate_hz; see config/dca1000.yaml.
+    """
+    from radar_drivers.dca1000 import Dca1000Source
+    from radar_drivers.source import drive
+
+    settings = settings_from(config, overrides)
+    drive(Dca1000Source(listen, settings), to, settings, drop)
 
 
 def main() -> None:

@@ -1,8 +1,9 @@
 """Plays a capture."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from radar_pipeline.captures import Capture
 from radar_pipeline.errors import InputError, SettingsError
@@ -16,6 +17,7 @@ class FileSource:
     sample_rate_hz: float | None
     speed: float
     loop: bool
+    skipped: Counter[str] = field(default_factory=Counter)
 
     def blocks(self) -> Iterator[Block]:
         return paced(self._passes(), self.speed, self.sample_rate_hz)

@@ -2,8 +2,9 @@
 
 import itertools
 import time
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from radar_pipeline.model import Block
 from radar_pipeline.pacing import PIECE_S, paced
@@ -16,6 +17,7 @@ class SimulatorSource:
     scene: Scene
     speed: float
     endless: bool
+    skipped: Counter[str] = field(default_factory=Counter)
 
     def blocks(self) -> Iterator[Block]:
         simulator = Simulator(self.scene)

@@ -4,23 +4,41 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from radar_pipeline.captures import npy, sigmf
+from radar_pipeline.captures import dca1000, heimdall, npy, raw, scope_csv, sigmf_sets, wav
 from radar_pipeline.captures.base import Capture
-from radar_pipeline.errors import InputError
+from radar_pipeline.errors import InputError, SettingsError
 from radar_pipeline.model import Block
+from radar_pipeline.sampletypes import is_complex, paired
+from radar_pipeline.settings import Settings, SettingsLike, as_settings
 
 __all__ = ["Capture", "open_capture", "open_captures"]
 
-_READERS: dict[str, Callable[[Path], Capture]] = {
+
+def _open_bin(path: Path, settings: Settings) -> Capture:
+    is_dca1000 = settings.dca1000 != type(settings.dca1000)()
+    if is_dca1000 and settings.capture.dtype:
+        raise SettingsError(f"{path} could be raw samples or a DCA1000 capture; set capture.dtype or dca1000, not both")
+    return (dca1000.open_dca1000 if is_dca1000 else raw.open_raw)(path, settings)
+
+
+_READERS: dict[str, Callable[[Path, Settings], Capture]] = {
     ".npy": npy.open_npy,
-    ".sigmf-meta": sigmf.open_recording,
-    ".sigmf-data": sigmf.open_recording,
+    ".npz": npy.open_npz,
+    **dict.fromkeys((sigmf_sets.META, sigmf_sets.DATA, sigmf_sets.COLLECTION), sigmf_sets.open_on_disk),
+    ".sigmf": sigmf_sets.open_archive,
+    **dict.fromkeys((".wav", ".wave", ".rf64"), wav.open_wav),
+    **dict.fromkeys((".csv", ".tsv", ".txt"), scope_csv.open_csv),
+    ".iqf": lambda path, _: heimdall.open_iqf([path]),
+    ".bin": _open_bin,
+    **dict.fromkeys((".raw", ".dat", ".iq", *raw.TYPE_OF_ENDING), raw.open_raw),
 }
 
 
-def open_captures(paths: Sequence[Path]) -> Capture:
+def open_captures(paths: Sequence[Path], settings: SettingsLike = None) -> Capture:
     """Captures one after another. The later parts of a recording continue its run; anything else starts a new one."""
-    captures = list({capture.files: capture for capture in map(open_capture, paths)}.values())
+    if len(paths) > 1 and all(path.suffix.lower() == ".iqf" and path.is_file() for path in paths):
+        return heimdall.open_iqf(paths)
+    captures = list({capture.files: capture for capture in (open_capture(path, settings) for path in paths)}.values())
     if len(captures) == 1:
         return captures[0]
 
@@ -35,19 +53,31 @@ def open_captures(paths: Sequence[Path]) -> Capture:
     return Capture(files, sum(capture.length for capture in captures), blocks, damage or None)
 
 
-def open_capture(path: Path) -> Capture:
+def open_capture(path: Path, settings: SettingsLike = None) -> Capture:
     """Check a file's header and size. Samples are read only as the capture's blocks are asked for."""
-    if not path.exists() and Path(f"{path}.sigmf-meta").exists():
-        path = Path(f"{path}.sigmf-meta")
+    checked = as_settings(settings)
     try:
+        if not path.exists() and Path(f"{path}{sigmf_sets.META}").exists():
+            path = Path(f"{path}{sigmf_sets.META}")
         if not path.stat().st_size and path.is_file():
             raise InputError(f"{path} is empty")
         if not path.is_file():
             raise InputError(f"{path} is not a file")
-        if path.suffix.lower() not in _READERS:
+        reader = _READERS.get(path.suffix.lower(), raw.open_raw if checked.capture.dtype else None)
+        if reader is None:
             raise InputError(
-                f"{path}: cannot tell the format from the name; the known endings are {', '.join(_READERS)}"
+                f"{path}: cannot tell the format from the name; the known endings are {', '.join(_READERS)}. "
+                "For raw samples, set capture.dtype"
             )
-        return _READERS[path.suffix.lower()](path)
+        capture = reader(path, checked)
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
+    return replace(capture, blocks=lambda: map(_as_i_and_q, capture.blocks())) if checked.capture.iq_pairs else capture
+
+
+def _as_i_and_q(block: Block) -> Block:
+    if is_complex(block.samples.dtype) or block.samples.shape[1] % 2:
+        raise SettingsError(
+            f"capture.iq_pairs needs an even number of real channels, and the capture has {block.layout}"
+        )
+    return replace(block, samples=paired(block.samples[:, ::2], block.samples[:, 1::2]))

@@ -1,8 +1,10 @@
 """What every reader gives, and the loop that reads binary samples in bounded memory."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO, Self
 
 import numpy as np
 
@@ -19,7 +21,7 @@ class Capture:
 
     Attributes:
         files: Everything that it reads.
-        length: Whole instants that it holds.
+        length: Whole instants that it holds, or at most holds.
         blocks: Reads it from the start. A block's samples are valid only until the next block is asked for.
         damage: Why the file is incomplete, if it is. The whole instants before the damage are still read.
         part: Its place in a recording that was split into several; 0 if it continues nothing.
@@ -32,22 +34,66 @@ class Capture:
     part: int = 0
 
 
+@dataclass(frozen=True)
+class Blob:
+    """Bytes to be read: a file, or a member of an archive, which starts at `offset` in what `open` gives."""
+
+    name: str
+    size: int
+    open: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
+    offset: int = 0
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        return cls(str(path), path.stat().st_size, lambda: path.open("rb"))
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[Callable[[int, Array], None]]:
+        """Gives a function that fills a contiguous array from a position."""
+
+        def fill(position: int, array: Array) -> None:
+            file.seek(self.offset + position)
+            if file.readinto(array.reshape(-1).view(np.uint8).data) != array.nbytes:  # type: ignore[attr-defined]
+                raise InputError(f"{self.name} is shorter than it should be")
+
+        try:
+            with self.open() as file:
+                yield fill
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {error.strerror or error}") from None
+
+    def read(self, position: int, count: int) -> bytes:
+        """Fewer bytes at the end."""
+        data = np.empty(max(min(count, self.size - position), 0), np.uint8)
+        with self.reading() as fill:
+            fill(position, data)
+        return data.tobytes()
+
+
 def block_length(instant_bytes: int) -> int:
     """Instants to read at once: a power of two, so that the usual windows need not be joined from two blocks."""
     return 1 << max(BLOCK_BYTES // instant_bytes, 1).bit_length() - 1
 
 
-def read_instants(path: Path, offset: int, count: int, shape: tuple[int, ...], dtype: DType) -> Iterator[Array]:
-    """`count` instants of `shape` from byte `offset` on, in pieces that share one buffer."""
+def read_instants(
+    blob: Blob, position: int, count: int, shape: tuple[int, ...], dtype: DType, step: int | None = None
+) -> Iterator[Array]:
+    """`count` instants of `shape` from byte `position` on, in pieces of `step` that share one buffer."""
     instant_bytes = int(np.prod(shape)) * dtype.itemsize
-    buffer = np.empty((min(count, block_length(instant_bytes)), *shape), dtype)
-    try:
-        with path.open("rb") as file:
-            file.seek(offset)
-            for first in range(0, count, max(len(buffer), 1)):
-                piece = buffer[: count - first]
-                if file.readinto(piece.reshape(-1).view(np.uint8).data) != piece.nbytes:
-                    raise InputError(f"{path} became shorter while it was being read")
-                yield piece
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    buffer = np.empty((min(count, step or block_length(instant_bytes)), *shape), dtype)
+    with blob.reading() as fill:
+        for first in range(0, count, max(len(buffer), 1)):
+            fill(position + first * instant_bytes, buffer[: count - first])
+            yield buffer[: count - first]
+
+
+def choose_member(path: Path, names: list[str], wanted: str | None, what: str) -> str:
+    """The one that `capture.member` names, or the only one."""
+    if wanted in names or (wanted is None and len(names) == 1):
+        return wanted or names[0]
+    if not names:
+        raise InputError(f"{path} holds no {what}s")
+    listed = ", ".join(map(repr, names[:20]))
+    raise InputError(
+        f"{path} holds the {what}s {listed}; set capture.member to {'one of them' if wanted else 'choose one'}"
+    )

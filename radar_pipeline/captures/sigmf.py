@@ -1,4 +1,4 @@
-"""Reads a SigMF recording, keeping its gaps.
+"""Reads the samples of SigMF recordings, keeping their gaps.
 
 The reference library is not used here: it scales integers, and reads straight across a gap without a word.
 """
@@ -7,11 +7,12 @@ import itertools
 import logging
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline.captures.base import Capture, read_instants
-from radar_pipeline.captures.sigmf_meta import Metadata, Segment, read_metadata
+from radar_pipeline.captures.base import Blob, Capture, block_length, read_instants
+from radar_pipeline.captures.sigmf_meta import Metadata, Segment
 from radar_pipeline.errors import InputError
 from radar_pipeline.model import Block, checked_shape
 from radar_pipeline.sampletypes import dtype_named
@@ -21,27 +22,17 @@ log = logging.getLogger(__name__)
 _CLOCK_S = 0.001  # timestamps are often no finer
 
 
-def sibling(path: Path, suffix: str) -> Path:
-    """The file with the same stem and this ending, in any letter case."""
-    exact = path.with_suffix(suffix)
-    if exact.exists():
-        return exact
-    return next((f for f in sorted(path.parent.iterdir()) if f.stem == path.stem and f.suffix.lower() == suffix), exact)
+class Recording(NamedTuple):
+    name: str
+    metadata: Metadata
+    data: Blob
 
 
-def open_recording(path: Path) -> Capture:
-    meta_path = sibling(path, ".sigmf-meta")
-    metadata = read_metadata(meta_path)
-    dataset = metadata.common.dataset
-    if metadata.common.metadata_only:
-        raise InputError(f"{meta_path} is metadata only: it has no samples")
-    if dataset is not None and (Path(dataset).name != dataset or "\0" in dataset):
-        raise InputError(f"{meta_path}: core:dataset is {dataset!r}; it must name a file in the same folder")
-    data_path = sibling(path, ".sigmf-data") if dataset is None else path.parent / dataset
-    try:
-        return _open(metadata, meta_path, data_path)
-    except InputError as error:
-        raise InputError(f"{meta_path}: {error}") from None
+class _Piece(NamedTuple):
+    segment: Segment
+    position: int  # in bytes
+    length: int
+    first_sample: int  # in the stream
 
 
 def _segments(metadata: Metadata) -> list[Segment]:
@@ -70,49 +61,107 @@ def _with_pauses_marked(segments: list[Segment], rate_hz: float | None) -> list[
     return marked
 
 
-def _open(metadata: Metadata, meta_path: Path, data_path: Path) -> Capture:
-    common, segments = metadata.common, _segments(metadata)
-    dtype = dtype_named(common.datatype)
-    if common.num_channels % common.bins:
-        raise InputError(f"core:num_channels is {common.num_channels}, not a multiple of radar:bins, {common.bins}")
-    shape = checked_shape((0, common.num_channels // common.bins, common.bins), dtype)[1:]
-    instant_bytes, end = common.num_channels * dtype.itemsize, data_path.stat().st_size - common.trailing_bytes
-
-    pieces: list[tuple[Segment, int, int, int]] = []  # with its byte offset, length, and index in the stream
+def _pieces(recording: Recording) -> tuple[list[_Piece], str | None]:
+    """Its unbroken stretches, and what is wrong with its end."""
+    (_, metadata, data), segments = recording, _segments(recording.metadata)
+    common = metadata.common
+    instant_bytes, end = common.num_channels * dtype_named(common.datatype).itemsize, data.size - common.trailing_bytes
+    pieces: list[_Piece] = []
     headers, shift, damage = 0, common.offset, None
     for segment, following in itertools.zip_longest(segments, segments[1:]):
         headers += segment.header_bytes
-        offset = headers + segment.sample_start * instant_bytes
+        position = headers + segment.sample_start * instant_bytes
         if segment.global_index is not None:
             if pieces and segment.global_index - segment.sample_start < shift:
                 raise InputError(f"core:global_index goes backwards at sample {segment.sample_start}")
             shift = segment.global_index - segment.sample_start
-        available, spare = divmod(max(end - offset, 0), instant_bytes)
+        available, spare = divmod(max(end - position, 0), instant_bytes)
         wanted = following.sample_start - segment.sample_start if following else available
-        pieces.append((segment, offset, min(wanted, available), segment.sample_start + shift))
+        pieces.append(_Piece(segment, position, min(wanted, available), segment.sample_start + shift))
         if available < wanted:
-            damage = f"{data_path} is truncated: its metadata goes on to sample {segments[-1].sample_start:,}"
+            damage = f"{data.name} is truncated: its metadata goes on to sample {segments[-1].sample_start:,}"
             break
         if spare and not following:
-            damage = f"{data_path} is truncated: it ends {spare} bytes into a sample of {instant_bytes} bytes"
-    length = sum(count for _, _, count, _ in pieces)
-    if not length:
-        raise InputError(damage or f"{data_path} is empty")
+            damage = f"{data.name} is truncated: it ends {spare} bytes into a sample of {instant_bytes} bytes"
+    length = sum(piece.length for piece in pieces)
     if length < common.length:
-        damage = f"{data_path} is truncated: it holds {length:,} of its {common.length:,} samples"
+        damage = f"{data.name} is truncated: it holds {length:,} of its {common.length:,} samples"
     if common.unfinished:  # its writer was killed, or is still at work, so a ragged end is no surprise
-        log.warning("%s was not closed by its writer. Its %s whole samples are read.", meta_path, f"{length:,}")
-        damage = None
+        log.warning("%s was not closed by its writer. Its %s whole samples are read.", recording.name, f"{length:,}")
+        return pieces, None
+    if not length:
+        raise InputError(damage or f"{data.name} is empty")
+    return pieces, damage
+
+
+def _check_in_step(recordings: list[Recording], layouts: list[list[_Piece]]) -> None:
+    """The streams of a collection need not share anything, but phases can be compared only if they do."""
+
+    def traits(number: int) -> dict[str, object]:
+        common, pieces = recordings[number].metadata.common, layouts[number]
+        return {
+            "sample type": (common.datatype, common.bins),
+            "sample rate": common.sample_rate_hz,
+            "gaps": [(piece.segment.sample_start, piece.first_sample) for piece in pieces],
+            "start times": [
+                piece.segment.time_ns or first.segment.time_ns for piece, first in zip(pieces, layouts[0], strict=False)
+            ],
+            "frequency": [
+                piece.segment.carrier_hz or first.segment.carrier_hz
+                for piece, first in zip(pieces, layouts[0], strict=False)
+            ],
+        }
+
+    for number, recording in enumerate(recordings):
+        for (trait, own), first in zip(traits(number).items(), traits(0).values(), strict=True):
+            if own != first:
+                raise InputError(
+                    f"{recording.name} and {recordings[0].name} differ in their {trait}, "
+                    f"so they are not channels of one receiver"
+                )
+
+
+def capture_of(recordings: list[Recording], files: tuple[Path, ...], damage: str | None = None) -> Capture:
+    """One recording, or several as its channels side by side."""
+    common, layouts, shapes = recordings[0].metadata.common, [], []
+    for recording in recordings:
+        own = recording.metadata.common
+        try:
+            if own.num_channels % own.bins:
+                raise InputError(f"core:num_channels is {own.num_channels}, not a multiple of radar:bins, {own.bins}")
+            shapes.append((own.num_channels // own.bins, own.bins))
+            checked_shape((0, sum(channels for channels, _ in shapes), own.bins), dtype_named(own.datatype))
+            pieces, own_damage = _pieces(recording)
+        except InputError as error:
+            raise InputError(f"{recording.name}: {error}") from None
+        layouts.append(pieces)
+        damage = damage or own_damage
+    _check_in_step(recordings, layouts)
+    if len(lengths := {sum(piece.length for piece in pieces) for pieces in layouts}) > 1:
+        damage = (
+            damage
+            or f"a stream of the collection is truncated: they hold from {min(lengths):,} to {max(lengths):,} samples"
+        )
+    dtype, rate_hz = dtype_named(common.datatype), common.sample_rate_hz or common.slow_rate_hz
+    step = block_length(sum(channels * bins for channels, bins in shapes) * dtype.itemsize)
 
     def blocks() -> Iterator[Block]:
-        rate_hz = common.sample_rate_hz or common.slow_rate_hz
-        for segment, offset, count, index in pieces:
-            time_ns, new_frame = segment.time_ns, segment.new_frame
+        for stretch in zip(*layouts, strict=True):
+            segment, count = stretch[0].segment, min(piece.length for piece in stretch)
             carrier_hz = segment.carrier_hz if segment.carrier_hz and 0 < segment.carrier_hz < 1e18 else None
-            for samples in (
-                read_instants(data_path, offset, count, shape, dtype) if count else [np.empty((0, *shape), dtype)]
-            ):
-                yield Block(samples, index, rate_hz, time_ns, new_frame, common.run, common.first_bin, carrier_hz)
+            readers = [
+                read_instants(recording.data, piece.position, count, shape, dtype, step)
+                if count
+                else [np.empty((0, *shape), dtype)]
+                for recording, piece, shape in zip(recordings, stretch, shapes, strict=True)
+            ]
+            index, time_ns, new_frame = stretch[0].first_sample, segment.time_ns, segment.new_frame
+            for arrays in zip(*readers, strict=True):
+                samples = arrays[0] if len(arrays) == 1 else np.concatenate(arrays, 1, dtype=dtype)
+                yield Block(
+                    samples, index, rate_hz, time_ns, new_frame, common.run, common.first_bin, carrier_hz,
+                    frame_samples=common.frame_samples, clipped=segment.clipped,
+                )  # fmt: skip
                 index, time_ns, new_frame = index + len(samples), None, False
 
-    return Capture((meta_path, data_path), length, blocks, damage, common.part)
+    return Capture(files, min(lengths), blocks, damage, common.part)

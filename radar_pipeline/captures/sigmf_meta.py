@@ -3,14 +3,12 @@
 import json
 import re
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from radar_pipeline import limits
 from radar_pipeline.errors import InputError
-from radar_pipeline.text import read_text
 
 SIGMF_VERSION = "1.2.0"
 EXTENSION = "radar"
@@ -60,6 +58,7 @@ class Global(_Part):
     bins: int = Field(1, alias="radar:bins", ge=1)
     first_bin: int = Field(0, alias="radar:first_bin", ge=0, le=2**31)
     run: str = Field("", alias="radar:run")
+    frame_samples: int | None = Field(None, alias="radar:frame_samples", ge=1, le=2**40)
     part: Index = Field(0, alias="radar:part")
     length: Index = Field(0, alias="radar:samples")
     unfinished: bool = Field(False, alias="radar:unfinished")
@@ -75,15 +74,12 @@ class Segment(_Part):
     time_ns: Time | None = Field(None, alias="core:datetime")
     carrier_hz: float | None = Field(None, alias="core:frequency")
     new_frame: bool = Field(False, alias="radar:new_frame")
+    clipped: bool = Field(False, alias="radar:clipped")
 
 
 class Metadata(_Part):
     common: Global = Field(alias="global")
     segments: list[Segment] = Field([], alias="captures")
-
-
-def read_metadata(path: Path) -> Metadata:
-    return parse_metadata(read_text(path, MAX_META_BYTES), str(path))
 
 
 def parse_metadata(text: str, name: str) -> Metadata:

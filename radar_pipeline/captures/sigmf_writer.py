@@ -41,6 +41,8 @@ class SigmfWriter:
             "radar:run": first.run,
             "radar:unfinished": True,
         } | (extra or {})
+        if layout.frame_samples:
+            self._global["radar:frame_samples"] = layout.frame_samples
         if rate_hz:  # SigMF allows no rate under 1 Hz
             self._global["core:sample_rate" if rate_hz >= 1 else "radar:sample_rate_hz"] = float(rate_hz)
         if self.meta_path.exists():
@@ -61,6 +63,7 @@ class SigmfWriter:
         follows = bool(self.segments) and first == timeline.next_sample and not block.new_frame
         has_new_time = timeline.advance(first, len(block), block.time_ns, block.new_frame)
         carrier_hz = self.segments[-1].get("core:frequency") if self.segments else None
+        follows = follows and block.clipped == ("radar:clipped" in self.segments[-1])
         if not follows or has_new_time or block.carrier_hz not in (None, carrier_hz):
             time_ns = int(timeline.times_ns(np.array([first]))[0]) if has_new_time or not self.segments else NO_TIME
             segment = {
@@ -68,7 +71,10 @@ class SigmfWriter:
                 "core:global_index": first,
                 "core:datetime": None if time_ns == NO_TIME else format_datetime(time_ns),
                 "core:frequency": block.carrier_hz or carrier_hz,
-                "radar:new_frame": block.new_frame or None,
+                "radar:new_frame": block.new_frame
+                or (not self.segments and timeline.starts_marked_frame(first))
+                or None,
+                "radar:clipped": block.clipped or None,
             }
             self.segments.append({key: value for key, value in segment.items() if value is not None})
         self._held.append(block.samples)

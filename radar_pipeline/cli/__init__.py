@@ -1,6 +1,6 @@
 """The `radar-pipeline` command. Each command imports what it needs when it runs, so that `--help` stays quick."""
 
-from radar_pipeline.cli import check_config, demo, keygen, replay, run, simulate, subscribe
+from radar_pipeline.cli import check_config, demo, keygen, probe, replay, run, simulate, subscribe
 from radar_pipeline.command import new_app, run_app
 
 app = new_app("Doppler frequency and phase differences from multichannel radar samples, with true error bars.")
@@ -9,6 +9,7 @@ for _command in (
     replay.replay,
     run.run,
     subscribe.subscribe,
+    probe.probe,
     simulate.simulate,
     check_config.check_config,
     keygen.keygen,

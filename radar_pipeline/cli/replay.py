@@ -18,12 +18,16 @@ log = logging.getLogger(__name__)
 def replay(
     paths: Annotated[
         list[Path],
-        typer.Argument(metavar="CAPTURE...", help="A .npy file, or a SigMF recording or its parts.", readable=False),
+        typer.Argument(
+            metavar="CAPTURE...",
+            help="SigMF, .npy, .npz, WAV, CSV, raw, DCA1000 .bin or Heimdall .iqf.",
+            readable=False,
+        ),
     ],
     config: ConfigOption = None,
     overrides: SetOption = None,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write to a .jsonl file.")
+        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write to a .jsonl, .csv or .parquet file.")
     ] = None,
     publish: Annotated[
         bool, typer.Option("--publish", help="Also publish on output.endpoint, as the daemon does.")
@@ -42,7 +46,8 @@ def replay(
     from radar_pipeline.pacing import paced
     from radar_pipeline.results.files import results_file
 
-    settings, capture = settings_from(config, overrides), open_captures(paths)
+    settings = settings_from(config, overrides)
+    capture = open_captures(paths, settings)
     if capture.damage:
         log.warning("%s. The %s whole samples are processed.", capture.damage, f"{capture.length:,}")
     with contextlib.ExitStack() as stack:

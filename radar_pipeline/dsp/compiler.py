@@ -51,7 +51,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     def on_start(self, _: Any) -> None:
         if not self.announced:
             # A warning, so that it shows in a program that has not set up logging.
-            text = f"Compiling the kernels of {self.mode} mode. This takes up to a minute, and is then cached."
+            text = f"Compiling the {self.mode} kernels. This takes up to a minute, and is then cached."
             log.warning(text, extra={"notice": True})
         self.announced = True
 

@@ -13,7 +13,7 @@ from radar_pipeline.dsp.lanes import LANES
 from radar_pipeline.dsp.rules import Rules, rules_for
 from radar_pipeline.dsp.tiles import Source, source_of
 from radar_pipeline.dsp.windows import Windows
-from radar_pipeline.model import Counters, Layout, Measurements
+from radar_pipeline.model import Counters, Layout, Measurements, wrap
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 from radar_pipeline.timeline import NO_TIME
@@ -56,9 +56,9 @@ def _thread_count(settings: Settings, bins: int) -> int:
 
 
 class Estimator:
-    def __init__(self, settings: Settings, layout: Layout, rate_hz: float, counters: Counters) -> None:
-        self._rules = rules = rules_for(settings, layout, rate_hz)
-        self._hz_per_radian, self._counters = rate_hz / (2 * np.pi), counters
+    def __init__(self, settings: Settings, layout: Layout, mirrored: bool, counters: Counters) -> None:
+        self._rules = rules = rules_for(settings, layout, mirrored)
+        self._hz_per_radian, self._counters = (layout.sample_rate_hz or 1.0) / (2 * np.pi), counters
         threads, vectors = _thread_count(settings, layout.bins), -(-layout.bins // LANES)
         self._edges = [min(vectors * n // threads * LANES, layout.bins) for n in range(threads + 1)]
         self._tallies = [np.zeros(1, gate.TALLY) for _ in range(threads)]
@@ -110,8 +110,7 @@ class Estimator:
         w, w_variance, reference_variance, snr = out.common.take(slots, 0).T
         real, imaginary, variance = out.channels.take(slots, 1)
         phase = np.arctan2(imaginary, real)
-        difference = phase - phase[:, rules.reference, None]
-        difference -= 2 * np.pi * np.ceil(difference / (2 * np.pi) - 0.5)  # to (-pi, pi]
+        difference = wrap(phase - phase[:, rules.reference, None])
         difference[np.isnan(variance)] = np.nan
         time_ns: Any = windows.time_ns[window]
         return Measurements(
@@ -131,4 +130,5 @@ class Estimator:
             poor_fit=flags & table.POOR_FIT != 0,
             clipped=flags & table.CLIPPED != 0,
             calibrated=np.zeros(len(slots), np.bool_),
+            range_m=np.full(len(slots), np.nan),
         )

@@ -21,8 +21,8 @@ class Rules(NamedTuple):
     thresholds: Array
 
 
-def rules_for(settings: Settings, layout: Layout, rate_hz: float) -> Rules:
-    """Raises SettingsError where the settings do not suit the stream."""
+def rules_for(settings: Settings, layout: Layout, mirrored: bool) -> Rules:
+    """Raises SettingsError where the settings do not suit the stream. `mirrored`: its results will be negated."""
     window, reference = settings.window, settings.estimator.reference_channel
     if reference >= layout.channels:
         raise SettingsError(
@@ -34,7 +34,8 @@ def rules_for(settings: Settings, layout: Layout, rate_hz: float) -> Rules:
             f"gate.window is {window}; with {layout.channels} channels and {layout.bins} bins "
             f"it must be at most {longest}"
         )
-    low, high = _band(settings, layout, rate_hz)
+    low, high = _band(settings, layout, layout.sample_rate_hz or 1.0)
+    low, high = (-high, -low) if mirrored and layout.parts == 2 else (low, high)
     bins_searched = (high - low) * window / (2 * math.pi)
     tables = thresholds(window, layout.channels, layout.parts, bins_searched, settings.gate.false_alarm_rate)
     shape = Shape(window, layout.channels, layout.parts, layout.bins)

@@ -27,7 +27,7 @@ from radar_pipeline.dsp.lanes import (
     store,
 )
 from radar_pipeline.limits import MAX_CHANNELS
-from radar_pipeline.sampletypes import Array, DType, is_complex, part_type
+from radar_pipeline.sampletypes import Array, DType, as_parts, is_complex, part_type
 
 _AHEAD = 24  # rows of samples: they lie too far apart for the processor to fetch them early by itself
 
@@ -77,11 +77,6 @@ def _kernel_type(part: DType) -> DType:
 def window_buffer(window: int, like: Array) -> Array:
     """Room for a window of such samples, in a type that kernels read without another copy."""
     return np.empty((window, *like.shape[1:], 2 if is_complex(like.dtype) else 1), _kernel_type(part_type(like.dtype)))
-
-
-def as_parts(samples: Array) -> Array:
-    """With one more axis, for I and Q or the one real part."""
-    return np.ascontiguousarray(samples)[..., None].view(part_type(samples.dtype))
 
 
 def source_of(samples: Array, stored_as: DType) -> Source:

@@ -1,7 +1,7 @@
 """Strict JSON straight from columns. NaN and masked values become null."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import orjson
@@ -27,3 +27,14 @@ def lines(columns: Mapping[str, Array]) -> bytes:
         cells.append(text[column.ndim : -column.ndim].split(closing + b"," + opening))
         template += b',"%b":%b%%b%b' % (name.encode(), opening, closing)
     return b"".join(map((template + b"}\n").__mod__, zip(*cells, strict=True)))
+
+
+class JsonlWriter:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def write(self, columns: Mapping[str, Array]) -> None:
+        self._file.write(lines(columns))
+
+    def close(self) -> None:
+        """Nothing is held back."""

@@ -12,6 +12,7 @@ log = logging.getLogger(__name__)
 
 TAKEOVER_S = 1.0  # of silence, after which an earlier run may have the input back
 CHANGE_BLOCKS = 3  # in a row with one new layout: a change of shape, and not a stray
+WILD_JUMP = 2**24  # samples: if the blocks after such a jump carry on from before it, the jump was the stray
 _RUNS_REMEMBERED = 64
 
 
@@ -19,6 +20,7 @@ _RUNS_REMEMBERED = 64
 class _Run:
     layout: Layout
     next_sample: int
+    before_jump: int | None = None  # where it stood, if its last block made a wild jump
 
 
 class Admission:
@@ -41,6 +43,9 @@ class Admission:
     def layout(self) -> Layout | None:
         return None if self.run is None else self._runs[self.run].layout
 
+    def knows(self, run: str) -> bool:
+        return run in self._runs
+
     def admit(self, block: Block, now: float) -> None:
         """Raises Rejected, and then the stream is as it was."""
         first, layout, known = block.first_sample or 0, block.layout, self._runs.get(block.run)
@@ -52,35 +57,40 @@ class Admission:
                 "being processed. Stop one of them",
             )
         if known and is_current and layout != known.layout:
-            self._insist_on(layout, known.layout)
+            text = f"it has {layout}, and its run has {known.layout}. A sender should change its run with its shape"
+            self._insist(layout, Rejected("layout", text))
+        elif known and known.before_jump is not None and known.before_jump <= first < known.next_sample:
+            self._insist(layout, Rejected("late", f"it starts at sample {first}, after a block far ahead of that"))
+            known = None
         elif known and first < known.next_sample:
             raise Rejected("late", f"it starts at sample {first}, and {known.next_sample} is next in run {block.run!r}")
         if not (known and is_current and layout == known.layout):
-            self._start_afresh(block.run, layout)
+            self._start_afresh(block.run, layout, first)
         if known and first > known.next_sample:
             self.samples_lost += first - known.next_sample
             self.gaps += 1
             log.warning(
                 "Lost %d samples before sample %d; %d in all.", first - known.next_sample, first, self.samples_lost
             )
-        self._runs[block.run] = _Run(layout, first + len(block))
+        self._runs[block.run] = _Run(
+            layout, first + len(block), known.next_sample if known and first > known.next_sample + WILD_JUMP else None
+        )
         self.samples_received += len(block)
         self.heard_at, self._odd_layout = now, (None, 0)
 
-    def _insist_on(self, layout: Layout, expected: Layout) -> None:
+    def _insist(self, layout: Layout, rejection: Rejected) -> None:
+        """Reject a change until it has lasted."""
         odd, count = self._odd_layout
         self._odd_layout = layout, (count + 1 if odd == layout else 1)
         if self._odd_layout[1] < CHANGE_BLOCKS:
-            raise Rejected(
-                "layout", f"it has {layout}, and its run has {expected}. A sender should change its run with its shape"
-            )
+            raise rejection
 
-    def _start_afresh(self, run: str, layout: Layout) -> None:
+    def _start_afresh(self, run: str, layout: Layout, first: int) -> None:
         try:
             self._check_layout(layout)
         except SettingsError as error:
             raise Rejected("settings", str(error)) from None
-        log.info("Receiving run %r: %s.", run, layout, extra={"cause": "run"})
+        log.info("Receiving run %r from sample %d: %s.", run, first, layout, extra={"cause": "run"})
         self.run = run
         self.epoch += 1
         self._runs.pop(run, None)

@@ -20,7 +20,7 @@ def cost_bytes(block: Block) -> int:
 
 
 class Backlog:
-    """It holds at most `capacity_bytes` and one block more, so that a block of any allowed size gets through."""
+    """It is full at `capacity_bytes`, and may pass that by one block, so that a block of any size gets through."""
 
     def __init__(self, capacity_bytes: int) -> None:
         self.capacity_bytes = capacity_bytes
@@ -35,17 +35,20 @@ class Backlog:
     def is_full(self) -> bool:
         return self.bytes >= self.capacity_bytes
 
-    def add(self, waiting: Waiting) -> None:
+    def add(self, waiting: Waiting, may_shed: bool) -> None:
         """Sheds the oldest blocks if it is full, since the newest results are the ones that matter."""
-        while self.is_full:
+        while may_shed and self.is_full:
             shed = self._remove()
-            self.samples_shed += len(shed.block)
-            self.blocks_shed += 1
+            self.count_shed(shed.block)
             if shed.block.new_frame:  # the samples go, but later times and windows still depend on the boundary
                 self._shed_mark = shed._replace(block=replace(shed.block, samples=shed.block.samples[:0].copy()))
         self._queue.append(waiting)
         self.bytes += cost_bytes(waiting.block)
         self.samples += len(waiting.block)
+
+    def count_shed(self, block: Block) -> None:
+        self.samples_shed += len(block)
+        self.blocks_shed += 1
 
     def take(self) -> Waiting:
         mark, self._shed_mark = self._shed_mark, None

@@ -60,10 +60,12 @@ def broadcast(settings: Settings, counters: Counters, subscribers: int) -> Itera
         cleanup.callback(context.destroy)
         guard = cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
         publisher = Publisher(context, settings.output, guard, lossless=True)
+        cleanup.callback(publisher.link.close)
         stage = Broadcast(publisher, counters)
         if subscribers:
             log.info("Waiting for a subscriber on %s.", settings.output.endpoint)
         stage.wait_for(subscribers)
         yield stage
         stage.report("finished")
-        publisher.socket.linger = -1
+        guard.close()
+        publisher.link.hang_up(None)

@@ -53,6 +53,7 @@ class _Daemon:
         self._receiver = Receiver(context, settings.input, self._guard)
         cleanup.callback(self._receiver.link.close)
         self._publisher = Publisher(context, settings.output, self._guard)
+        cleanup.callback(self._publisher.link.close)
         self._monitor = metrics.Monitor(settings.metrics.stall_s)
         if settings.metrics.port:
             cleanup.callback(metrics.Server(settings.metrics, self._monitor).close)
@@ -98,6 +99,7 @@ class _Daemon:
                 return
             try:
                 if (block := self._receiver.receive()) is None:
+                    self._stream.note_silence()
                     return
                 self._stream.accept(block)
             except Rejected as rejection:
@@ -128,7 +130,7 @@ class _Daemon:
         status = {"state": state, "time_ns": time.time_ns()} | stream.report()
         counters: Any = status["counters"]
         counters |= {"input_disconnections": self._receiver.link.disconnections, "clients_refused": self._guard.refused}
-        status |= self._meter.read(now, stream.signal_s, counters, settings.window, settings.input.overload)
+        status |= self._meter.read(now, stream.signal_s, counters, settings.input.overload)
         status["silent_s"] = silent_s = now - (stream.heard_at or self._ready_at)
         self._monitor.update(status)
         self._publisher.publish_status(status)
@@ -166,6 +168,7 @@ class _Daemon:
         last_call = time.monotonic() + _LAST_CALL_S
         while time.monotonic() < last_call and poller.poll(0):
             self._turn()
+        self._stream.note_silence(for_good=True)
         self._empty_backlog()
         self._stream.finish()
         counters = self._report("finished")["counters"]

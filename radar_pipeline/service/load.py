@@ -18,11 +18,11 @@ class LoadMeter:
         self._since, self._signal_s, self._windows, self._open = now, 0.0, 0, 0
         self._figures = {"load": 0.0, "busy": 0.0, "open_bins": 0.0}
 
-    def read(self, now: float, signal_s: float, counters: dict[str, Any], window: int, policy: str) -> dict[str, float]:
+    def read(self, now: float, signal_s: float, counters: dict[str, Any], policy: str) -> dict[str, float]:
         """`signal_s` and `counters` are running totals."""
         if now < self._since + _SHORTEST_S:
             return self._figures
-        signal, windows = signal_s - self._signal_s, (counters["samples_processed"] - self._windows) / window
+        signal, windows = signal_s - self._signal_s, counters["windows"] - self._windows
         load, busy = self.busy_s / signal if signal else 0.0, min(self.busy_s / (now - self._since), 1.0)
         open_bins = (
             (counters["windows_open"] - self._open) / windows if windows else self._figures["open_bins"] * bool(signal)
@@ -35,5 +35,5 @@ class LoadMeter:
             )
         self._figures = {"load": load, "busy": busy, "open_bins": open_bins}
         self._since, self._signal_s, self.busy_s, self.overflowed = now, signal_s, 0.0, False
-        self._windows, self._open = counters["samples_processed"], counters["windows_open"]
+        self._windows, self._open = counters["windows"], counters["windows_open"]
         return self._figures

@@ -119,8 +119,8 @@ class Recorder:
                 self._flush()
             if closing:
                 self._end_part()
-        except OSError as error:
-            self.failure = f"{error.strerror} at {self._prefix}"
+        except Exception as error:  # whatever it is, the thread must live to say so and to count what is left out
+            self.failure = f"{getattr(error, 'strerror', None) or error} at {self._prefix}"
             log.error("The recording has stopped: %s. Processing goes on; a reload starts it again.", self.failure)
             if self._writer:
                 untried += self._writer.abandon()
@@ -133,16 +133,19 @@ class Recorder:
         if fresh:
             self._end_part()
             rate_hz = self._stream.sample_rate_hz or block.sample_rate_hz or 1.0
-            self._timeline, self._part = Timeline(rate_hz, self._stream.frame_samples), 0
+            self._timeline, self._part = Timeline(rate_hz, self._stream.frame_samples or block.frame_samples), 0
         writer = self._writer or self._begin_part(block)
         is_due = writer.size_bytes + block.samples.nbytes >= self._part_bytes or len(writer.segments) >= MOST_SEGMENTS
-        cut = len(block) - pending
+        cut, first = len(block) - pending, block.first_sample or 0
+        if frame := self._stream.frame_samples or block.frame_samples:  # and between frames, whose places it must show
+            origin = first if block.new_frame else self._timeline.frame_start(first)
+            cut = len(block) - (first + len(block) - origin) % frame
         if not is_due or cut <= 0:
             yield block
             return
         yield block.part(0, cut)
         self._end_part()
-        if pending:
+        if cut < len(block):
             self._begin_part(block)
             yield block.part(cut, len(block))
 

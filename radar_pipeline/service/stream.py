@@ -1,6 +1,7 @@
 """The daemon's work on its input, apart from sockets: admit, queue, process, record, and keep the books."""
 
 import logging
+import math
 import time
 from dataclasses import asdict
 from typing import Any
@@ -10,6 +11,7 @@ from radar_pipeline.pipeline import Pipeline, check_layout
 from radar_pipeline.sampletypes import name_of
 from radar_pipeline.service.admission import Admission
 from radar_pipeline.service.backlog import Backlog, Waiting
+from radar_pipeline.service.handover import Handover
 from radar_pipeline.service.recorder import Recorder
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.wire import Rejected
@@ -38,6 +40,7 @@ class Stream:
         self.signal_s = 0.0  # the duration of all that has been processed
         self._rejected = dict.fromkeys(CAUSES, 0)
         self._admission = Admission(lambda layout: check_layout(self.settings, layout))
+        self._handover = Handover(settings.input.queue_bytes)
         self._pipeline, self._epoch = Pipeline(settings), 0
         self._recorder = Recorder(settings) if settings.record.path else None
         self._unrecorded_before = 0
@@ -47,10 +50,43 @@ class Stream:
         return self._admission.heard_at
 
     def accept(self, block: Block) -> None:
-        """Raises Rejected."""
-        now = time.monotonic()
-        self._admission.admit(block, now)
-        self.backlog.add(Waiting(block, self._admission.epoch, now))
+        now, admission, handover = time.monotonic(), self._admission, self._handover
+        silent_s = now - (admission.heard_at or -math.inf)
+        if block.run == admission.run:
+            handover.note_present_run(block.run)
+            for other in handover.expire(now):
+                self.reject(Rejected("second_sender", f"there are two senders, and run {other.run!r} came second"))
+        elif admission.run is not None and not admission.knows(block.run):
+            handover.hold(block, now)
+            if handover.is_due(silent_s, is_dry=False):
+                self._hand_over()
+            return
+        self._admit(block, now)
+
+    def note_silence(self, for_good: bool = False) -> None:
+        """Call this whenever the socket has nothing more."""
+        while self._handover and (
+            for_good or self._handover.is_due(time.monotonic() - (self.heard_at or 0), is_dry=True)
+        ):
+            self._hand_over()
+
+    def _hand_over(self) -> None:
+        blocks = self._handover.release()
+        for block in blocks:
+            if block.run == blocks[0].run:
+                self._admit(block, time.monotonic(), may_shed=False)
+            else:
+                self._handover.hold(block, time.monotonic())
+
+    def _admit(self, block: Block, now: float, may_shed: bool = True) -> None:
+        try:
+            self._admission.admit(block, now)
+        except Rejected as rejection:
+            self.reject(rejection)
+        else:
+            self.backlog.add(
+                Waiting(block, self._admission.epoch, now), may_shed and self.settings.input.overload == "shed"
+            )
 
     def reject(self, rejection: Rejected) -> None:
         self._rejected[rejection.cause] += 1
@@ -62,7 +98,13 @@ class Stream:
         fresh, self._epoch = epoch != self._epoch, epoch
         if fresh:
             self._pipeline.finish()
-        found = self._pipeline.push(block)
+        try:
+            found = self._pipeline.push(block)
+        except MemoryError:
+            log.error("Out of memory for %s, so the block is shed. Use a shorter window or fewer bins.", block.layout)
+            self._pipeline.finish()
+            self.backlog.count_shed(block)
+            return Measurements.empty(1), arrived_at
         self.signal_s += len(block) / (self.settings.stream.sample_rate_hz or block.sample_rate_hz or 1.0)
         if self._recorder:
             self._recorder.write(block, fresh, self._pipeline.counters.samples_pending)
@@ -78,8 +120,9 @@ class Stream:
             recorder = Recorder(settings) if settings.record.path else None
             self._stop_recording()
             self._recorder = recorder
+            if recorder or processing_changes:  # a recording repeats the results only if it starts where they do
+                self._pipeline.finish()
         if processing_changes:
-            self._pipeline.finish()
             counters, self._pipeline = self._pipeline.counters, Pipeline(settings)
             self._pipeline.counters = counters
         self.settings, self.backlog.capacity_bytes = settings, settings.input.queue_bytes
@@ -101,6 +144,7 @@ class Stream:
             "gaps": admission.gaps,
             "restarts": max(admission.epoch - 1, 0),
             "messages_rejected": sum(self._rejected.values()),
+            "sender_overlaps": self._handover.overlaps,
             "blocks_shed": backlog.blocks_shed,
             "samples_unrecorded": self._unrecorded_before + (recorder.samples_unrecorded if recorder else 0),
         }

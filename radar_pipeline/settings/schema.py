@@ -2,11 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from radar_pipeline import limits
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.settings.service import Input, Log, Metrics, Output, Record, Security
+from radar_pipeline.settings.sources import CaptureLayout, Dca1000, Decimate, Fmcw, Indices, Pulsed, Range
 from radar_pipeline.settings.validation import Number, Positive, Rate, Section, Whole
 
 DEFAULT_WINDOW = 128
@@ -17,6 +18,8 @@ Auto = Literal["auto"]
 
 class Stream(Section):
     sample_rate_hz: Rate | None = Field(default=None, description="a rate in Hz from 1e-6 to 1e12, or null")
+    channels: Indices | None = Field(default=None, description="a list of different channel numbers, or null for all")
+    conjugate: StrictBool = Field(default=False, description="true or false")
     frame_samples: Annotated[Whole, Field(ge=limits.MIN_WINDOW, le=2**40)] | None = Field(
         default=None, description=f"a whole number of at least {limits.MIN_WINDOW}, or null"
     )
@@ -63,6 +66,12 @@ class Settings(Section):
     """Frozen, validated settings. docs/settings.md describes each key."""
 
     stream: Stream = Stream()
+    capture: CaptureLayout = CaptureLayout()
+    dca1000: Dca1000 = Dca1000()
+    decimate: Decimate = Decimate()
+    pulsed: Pulsed = Pulsed()
+    fmcw: Fmcw = Fmcw()
+    range: Range = Range()
     gate: Gate = Gate()
     estimator: Estimator = Estimator()
     runtime: Runtime = Runtime()
@@ -75,26 +84,45 @@ class Settings(Section):
     simulation: Scene = Scene()
 
     @property
+    def reduction(self) -> int:
+        """Samples of the source in one step of slow time."""
+        return self.decimate.factor * (self.pulsed.samples_per_pulse or 1) * self.fmcw.interleaved
+
+    @property
+    def slow_frame(self) -> int | None:
+        return self.stream.frame_samples and self.stream.frame_samples // self.reduction
+
+    @property
     def window(self) -> int:
         """Samples in a window, with the default resolved."""
-        return self.gate.window or self.stream.frame_samples or DEFAULT_WINDOW
+        return self.gate.window or self.slow_frame or DEFAULT_WINDOW
 
     def processing(self) -> dict[str, Any]:
         """The sections that a pipeline reads, as a nested mapping."""
-        others = {"input", "output", "record", "metrics", "log", "security", "simulation"}
+        others = {"capture", "dca1000", "input", "output", "record", "metrics", "log", "security", "simulation"}
         return self.model_dump(mode="json", exclude=others)
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
         frame = self.stream.frame_samples
+        if self.decimate.enabled and (frame or self.pulsed.samples_per_pulse or self.fmcw.enabled):
+            raise ValueError("decimate works on a plain stream, so not with stream.frame_samples, pulsed or fmcw")
+        if frame and (frame % self.reduction or frame < limits.MIN_WINDOW * self.reduction):
+            raise ValueError(
+                f"stream.frame_samples is {frame}; with these front ends it must be a multiple of {self.reduction}, "
+                f"and at least {limits.MIN_WINDOW * self.reduction}"
+            )
+        frame = self.slow_frame
         if frame and frame < self.window:
-            raise ValueError(f"gate.window is {self.window}; it must be at most stream.frame_samples, which is {frame}")
+            raise ValueError(
+                f"gate.window is {self.window}; it must be at most stream.frame_samples, which gives {frame}"
+            )
         if frame and self.estimator.mode == "paper" and frame - frame % self.window < PHASE_DELAY + 2:
             raise ValueError(
                 f"stream.frame_samples is {frame}; paper mode needs {PHASE_DELAY + 2} or more in whole windows"
             )
         rate_hz, band_hz = self.stream.sample_rate_hz, self.estimator.band_hz
-        if rate_hz and band_hz and max(band_hz[0], -band_hz[1]) >= rate_hz / 2:
+        if rate_hz and band_hz and max(band_hz[0], -band_hz[1]) >= rate_hz / self.reduction / 2:
             raise ValueError(f"estimator.frequency_range_hz is {list(band_hz)}; it lies beyond half the sample rate")
         if self.window > limits.MAX_WINDOW:
             raise ValueError(

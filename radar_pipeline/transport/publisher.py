@@ -13,7 +13,7 @@ from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings.service import Output
 from radar_pipeline.transport import wire
 from radar_pipeline.transport.security import Context, Guard
-from radar_pipeline.transport.sockets import SMALL_FRAME_BYTES, attach, new_socket
+from radar_pipeline.transport.sockets import SMALL_FRAME_BYTES, Link, new_socket
 
 MESSAGE_BYTES = 2**18  # rows are spread over messages of at most this size, so that the queue is bounded in bytes
 STATUS_INTERVAL_S = 0.5
@@ -29,10 +29,11 @@ class Publisher:
         self.socket = new_socket(context, zmq.XPUB, settings.queue_bytes // MESSAGE_BYTES, SMALL_FRAME_BYTES)
         self.socket.xpub_verbose, self.socket.xpub_nodrop = True, lossless
         guard.protect(self.socket)
-        attach(self.socket, settings.endpoint, bind=True)
+        self.link = Link(self.socket, settings.endpoint, bind=True)
 
     def new_subscriptions(self, timeout_s: float = 0.0) -> list[str]:
         """The topic prefixes asked for since the last call. Call this often, or they pile up."""
+        self.link.tend()
         prefixes: list[str] = []
         while self.socket.poll(0 if prefixes else round(timeout_s * 1000)) and len(prefixes) < 1000:
             request = self.socket.recv()

@@ -106,3 +106,4 @@ class Guard:
     def close(self) -> None:
         if self._authenticator:
             self._authenticator.stop()
+            self._authenticator = None

@@ -113,10 +113,8 @@ class Sender:
 
     def close(self, timeout_s: float | None = None) -> None:
         """Wait until the daemon has taken what is queued, or has gone, or the time is up."""
-        if not self._context.closed:
-            self._link.close()
-            self._socket.close(linger=-1 if timeout_s is None else round(timeout_s * 1000))
-            self._context.term()
+        if not self._context.closed and not self._link.hang_up(timeout_s) and timeout_s:
+            log.warning("Gave up waiting for %s. The last of the samples sent did not reach it.", self._endpoint)
 
     def __enter__(self) -> Self:
         return self
@@ -132,11 +130,17 @@ class Sender:
             self._has_subscriber = self._socket.recv().startswith(b"\x01")
         return self._has_subscriber
 
+    def _tend(self) -> None:
+        before = self._link.disconnections
+        self._link.tend()
+        if self._link.disconnections > before and self.samples_sent:
+            log.warning("The connection to %s closed. Samples that were on their way are lost.", self._endpoint)
+
     def _deliver(self, frames: list[wire.Bytes]) -> bool:
         began = time.monotonic()
         while True:
             if time.monotonic() > self._next_tend:
-                self._link.tend()
+                self._tend()
                 self._next_tend = time.monotonic() + _TICK_MS / 1000
             if self._is_ready(_TICK_MS * self._wait):
                 try:

@@ -1,10 +1,16 @@
 """Opens sockets with the options that ZeroMQ's defaults get wrong for us, and keeps connections alive."""
 
 import contextlib
+import errno
+import fcntl
 import ipaddress
 import logging
+import math
+import os
 import socket as plain_sockets
+import termios
 import time
+from pathlib import Path
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -57,6 +63,8 @@ def attach(socket: Socket, endpoint: str, bind: bool) -> None:
             socket.connect(endpoint)
         elif scheme == "ipc" and _is_served(address):  # ZeroMQ would take the path from its owner without a word
             raise zmq.ZMQError(zmq.EADDRINUSE)
+        elif scheme == "ipc" and Path(address).exists() and not Path(address).is_socket():  # or delete a file there
+            raise zmq.ZMQError(errno.EEXIST)
         else:
             socket.bind(endpoint.replace("://localhost:", "://127.0.0.1:"))
     except zmq.ZMQError as error:
@@ -86,10 +94,11 @@ class Link:
     """
 
     def __init__(self, socket: Socket, endpoint: str, bind: bool) -> None:
-        self.disconnections = 0
+        self.disconnections = self.handshakes = 0
         self._socket, self._endpoint, self._bind = socket, endpoint, bind
         events = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _HANDSHAKE_FAILED
-        self._monitor = socket.get_monitor_socket(events)
+        self._monitor = socket.get_monitor_socket(events | zmq.EVENT_CONNECTED | zmq.EVENT_ACCEPTED)
+        self._descriptors: set[int] = set()
         self._monitor.linger = 0
         self._dropped_at: float | None = None
         self._was_admitted = False
@@ -102,10 +111,14 @@ class Link:
     def tend(self) -> bool:
         """Call this often. Returns True when it has replaced a working connection that ZeroMQ had cut off."""
         while self._monitor.poll(0):
-            event = recv_monitor_message(self._monitor)["event"]
-            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            notice = recv_monitor_message(self._monitor)
+            if (event := notice["event"]) in (zmq.EVENT_CONNECTED, zmq.EVENT_ACCEPTED):
+                self._descriptors.add(notice["value"])
+            elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self.handshakes += 1
                 self._was_admitted = True
             elif event == zmq.EVENT_DISCONNECTED:
+                self._descriptors.discard(notice["value"])
                 self.disconnections += 1
                 self._dropped_at = time.monotonic()
             elif event == zmq.EVENT_CONNECT_RETRIED:
@@ -126,5 +139,34 @@ class Link:
         return was_cut_off
 
     def close(self) -> None:
-        self._socket.disable_monitor()
-        self._monitor.close()
+        if not self._monitor.closed:
+            self._socket.disable_monitor()
+            self._monitor.close()
+
+    def hang_up(self, timeout_s: float | None) -> bool:
+        """End the socket and its context once the peers have taken all that was sent. Returns False if time ran out.
+
+        Over ipc, a peer that is behind loses what it has not read when the connection closes. So the connections are
+        held open, through copies of their descriptors, until the kernel has nothing left in them.
+        """
+        deadline = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
+        self.tend()
+        with contextlib.ExitStack() as stack:
+            copies = []
+            for descriptor in self._descriptors if self._endpoint.startswith("ipc") else ():
+                with contextlib.suppress(OSError):
+                    copies.append(os.dup(descriptor))
+                    stack.callback(os.close, copies[-1])
+            self.close()
+            self._socket.close(linger=-1 if timeout_s is None else math.ceil(timeout_s * 1000))
+            self._socket.context.destroy()
+            while any(map(_has_unread, copies)) and time.monotonic() < deadline:
+                time.sleep(0.01)
+        return time.monotonic() < deadline
+
+
+def _has_unread(descriptor: int) -> bool:
+    try:
+        return any(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))
+    except OSError:
+        return False

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from radar_pipeline.errors import InputError
+from radar_pipeline.errors import InputError, brief
 from radar_pipeline.model import Block, Measurements, checked_shape
 from radar_pipeline.sampletypes import dtype_named, name_of
 
@@ -42,6 +42,8 @@ def encode_block(block: Block) -> list[Bytes]:
         "new_frame": block.new_frame or None,
         "first_bin": block.first_bin or None,
         "carrier_hz": block.carrier_hz,
+        "frame_samples": block.frame_samples,
+        "clipped": block.clipped or None,
     }
     text = orjson.dumps({k: v for k, v in header.items() if v is not None}, option=orjson.OPT_SERIALIZE_NUMPY)
     return [SAMPLES, text, samples.reshape(-1).view(np.uint8).data]
@@ -68,7 +70,7 @@ def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
         dtype = dtype_named(header.get("dtype"))
         cause = "shape"
         if not all(type(size) is int and size > 0 for size in shape):
-            raise InputError(f"shape is {shape!r:.60}; it must hold whole numbers above 0")
+            raise InputError(f"shape is {brief(shape)}; it must hold whole numbers above 0")
         shape = checked_shape(shape, dtype)
         cause, needed = "length", math.prod(shape) * dtype.itemsize
         if needed != len(data):
@@ -85,6 +87,8 @@ def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
             run=run,
             first_bin=_field(header, "first_bin", int, 0),
             carrier_hz=header.get("carrier_hz"),
+            frame_samples=header.get("frame_samples"),
+            clipped=_field(header, "clipped", bool, False),
         )
     except InputError as error:
         raise Rejected(cause, str(error)) from None
@@ -134,7 +138,7 @@ def _json_object(text: Bytes) -> dict[str, Any]:
     if not isinstance(parsed, dict):
         raise Rejected("header", "its JSON is not an object")
     if type(parsed.get("v")) is not int or parsed["v"] != VERSION:
-        raise Rejected("version", f"v is {parsed.get('v')!r:.20}, and only {VERSION} is known")
+        raise Rejected("version", f"v is {brief(parsed.get('v'))}, and only {VERSION} is known")
     return parsed
 
 
@@ -144,7 +148,5 @@ _KINDS = {str: "a string", int: "a whole number", bool: "true or false", list: "
 def _field(header: dict[str, Any], name: str, kind: type, default: Any = None) -> Any:
     value = default if header.get(name) is None else header[name]
     if type(value) is not kind:
-        raise Rejected(
-            "header", f"{name} is {'missing' if value is None else repr(value)[:40]}; it must be {_KINDS[kind]}"
-        )
+        raise Rejected("header", f"{name} is {'missing' if value is None else brief(value)}; it must be {_KINDS[kind]}")
     return value

@@ -4,13 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from radar_pipeline import InputError
-from radar_pipeline.captures import base, npy, open_capture
+from radar_pipeline.captures import base, open_capture
 
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    for module in (base, npy):
-        monkeypatch.setattr(module, "BLOCK_BYTES", 256)
+    monkeypatch.setattr(base, "BLOCK_BYTES", 256)
 
 
 def read(path):

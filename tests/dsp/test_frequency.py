@@ -9,8 +9,8 @@ from scenes import KINDS, noise, process, radians, scene, tone
 from radar_pipeline.dsp import frequency
 from radar_pipeline.dsp.lanes import LANES, aligned_zeros
 from radar_pipeline.dsp.tiles import Shape
+from radar_pipeline.model import wrap
 from radar_pipeline.settings.schema import PHASE_DELAY
-from radar_pipeline.simulation import wrap
 
 estimate = numba.njit(frequency.estimate)
 

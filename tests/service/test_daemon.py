@@ -39,6 +39,7 @@ def test_live_equals_the_library_on_every_kind_of_input(daemon, rng, kind, bind)
         "bins": 4,
         "dtype": "cf32_le",
         "first_bin": 0,
+        "frame_samples": None,
         "sample_rate_hz": RATE_HZ,
     }
     assert daemon.stop()["samples_lost"] == daemon.subscriber.missed == 0
@@ -85,16 +86,23 @@ def test_a_connected_input_recovers_from_a_frame_that_cuts_it_off(daemon, contex
     assert daemon.settled(samples_received=128)["counters"]["measurements"] == 4
 
 
+def test_over_ipc_a_sender_that_closes_loses_nothing(daemon, rng):
+    daemon.source = f"ipc://{daemon.folder}/in"
+    daemon.start(input__queue_bytes=2**16, gate__threshold=0, gate__window=8)
+    with daemon.sender() as sender:
+        for _ in range(500):
+            sender.send(noise(rng, (64, 2, 4)))
+    assert daemon.settled(samples_received=32_000)["counters"]["samples_lost"] == 0
+
+
 def test_two_senders_are_named_as_such(daemon, rng):
     daemon.start()
     senders, samples = [daemon.sender(), daemon.sender()], tones(rng, 1)
-    for sender in senders:
-        sender.send(samples)
-        daemon.status(lambda status, sender=sender: status["input"] and status["input"]["run"] == sender.run)
-    for sender in senders[::-1] * 20:
-        sender.send(samples)
-    status = daemon.status(lambda status: status["counters"]["messages_rejected"] >= 19)
-    assert status["counters"]["restarts"] == 1
+    senders[0].send(samples)
+    daemon.settled(samples_received=128)
+    until(lambda: [sender.send(samples) for sender in senders] and "Rejected a message (second_sender)" in daemon.log)
+    status = daemon.status(lambda status: status["rejected"]["second_sender"])
+    assert status["counters"]["restarts"] <= 1  # one, if this process was held up for long enough to seem silent
     assert "two senders" in daemon.log
 
 

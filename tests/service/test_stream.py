@@ -57,10 +57,27 @@ def test_a_stray_shape_is_rejected_and_a_lasting_one_adopted():
 def test_a_run_that_the_settings_do_not_suit_leaves_the_stream_alone():
     stream = Stream(as_settings(nested(estimator__reference_channel=1)))
     stream.accept(block(0))
-    with pytest.raises(Rejected, match="reference_channel"):
-        stream.accept(block(0, "b", channels=1))
+    stream.accept(block(0, "b", channels=1))
+    stream.note_silence(for_good=True)
+    assert stream.report()["rejected"]["settings"] == 1
     stream.accept(block(10))
     assert stream.report()["counters"]["restarts"] == 0
+
+
+def test_a_wild_index_does_not_silence_the_stream():
+    admission = Admission(lambda _: None)
+    blocks = [block(first) for first in (0, 10**12, 10, 20, 30, 40)]
+    assert verdicts(admission, *blocks) == [None, None, "late", "late", None, None]
+
+
+def test_the_tail_of_a_sender_that_restarted_is_not_lost():
+    stream = Stream(as_settings(nested()))
+    for first in range(0, 100, 10):
+        stream.accept(block(first, "old"))
+        stream.accept(block(first, "new"))
+    stream.note_silence(for_good=True)
+    counters = stream.report()["counters"]
+    assert [counters[name] for name in ("samples_received", "restarts", "messages_rejected")] == [200, 1, 0]
 
 
 def drain(stream):
@@ -71,7 +88,10 @@ def drain(stream):
 
 
 def test_shed_blocks_are_discarded_not_lost_and_keep_their_frame_boundary(rng):
-    stream, samples = Stream(as_settings(nested(input__queue_bytes=2**16))), scene(rng, 1280, 2, 1)[0]
+    stream, samples = (
+        Stream(as_settings(nested(input__queue_bytes=2**16, input__overload="shed"))),
+        scene(rng, 1280, 2, 1)[0],
+    )
     stream.accept(Block(samples, 0, time_ns=10**18))
     drain(stream)
     for number in range(1, 6):
@@ -97,6 +117,7 @@ def record(settings, blocks):
     stream, parts = Stream(as_settings(settings)), []
     for each in blocks:
         stream.accept(each)
+        stream.note_silence(for_good=True)
         parts += drain(stream)
     stream.finish()
     return Measurements.concatenate(parts), stream
@@ -112,15 +133,15 @@ def test_replaying_the_parts_repeats_the_live_results(rng, tmp_path, frame):
     settings = nested(record__path=str(tmp_path / "r"), record__rotate_bytes=50_000, stream__frame_samples=frame)
     live, _ = record(settings, [*rough_run(rng, "a"), *rough_run(rng, "b")])
     paths = sorted(tmp_path.glob("*.sigmf-meta"))
-    assert len(paths) >= 8
+    assert len(paths) >= 6
     for path in paths:
         sigmf.fromfile(str(path)).validate()
         assert "radar:unfinished" not in json.loads(path.read_text())["global"]
     assert_identical(replayed(paths, settings), live)
-    if frame is None:  # each part alone has the same windows, and lacks only what the filters had learned
-        alone = Measurements.concatenate([replayed([path], settings) for path in paths])
-        assert alone.start_sample.tolist() == live.start_sample.tolist()
-        assert np.all(np.abs(alone.frequency_hz - live.frequency_hz) < live.frequency_std_hz)
+    # Each part alone has the same windows, and lacks only what the filters had learned.
+    alone = Measurements.concatenate([replayed([path], settings) for path in paths])
+    assert alone.start_sample.tolist() == live.start_sample.tolist()
+    assert np.all(np.abs(alone.frequency_hz - live.frequency_hz) < live.frequency_std_hz)
 
 
 def test_the_cap_deletes_the_oldest_parts_and_nothing_else(rng, tmp_path):

@@ -101,6 +101,9 @@ def test_an_ipc_path_in_use_is_not_taken_over(context, tmp_path_factory):
     with pytest.raises(SettingsError, match="in use"):
         attach(context.socket(zmq.PULL), endpoint, bind=True)
     first.close()
+    (path := tmp_path_factory.mktemp("i") / "notes").write_text("kept")
+    with pytest.raises(SettingsError, match="exists"):
+        attach(context.socket(zmq.PULL), f"ipc://{path}", bind=True)
 
 
 @pytest.mark.parametrize(

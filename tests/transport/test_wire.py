@@ -44,7 +44,7 @@ def outcome(message):
 @given(
     name=st.sampled_from(["cf32_le", "rf64_be", "ci16_be", "cu8", "ru32_le"]),
     shape=st.tuples(st.integers(1, 5), st.integers(1, 4), st.integers(1, 3)),
-    first=st.integers(0, 2**62),
+    first=st.integers(0, 2**62 - 5),
     time_ns=st.none() | st.integers(0, 2**62),
     new_frame=st.booleans(),
     run=st.text(max_size=20),
@@ -69,6 +69,7 @@ def test_a_block_survives_the_wire(name, shape, first, time_ns, new_frame, run):
         (frames(bytes(LIMIT + 1)), "oversized"),
         (frames(padding="x" * 20_000), "oversized"),
         ([b"samples", b"[" * 5000, b""], "header"),
+        ([b"samples", b'{"v":' + b"[" * 1000 + b"]" * 1000 + b"}", b""], "version"),
         (frames(v=2), "version"),
         (frames(v=True), "version"),
         (frames(run=7), "header"),

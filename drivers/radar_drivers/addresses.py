@@ -1,0 +1,10 @@
+"""HOST:PORT, as drivers take it."""
+
+from radar_pipeline.errors import SettingsError
+
+
+def host_and_port(text: str, default_port: int) -> tuple[str, int]:
+    host, colon, port = text.removeprefix("tcp://").removeprefix("udp://").partition(":")
+    if not host or not host.isascii() or (colon and not (port.isdecimal() and 0 < int(port) < 65_536)):
+        raise SettingsError(f"{text!r} is not an address; it must be HOST or HOST:PORT")
+    return host, int(port or default_port)

@@ -1,0 +1,121 @@
+"""The .bin files of TI's DCA1000 tools: plain or with packet headers, whole or split."""
+
+import itertools
+import re
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from radar_pipeline.captures import base
+from radar_pipeline.captures.base import Blob, Capture
+from radar_pipeline.captures.dca1000_stream import PAYLOAD_BYTES, Assembler, Chirps
+from radar_pipeline.errors import InputError
+from radar_pipeline.model import Block
+from radar_pipeline.settings import Settings
+
+_RECORD = struct.Struct("<II6s")  # packet number, payload length, byte counter
+
+
+def _whole_set(path: Path) -> list[Path]:
+    """A long capture is split by size into NAME_Raw_0.bin, NAME_Raw_1.bin and so on."""
+    match = re.fullmatch(r"(.*_raw_)\d+\.bin", path.name, re.IGNORECASE)
+    if match is None:
+        return [path]
+    pattern = re.compile(re.escape(match[1]) + r"(\d+)(?i:\.bin)")
+    found = {int(number[1]): other for other in path.parent.iterdir() if (number := pattern.fullmatch(other.name))}
+    if len(found) <= max(found):
+        absent = next(number for number in itertools.count() if number not in found)
+        raise InputError(f"{path} is part of a split capture, whose {match[1]}{absent}.bin is missing")
+    return [found[number] for number in range(len(found))]
+
+
+def _chunks(blobs: list[Blob], size: int) -> Iterator[bytes]:
+    """The files joined, in pieces of `size` but for the last."""
+    held = b""
+    for blob in blobs:
+        position = 0
+        while data := blob.read(position, size - len(held)):
+            position, held = position + len(data), held + data
+            if len(held) == size:
+                yield held
+                held = b""
+    if held:
+        yield held
+
+
+def _plain_packets(blobs: list[Blob]) -> Iterator[tuple[int, bytes]]:
+    """TI's tool writes zeros for a lost packet. No receiver gives a whole packet of them, so those are left out."""
+    size = max(base.BLOCK_BYTES // PAYLOAD_BYTES, 1) * PAYLOAD_BYTES
+    for number, chunk in enumerate(_chunks(blobs, size)):
+        whole = np.frombuffer(chunk, np.uint8, len(chunk) - len(chunk) % PAYLOAD_BYTES).reshape(-1, PAYLOAD_BYTES)
+        edges = np.flatnonzero(np.diff(np.r_[False, whole.any(1), True, False])) * PAYLOAD_BYTES
+        for start, stop in zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True):
+            if start < len(chunk):
+                yield number * size + start, chunk[start:stop]
+
+
+def _recorded_packets(blobs: list[Blob]) -> Iterator[tuple[int, bytes]]:
+    """Raises EOFError after the last whole record, if there is part of another."""
+    held, passed = b"", 0
+    for chunk in _chunks(blobs, base.BLOCK_BYTES):
+        held, at = held + chunk, 0
+        while at + _RECORD.size <= len(held):
+            _, length, counter = _RECORD.unpack_from(held, at)
+            if not 0 < length <= 9000:
+                raise InputError(
+                    f"{blobs[0].name} is damaged: the packet at byte {passed + at:,} claims {length:,} bytes"
+                )
+            if at + _RECORD.size + length > len(held):
+                break
+            at += _RECORD.size + length
+            yield int.from_bytes(counter, "little"), held[at - length : at]
+        held, passed = held[at:], passed + at
+    if held:
+        raise EOFError
+
+
+def _has_headers(blob: Blob) -> bool:
+    """A record's counter then follows from its packet number and length, which samples would not do by chance."""
+    head = blob.read(0, _RECORD.size)
+    if len(head) < _RECORD.size:
+        return False
+    number, length, counter = _RECORD.unpack(head)
+    return bool(number and 0 < length <= 9000 and int.from_bytes(counter, "little") == (number - 1) * length)
+
+
+def open_dca1000(path: Path, settings: Settings) -> Capture:
+    chirps, paths = Chirps(settings), _whole_set(path)
+    blobs = list(map(Blob.of, paths))
+    has_headers, end, damage = _has_headers(blobs[0]), sum(blob.size for blob in blobs), None
+    if has_headers:
+        end = 0
+        try:
+            for counter, payload in _recorded_packets(blobs):
+                end = max(end, counter + len(payload))
+        except EOFError:
+            damage = f"{paths[-1]} is truncated: its last packet is incomplete"
+    if spare := end % (chirps.bytes * chirps.per_frame):
+        damage = damage or (
+            f"{paths[-1]} is truncated, or the dca1000 settings are wrong: it ends {spare:,} bytes into a frame of "
+            f"{chirps.bytes * chirps.per_frame:,} bytes"
+        )
+    if end < chirps.bytes:
+        raise InputError(damage or f"{path} is empty")
+
+    def blocks() -> Iterator[Block]:
+        assembler = Assembler(chirps)
+        try:
+            for counter, payload in (_recorded_packets if has_headers else _plain_packets)(blobs):
+                assembler.add(counter, payload)
+                if not has_headers:
+                    assembler.give_up_waiting()
+                if not has_headers or assembler.held_bytes >= base.BLOCK_BYTES or counter % (1024 * len(payload)) == 0:
+                    yield from assembler.take()
+        except EOFError:
+            pass
+        assembler.give_up_waiting()
+        yield from assembler.take()
+
+    return Capture(tuple(paths), end // chirps.bytes, blocks, damage)

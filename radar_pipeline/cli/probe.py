@@ -1,0 +1,54 @@
+"""`radar-pipeline probe`."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from radar_pipeline.command import ConfigOption, SetOption, settings_from
+from radar_pipeline.errors import InputError
+
+_MOST_RUNS = 5
+
+
+def probe(
+    target: Annotated[str | None, typer.Argument(help="A capture, or an endpoint. [default: input.endpoint]")] = None,
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+    seconds: Annotated[float, typer.Option(min=0.1, max=3600, help="How long to listen on an endpoint.")] = 3.0,
+) -> None:
+    """Show what is in a file or arrives on a socket.
+
+    If nothing usable arrives, it gives the likely reason and exits 1.
+    """
+    from radar_pipeline.captures import open_capture
+    from radar_pipeline.probe.listen import Listener
+    from radar_pipeline.probe.survey import Survey
+
+    settings = settings_from(config, overrides)
+    target = target or settings.input.endpoint
+    listener = Listener(target, settings) if "://" in target else None
+    capture = None if listener else open_capture(Path(target), settings)
+    surveys: dict[object, Survey] = {}
+    arrivals: list[tuple[float, int]] = []
+    for block in listener.blocks(seconds) if listener else capture.blocks() if capture else ():
+        key = (block.run, block.layout)
+        if key not in surveys and len(surveys) < _MOST_RUNS:
+            surveys[key] = Survey(block.layout)
+        if key in surveys:
+            surveys[key].add(block)
+            arrivals[1:] = [(time.monotonic(), surveys[key].samples)]
+    for number, survey in enumerate(surveys.values(), 1):
+        heading = f"Run {number} of {len(surveys)}: a restart, or more than one sender\n" * (len(surveys) > 1)
+        print(heading + "\n".join(survey.lines(settings.stream.sample_rate_hz)) + "\n")
+    if listener and len(surveys) == 1 and len(arrivals) == 2 and arrivals[1][0] > arrivals[0][0] + 0.5:
+        print(
+            f"Samples arrived at {(arrivals[1][1] - arrivals[0][1]) / (arrivals[1][0] - arrivals[0][0]):.4g} a second."
+        )
+    for reason, count in listener.reasons.most_common() if listener else ():
+        print(reason + f" ({count:,} messages)" * (count > 1))
+    if capture and capture.damage:
+        raise InputError(capture.damage)
+    if not surveys:
+        raise typer.Exit(1)

@@ -1,0 +1,93 @@
+"""The front ends of one run, in order: channels, conjugation, decimation or folding, and the range transform."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from radar_pipeline.frontends.decimate import Decimator
+from radar_pipeline.frontends.fold import PulseFolder, SlotFolder
+from radar_pipeline.frontends.plan import Plan
+from radar_pipeline.frontends.stage import Reducer
+from radar_pipeline.model import Block, Layout, Measurements, wrap
+from radar_pipeline.sampletypes import Array, as_float, at_limits
+
+
+class FrontEnds:
+    def __init__(self, plan: Plan, source: Layout) -> None:
+        self._plan, settings = plan, plan.settings
+        self._converts = settings.fmcw.enabled or settings.decimate.enabled
+        self._stages: list[tuple[Reducer, int]] = []  # each with the source samples that one of its inputs stands for
+        self._clipped = np.empty((2, 0), np.int64)  # ranges of slow time
+        rate_hz, frame, step = plan.source_rate_hz, settings.stream.frame_samples, 1
+        if (decimate := settings.decimate).enabled:
+            self._stages.append((Decimator(decimate.factor, decimate.shift_hz, source.parts == 2, rate_hz), 1))
+        if (pulsed := settings.pulsed).samples_per_pulse:
+            step = pulsed.samples_per_pulse
+            self._stages.append((PulseFolder(step, pulsed.first_sample, pulsed.bins, rate_hz, frame), 1))
+        if settings.fmcw.interleaved > 1:
+            self._stages.append(
+                (SlotFolder(settings.fmcw.interleaved, 0, rate_hz / step, frame and frame // step), step)
+            )
+        self._next_inputs: list[int | None] = [None] * len(self._stages)
+
+    @property
+    def pending(self) -> int:
+        """Source samples that the stages hold."""
+        return sum(stage.pending * step for stage, step in self._stages)
+
+    def process(self, block: Block, retuned: bool) -> Block | None:
+        """Slow-time samples, or None if this block completes none."""
+        settings, source = self._plan.settings, block
+        if settings.stream.channels:
+            block = source = replace(block, samples=block.samples.take(settings.stream.channels, 1))
+        if settings.stream.conjugate and not self._plan.mirrored:
+            block = replace(block, samples=as_float(block.samples).conj())
+        slow: Block | None = block
+        for number, (stage, _) in enumerate(self._stages):
+            if slow is not None:
+                follows = slow.first_sample == self._next_inputs[number] and not (slow.new_frame or retuned)
+                self._next_inputs[number] = (slow.first_sample or 0) + len(slow)
+                slow = stage.process(slow, follows)
+        self._note_clipping(source)
+        if slow is None or not settings.fmcw.enabled:
+            return slow
+        from radar_pipeline.frontends.fmcw import range_bins
+
+        return replace(slow, samples=range_bins(slow.samples, self._plan))
+
+    def finish(self, found: Measurements) -> Measurements:
+        """Complete the rows with what the estimator cannot know."""
+        plan, settings = self._plan, self._plan.settings
+        if plan.mirrored:
+            frequency_hz = -found.frequency_hz if plan.slow.parts == 2 else found.frequency_hz
+            found = replace(found, frequency_hz=frequency_hz, phase_diff_rad=wrap(0.0 - found.phase_diff_rad))
+        if any(plan.slots):
+            from radar_pipeline.frontends.fmcw import without_slot_delays
+
+            found = without_slot_delays(found, plan)
+        if plan.range_step_m:
+            found = replace(found, range_m=(settings.range.first_m or 0.0) + plan.range_step_m * found.bin)
+        if self._clipped.size:
+            firsts, stops = self._clipped
+            following = np.append(firsts, np.iinfo(np.int64).max)[np.searchsorted(stops, found.start_sample, "right")]
+            found = replace(found, clipped=found.clipped | (following < found.start_sample + found.n_samples))
+        return found
+
+    def forget_before(self, slow_sample: int) -> None:
+        if self._clipped.size:
+            self._clipped = self._clipped[:, self._clipped[1] > slow_sample]
+
+    def _note_clipping(self, block: Block) -> None:
+        """Clipping that the kernels will not see: the source's own flag, and integers about to be converted."""
+        first = block.first_sample or 0
+        ranges: tuple[Array, Array]
+        if block.clipped:
+            ranges = np.array([first]), np.array([first + len(block)])
+        elif self._converts and (limited := at_limits(block.samples)) is not None:
+            edges = first + np.flatnonzero(np.diff(limited.any((1, 2)), prepend=False, append=False))
+            ranges = edges[::2], edges[1::2]
+        else:
+            return
+        for stage, _ in self._stages:
+            ranges = stage.outputs_touching(*ranges)
+        self._clipped = np.hstack([self._clipped, np.array(ranges)[:, ranges[0] < ranges[1]]])

@@ -1,0 +1,39 @@
+"""The range transform of FMCW chirps, and the correction for transmitters that take turns."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+
+from radar_pipeline.frontends.plan import Plan
+from radar_pipeline.model import Measurements, wrap
+from radar_pipeline.sampletypes import Array, as_float
+
+_WINDOWS: dict[str, Callable[[int], Array]] = {"hann": np.hanning, "blackman": np.blackman, "none": np.ones}
+
+
+def range_bins(chirps: Array, plan: Plan) -> Array:
+    """(chirp, channel, fast time) to the chosen bins, scaled so that a beat at a bin's centre keeps its amplitude."""
+    values = as_float(chirps)
+    is_real = values.dtype.kind == "f"
+    window = _WINDOWS[plan.settings.fmcw.window](values.shape[2])
+    with np.errstate(invalid="ignore", over="ignore"):  # a value that is not finite is counted further on
+        tapered = values * (window * (1 + is_real) / window.sum()).astype(values.real.dtype)
+    spectrum = (scipy.fft.rfft if is_real else scipy.fft.fft)(tapered, overwrite_x=True)
+    return np.asarray(spectrum[:, :, plan.slow.first_bin : plan.slow.first_bin + plan.slow.bins])
+
+
+def without_slot_delays(found: Measurements, plan: Plan) -> Measurements:
+    """Slot t is sampled t chirps after slot 0, when the echo has turned by t / transmitters of its step in a loop."""
+    fmcw, reference = plan.settings.fmcw, plan.settings.estimator.reference_channel
+    slots = np.array(plan.slots)
+    inverted = np.isin(slots, fmcw.inverted_transmitters)
+    rad_per_hz = 2 * np.pi * (slots - slots[reference]) / (fmcw.transmitters * plan.rate_hz)
+    turned = found.frequency_hz[:, None] * rad_per_hz + np.pi * (inverted != inverted[reference])
+    added_std = np.nan_to_num(found.frequency_std_hz)[:, None] * rad_per_hz
+    return replace(
+        found,
+        phase_diff_rad=wrap(found.phase_diff_rad - turned),
+        phase_diff_std_rad=np.sqrt(found.phase_diff_std_rad**2 + added_std**2),
+    )

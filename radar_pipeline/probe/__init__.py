@@ -1,0 +1,1 @@
+"""Shows what lies in a capture or arrives on a socket."""

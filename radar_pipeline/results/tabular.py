@@ -1,0 +1,87 @@
+"""Results as CSV and as Parquet. Neither holds any text from the user."""
+
+from collections.abc import Mapping
+from typing import IO, Any
+
+import numpy as np
+import orjson
+
+from radar_pipeline.errors import InputError
+from radar_pipeline.extras import require
+from radar_pipeline.results.jsonl import FORMAT_VERSION, serialisable
+from radar_pipeline.sampletypes import Array
+
+Columns = Mapping[str, Array]
+
+_ROW_GROUP = 2**16
+
+
+def _row_count(columns: Columns) -> int:
+    return len(next(iter(columns.values())))
+
+
+class CsvWriter:
+    """A column for each channel of a field, named as in phase_diff_rad_1. What is unknown is an empty cell."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._header: str | None = None
+        self._has_rows = False
+
+    def write(self, columns: Columns) -> None:
+        names = ["v"]
+        for name, column in columns.items():
+            names += ["_".join(map(str, (name, *index))) for index in np.ndindex(column.shape[1:])]
+        header, count = ",".join(names) + "\n", _row_count(columns)
+        if self._has_rows and count and header != self._header:
+            raise InputError("the number of channels changes, which one CSV file cannot hold; use .jsonl or .parquet")
+        if not self._has_rows:
+            self._header = header
+        if count:
+            self._file.write(b"" if self._has_rows else header.encode())
+            self._has_rows, cells = True, [[b"%d" % FORMAT_VERSION] * count]
+            for column in columns.values():
+                text = orjson.dumps(serialisable(column.reshape(count, -1)), option=orjson.OPT_SERIALIZE_NUMPY)
+                cells.append(text[2:-2].replace(b"null", b"").split(b"],["))
+            self._file.write(b"\n".join(map(b",".join, zip(*cells, strict=True))) + b"\n")
+
+    def close(self) -> None:
+        if not self._has_rows and self._header:
+            self._file.write(self._header.encode())
+
+
+class ParquetWriter:
+    """A list column for each field that has channels. What is unknown is null."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._arrow, self._parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+        self._file, self._rows = file, 0
+        self._writer: Any = None
+        self._held: list[Any] = []
+
+    def write(self, columns: Columns) -> None:
+        if self._writer and not _row_count(columns):
+            return
+        arrays = {name: self._array(column) for name, column in columns.items()}
+        table = self._arrow.table(arrays, metadata={"radar_pipeline.results.version": str(FORMAT_VERSION)})
+        self._writer = self._writer or self._parquet.ParquetWriter(self._file, table.schema)
+        self._held.append(table)
+        self._rows += len(table)
+        if self._rows >= _ROW_GROUP or len(self._held) >= 1024:
+            self._flush()
+
+    def close(self) -> None:
+        if self._writer:
+            self._flush()
+            self._writer.close()
+
+    def _array(self, column: Array) -> Any:
+        if column.ndim == 1:
+            return self._arrow.array(column, from_pandas=True)  # which reads NaN as null
+        offsets = np.arange(len(column) + 1, dtype=np.int32) * column.shape[1]
+        return self._arrow.ListArray.from_arrays(offsets, self._array(column.reshape(-1, *column.shape[2:])))
+
+    def _flush(self) -> None:
+        if self._held:
+            self._writer.write_table(self._arrow.concat_tables(self._held))
+        self._held, self._rows = [], 0

@@ -1,0 +1,246 @@
+"""Each driver as a process, on loopback. Samples sent plus samples reported lost equal the samples produced."""
+
+import itertools
+import os
+import shutil
+import socket
+import struct
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zmq
+from commands import RADAR_DRIVER, RATE
+from hardware import DCA_SETTINGS, by_index, chirps_untouched_by, dca_packets, dca_words, heimdall_frame, random_chirps
+from scenes import noise
+
+from radar_pipeline.transport.sockets import free_endpoints
+from radar_pipeline.transport.wire import decode_block
+
+HERE, SYSTEM_PYTHON = Path(__file__).parent, "/usr/bin/python3"
+
+
+class Driver:
+    def __init__(self, context, spawn):
+        self._pull, self._spawn = context.socket(zmq.PULL), spawn
+        self._to = f"tcp://127.0.0.1:{self._pull.bind_to_random_port('tcp://127.0.0.1')}"
+
+    def start(self, *words, **options):
+        self.process = self._spawn(*RADAR_DRIVER, *words, "--to", self._to, stderr=subprocess.PIPE, **options)
+
+    def blocks_until(self, is_last):
+        blocks = []
+        while not blocks or not is_last(blocks[-1]):
+            blocks.append(decode_block(self._pull.recv_multipart(), 2**26))
+        return blocks
+
+    def blocks_up_to(self, end):
+        return self.blocks_until(lambda block: block.first_sample + len(block) >= end)
+
+    def stop(self):
+        """Its last words."""
+        self.process.terminate()
+        errors = self.process.communicate(timeout=30)[1].decode()
+        assert self.process.returncode == 0, errors
+        return errors.splitlines()[-1]
+
+
+@pytest.fixture
+def driver(context, spawn):
+    return Driver(context, spawn)
+
+
+def system_module(name):
+    """Where the system's Python has it."""
+    program = f"import {name}, sys; print({name}.__file__, sys.version_info.minor)"
+    done = (
+        subprocess.run([SYSTEM_PYTHON, "-c", program], capture_output=True, text=True)
+        if Path(SYSTEM_PYTHON).exists()
+        else None
+    )
+    if done is None or done.returncode:
+        pytest.skip(f"{name} is not installed for {SYSTEM_PYTHON}")
+    path, minor = done.stdout.split()
+    return Path(path), int(minor)
+
+
+def test_pipe_with_reads_that_end_anywhere(rng, driver):
+    sent = rng.integers(-999, 999, (3000, 3, 1)).astype("<i2")
+    driver.start("pipe", "--dtype", "ri16_le", "--channels", 3, "--sample-rate", 100, stdin=subprocess.PIPE, bufsize=0)
+    data, blocks = sent.tobytes(), []
+    for start in range(0, len(data), 1001):
+        driver.process.stdin.write(data[start : start + 1001])
+        blocks += driver.blocks_up_to(min(start + 1001, len(data)) // 6)
+    errors = driver.process.communicate(b"odd")[1].decode()
+    np.testing.assert_array_equal(np.concatenate([block.samples for block in blocks]), sent)
+    assert "sent: 3000; skipped as bytes of an incomplete sample: 3" in errors
+
+
+def test_pipe_refuses_a_wav_header(driver):
+    driver.start("pipe", "--dtype", "ri16_le", "--channels", 2, "--sample-rate", 100, stdin=subprocess.PIPE)
+    assert b"-t raw" in driver.process.communicate(b"RIFF\0\0\0\0WAVEfmt ")[1]
+    assert driver.process.returncode == 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "layout", "tags", "key"),
+    [
+        ("pull", "vector", "none", ""),
+        ("pull", "interleave", "tags", ""),
+        ("sub", "vector", "tags", "iq"),
+        ("sub", "interleave", "none", ""),
+    ],
+)
+def test_gnuradio_against_a_live_flowgraph(driver, spawn, kind, layout, tags, key):
+    system_module("gnuradio")
+    (endpoint,) = free_endpoints(1)
+    graph = spawn(
+        SYSTEM_PYTHON, HERE / "flowgraph.py", endpoint, kind, layout, tags, key, stdin=-1, stdout=-1, bufsize=0
+    )
+    graph.stdout.readline()
+    flags = ["--tags"] * (tags == "tags") + ["--interleaved"] * (layout == "interleave")
+    driver.start(
+        "gnuradio", "--from", endpoint, "--socket", kind, "--key", key, "--channels", 3, "--sample-rate", 1000, *flags
+    )
+    while b"Connected to" not in driver.process.stderr.readline():
+        assert driver.process.poll() is None
+    time.sleep(0.5 * (kind == "sub"))  # a PUB sink gives no sign that it has the subscription
+    graph.stdin.write(b"\n")
+    blocks = driver.blocks_up_to(5000)
+    samples = np.concatenate([block.samples[:, :, 0] for block in blocks])
+    np.testing.assert_array_equal(samples, np.arange(5000)[:, None] + [0, 1j, 2j])
+    assert blocks[0].time_ns == (1000_500_000_000 if tags == "tags" else None)
+    assert driver.stop() == "Samples sent: 5000."
+
+
+@pytest.fixture(scope="module")
+def soapy_environment(tmp_path_factory):
+    binding, minor = system_module("SoapySDR")
+    if minor != sys.version_info.minor or not shutil.which("g++") or not Path("/usr/include/SoapySDR").is_dir():
+        pytest.skip("needs g++, libsoapysdr-dev, and a binding built for this Python")
+    folder, plugins = tmp_path_factory.mktemp("soapy"), tmp_path_factory.mktemp("plugins")
+    for path in binding.parent.glob("*SoapySDR*"):
+        (folder / path.name).symlink_to(path)
+    subprocess.run(
+        ["g++", "-shared", "-fPIC", HERE / "test_device.cpp", "-lSoapySDR", "-o", plugins / "libtest.so"], check=True
+    )
+    # With another root, no real hardware module is loaded, and so nothing searches for radios.
+    return os.environ | {
+        "PYTHONPATH": str(folder),
+        "SOAPY_SDR_PLUGIN_PATH": str(plugins),
+        "SOAPY_SDR_ROOT": str(plugins),
+    }
+
+
+def start_soapy(driver, environment, arguments, channels=2):
+    words = (
+        "--device",
+        f"driver=radartest,{arguments}",
+        "--channels",
+        channels,
+        "--sample-rate",
+        30_000,
+        "--frequency",
+        915e6,
+    )
+    driver.start("soapy", *words, env=environment)
+
+
+def test_soapy_sizes_its_overflows_from_timestamps(driver, soapy_environment):
+    start_soapy(driver, soapy_environment, "timed=1")
+    blocks = driver.blocks_up_to(6000)
+    found = by_index(blocks)
+    np.testing.assert_array_equal(np.array(list(found.values()))[:, :, 0], np.array(list(found))[:, None] + [0, 1j])
+    jumps = {b.first_sample - a.first_sample - len(a) for a, b in itertools.pairwise(blocks)}
+    assert (jumps, blocks[0].carrier_hz, any(block.new_frame for block in blocks)) == ({0, 123}, 915e6, False)
+    assert "lost by the source" in driver.stop()
+
+
+def test_soapy_without_a_clock_marks_frames_and_reopens_as_a_new_run(driver, soapy_environment):
+    start_soapy(driver, soapy_environment, "timed=0,fail_at=8000")
+    runs = []
+    *blocks, reopened = driver.blocks_until(lambda block: runs.append(block.run) or block.run != runs[0])
+    for before, block in itertools.pairwise(blocks):
+        assert np.all(np.diff(block.samples[:, 0, 0].real) == 1)
+        assert block.new_frame == (block.samples[0, 0, 0] != before.samples[-1, 0, 0] + 1)
+    assert sum(block.new_frame for block in blocks) >= 3
+    assert reopened.first_sample == reopened.samples[0, 0, 0] == 0
+
+
+def test_soapy_names_what_is_wrong(driver, soapy_environment):
+    start_soapy(driver, soapy_environment, "timed=1", channels=3)
+    assert b"receives on 2" in driver.process.communicate()[1]
+    start_soapy(driver, os.environ | {"PYTHONPATH": ""}, "timed=1")
+    assert b"apt install python3-soapysdr" in driver.process.communicate()[1]
+
+
+def test_kraken_skips_counts_and_reconnects(rng, driver):
+    samples = noise(rng, (1000, 5)).astype(np.complex64)
+    sessions = [
+        [heimdall_frame(samples[:0], 0, kind=1), heimdall_frame(samples, 1), heimdall_frame(samples, 3)],
+        [b"rubbish".ljust(1024)],
+        [
+            heimdall_frame(samples, 5, synchronised=False),
+            heimdall_frame(samples[:300], 6, kind=3),
+            heimdall_frame(samples, 7),
+        ],
+    ]
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(30)
+        driver.start("kraken", "--from", f"127.0.0.1:{server.getsockname()[1]}")
+        for frames in sessions:
+            with server.accept()[0] as client:
+                for request, frame in zip(
+                    itertools.chain([b"streaming"], itertools.repeat(b"IQDownload")), frames, strict=False
+                ):
+                    assert client.recv(1024) == request  # as the firmware does, it compares one whole read
+                    client.sendall(frame)
+                client.recv(1024)
+        blocks = driver.blocks_up_to(6000)
+    assert [(block.first_sample, block.new_frame) for block in blocks] == [(0, True), (2000, False), (5000, True)]
+    np.testing.assert_array_equal(blocks[1].samples[:, :, 0], samples)
+    summary = driver.stop()
+    for words in ("sent: 3000", "lost by the source: 3000", "unsynchronised: 1", "calibration: 1"):
+        assert words in summary
+
+
+def play_dca1000(driver, packets, **card):
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = probe.getsockname()
+    driver.start("dca1000", "--listen", f"127.0.0.1:{address[1]}", *RATE, "--set", f"dca1000={DCA_SETTINGS | card}")
+    while b"Listening" not in driver.process.stderr.readline():
+        assert driver.process.poll() is None
+    with socket.socket(type=socket.SOCK_DGRAM) as out:
+        for packet in packets:
+            out.sendto(packet, address)
+
+
+def test_dca1000_with_loss_reordering_and_repeats(rng, driver):
+    chirps = random_chirps(rng, 64)
+    packets = dca_packets(dca_words(chirps, 2))
+    order = [1, 0, 2, 3, 3, 7, 4, 6, *range(8, 20), *range(22, len(packets))]
+    play_dca1000(driver, [b"tiny", *(packets[n] for n in order)])
+    blocks = driver.blocks_up_to(64)
+    found, kept = by_index(blocks), chirps_untouched_by([5, 20, 21], 64)
+    assert (list(found), blocks[0].frame_samples) == (kept, 16)
+    np.testing.assert_array_equal(list(found.values()), chirps[kept])
+    assert f"sent: {len(kept)}; lost by the source: {64 - len(kept)};" in driver.stop()
+
+
+def test_dca1000_with_real_packets(driver, public_data):
+    data, at, packets = (public_data / "formats/dca1000/test_one_frame.pcap").read_bytes(), 24, []
+    while at < len(data):
+        size = struct.unpack_from("<I", data, at + 8)[0]
+        frame, at = data[at + 16 : at + 16 + size], at + 16 + size
+        packets += [frame[42:]] if frame[36:38] == (4098).to_bytes(2) else []
+    assert len(packets) == 12
+    play_dca1000(driver, packets, iq_order="qi", receivers=1, samples_per_chirp=256)
+    chirps = np.array(list(by_index(driver.blocks_up_to(16)).values()))[:, 0]
+    q0, q1, i0, i1 = struct.unpack_from("<4h", packets[0], 10)
+    assert (chirps.shape, chirps[0, :2].tolist()) == ((16, 256), [i0 + 1j * q0, i1 + 1j * q1])
+    power = (np.abs(np.fft.fft(chirps * np.hanning(256))) ** 2).sum(0)
+    assert power[2:128].sum() > 3 * power[129:-1].sum()  # echoes lie at positive ranges, so this order is the right one
