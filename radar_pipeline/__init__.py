@@ -8,6 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from radar_pipeline.calibration.file import Calibration
+    from radar_pipeline.calibration.measuring import calibrate
     from radar_pipeline.errors import InputError, RadarPipelineError, SettingsError
     from radar_pipeline.model import Block, Measurements
     from radar_pipeline.pipeline import Pipeline, process
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Block",
+    "Calibration",
     "InputError",
     "Measurements",
     "Message",
@@ -27,11 +30,14 @@ __all__ = [
     "Settings",
     "SettingsError",
     "Subscriber",
+    "calibrate",
     "load_settings",
     "process",
 ]
 
 _MODULES = {
+    "calibration.file": ("Calibration",),
+    "calibration.measuring": ("calibrate",),
     "errors": ("InputError", "RadarPipelineError", "SettingsError"),
     "model": ("Block", "Measurements"),
     "pipeline": ("Pipeline", "process"),

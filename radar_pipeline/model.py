@@ -28,6 +28,11 @@ def checked_shape(shape: Sequence[int], dtype: DType) -> tuple[int, int, int]:
     return time, channels, bins
 
 
+def sender_run(run: str) -> str:
+    """A reader may add its own mark after a NUL, to start processing afresh within one of the sender's runs."""
+    return run.partition("\0")[0]
+
+
 def wrap(angle_rad: Array) -> Array:
     """To (-pi, pi]."""
     return np.asarray(angle_rad - 2 * np.pi * np.ceil(angle_rad / (2 * np.pi) - 0.5))
@@ -136,7 +141,7 @@ class Block:
 
 
 _TYPES: dict[str, type] = dict.fromkeys(("bin", "tone", "start_sample", "n_samples"), np.int64)
-_TYPES |= dict.fromkeys(("poor_fit", "clipped", "calibrated"), np.bool_)
+_TYPES |= dict.fromkeys(("poor_fit", "clipped", "calibrated", "model_based"), np.bool_)
 _BY_CHANNEL = ("phase_diff_rad", "phase_diff_std_rad", "amplitude")
 
 
@@ -172,6 +177,8 @@ class Measurements:
     clipped: Array
     calibrated: Array
     range_m: Array
+    drift_hz_per_s: Array
+    model_based: Array
 
     def __len__(self) -> int:
         return len(self.bin)

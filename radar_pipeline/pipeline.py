@@ -1,19 +1,26 @@
 """The chain: blocks -> front ends -> windows -> gate -> frequency EKF -> phase filter -> measurements."""
 
 import logging
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
+from radar_pipeline.calibration.applying import Corrector, check_calibration
+from radar_pipeline.calibration.file import Calibration
 from radar_pipeline.dsp.estimator import Estimator
 from radar_pipeline.dsp.rules import rules_for
-from radar_pipeline.dsp.windows import Windower
+from radar_pipeline.dsp.windows import Windower, Windows
 from radar_pipeline.errors import InputError
 from radar_pipeline.findings import count_findings, explain_silence
 from radar_pipeline.frontends.chain import FrontEnds
+from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.frontends.plan import plan_for
+from radar_pipeline.interference import Rejector, directions_for
 from radar_pipeline.model import Block, Counters, Layout, Measurements
+from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
 
 log = logging.getLogger(__name__)
@@ -22,16 +29,19 @@ log = logging.getLogger(__name__)
 class Pipeline:
     """Turns a stream of samples into measurements. The results do not depend on how the stream is cut into blocks.
 
-    It knows nothing of sockets, files or clocks. Use one pipeline for each stream, from one thread at a time.
+    It knows nothing of sockets or clocks, and reads no file but the calibration.
+    Use one pipeline for each stream, from one thread at a time.
 
     Attributes:
         settings: The validated settings.
+        calibration: What `calibration.file` held when the pipeline was made, or None.
         counters: What became of every sample so far.
     """
 
     def __init__(self, settings: SettingsLike = None) -> None:
         self.settings = as_settings(settings)
         self.counters = Counters()
+        self.calibration = load_calibration(self.settings)
         self._run: _Run | None = None
 
     def push(self, samples: Block | npt.ArrayLike) -> Measurements:
@@ -42,7 +52,7 @@ class Pipeline:
         """
         block = samples if isinstance(samples, Block) else Block(samples)  # type: ignore[arg-type]
         if self._run is None or block.run != self._run.name:
-            fresh = _Run(block, self.settings, self.counters)
+            fresh = _Run(block, self.settings, self.calibration, self.counters)
             self.counters.restarts += self._run is not None
             self.finish()
             self._run = fresh
@@ -65,8 +75,10 @@ class Pipeline:
 class _Run:
     """Everything that starts afresh when the sender does."""
 
-    def __init__(self, block: Block, settings: Settings, counters: Counters) -> None:
+    def __init__(self, block: Block, settings: Settings, calibration: Calibration | None, counters: Counters) -> None:
         plan = plan_for(settings, block.layout)
+        self.corrector = Corrector(calibration, plan, block.run)
+        self._rejector = Rejector(plan) if settings.interference.enabled else None
         if block.sample_rate_hz and not np.isclose(plan.source_rate_hz, block.sample_rate_hz, rtol=1e-6, atol=0):
             text = "stream.sample_rate_hz is %g, and overrides the source's %g Hz."
             log.warning(text, plan.source_rate_hz, block.sample_rate_hz)
@@ -74,21 +86,34 @@ class _Run:
         self.settings, self._layout, self._counters = plan.settings, block.layout, counters
         self._front_ends = FrontEnds(plan, block.layout)
         self._windower = Windower(self.settings.window, self.settings.slow_frame, plan.rate_hz, counters)
-        self.estimator = Estimator(self.settings, plan.slow, plan.mirrored, counters)
+        slow = plan.slow._replace(dtype=np.dtype(np.complex128)) if self._rejector else plan.slow
+        self.estimator = Estimator(self.settings, slow, plan.mirrored, counters)
         self._nothing = Measurements.empty(plan.slow.channels)
         self._next_sample: int | None = None
         self._carrier_hz: float | None = None
 
     def push(self, block: Block) -> Measurements:
         block, retuned = self._placed(block)
+        self.corrector.note_carrier(block.carrier_hz)
         windows_before, found = self._counters.windows, self._nothing
         if (slow := self._front_ends.process(block, retuned)) is not None:
-            if parts := [part for windows in self._windower.cut(slow) for part in self.estimator.process(windows)]:
-                found = self._front_ends.finish(Measurements.concatenate(parts))
+            if parts := [part for windows in self._windower.cut(slow) for part in self._measure(windows)]:
+                found = Measurements.concatenate(parts)
                 count_findings(found, self.settings, self._counters)
             self._front_ends.forget_before((slow.first_sample or 0) + len(slow) - self._windower.held)
         self._settle(len(block), self._counters.windows - windows_before)
         return found
+
+    def _measure(self, windows: Windows) -> Iterator[Measurements]:
+        rejector, count = self._rejector, len(windows.offsets)
+        for batch in [windows.select(n, n + 1) for n in range(count)] if rejector else [windows]:
+            parts = self.estimator.process(rejector.whiten(batch) if rejector else batch)
+            found = Measurements.concatenate(parts) if parts else self._nothing
+            if rejector and parts:
+                found = rejector.measure(found, self.corrector.response)
+            found = self.corrector.correct(self._front_ends.finish(found) if parts else found, batch, not rejector)
+            if parts:
+                yield found
 
     def _placed(self, block: Block) -> tuple[Block, bool]:
         """The block with its index filled in, and whether the carrier has changed. Counts what was lost before it."""
@@ -119,16 +144,41 @@ class _Run:
         counters.samples_pending = pending
 
 
-def check_layout(settings: Settings, layout: Layout) -> None:
+def reflector_phases(pipeline: Pipeline) -> Array | None:
+    """The mean phase differences so far of the reflector in `calibration.reflector_bin`."""
+    reflector = pipeline._run.corrector.reflector if pipeline._run else None
+    return reflector.mean_phases if reflector else None
+
+
+def load_calibration(settings: Settings) -> Calibration | None:
+    return Calibration.load(settings.calibration.file) if settings.calibration.file else None
+
+
+def check_layout(settings: Settings, layout: Layout, calibration: Calibration | None) -> None:
     """Raises SettingsError if such a stream could not be processed."""
     plan = plan_for(settings, layout)
     rules_for(plan.settings, plan.slow, plan.mirrored)
+    check_calibration(calibration, plan)
+    if settings.interference.enabled:
+        directions_for(plan)
 
 
-def warm_up() -> None:
-    """Load or compile every kernel, so that neither a stream nor a reload has to."""
-    for extra in ({"estimator": {"mode": "paper"}}, {"decimate": {"factor": 2}}, {"fmcw": {"enabled": True}}):
-        process(np.zeros((512, 1, 4 if "fmcw" in extra else 1)), {"stream": {"sample_rate_hz": 1}} | extra)
+def kernels_of(settings: Settings) -> set[str]:
+    return {settings.kernels, *["fir"] * settings.decimate.enabled}
+
+
+def warm_up(kernels: Iterable[str]) -> None:
+    """Load or compile them, so that no stream has to."""
+    examples: dict[str, dict[str, Any]] = {
+        "optimal": {"fmcw": {"enabled": True}},
+        "scenes": {"fmcw": {"enabled": True}, "estimator": {"max_tones": 2}},
+        "paper": {"fmcw": {"enabled": True}, "estimator": {"mode": "paper"}},
+    }
+    for name in kernels:
+        if name == "fir":
+            Decimator(2, 0.0, False, 1.0).process(Block(np.zeros(512), 0), follows=False)
+        else:
+            process(np.zeros((128, 1, 4)), {"stream": {"sample_rate_hz": 1}} | examples[name])
 
 
 def process(samples: Block | npt.ArrayLike, settings: SettingsLike = None) -> Measurements:

@@ -6,10 +6,10 @@ from pathlib import Path
 from radar_pipeline.errors import InputError
 
 
-def read_text(path: Path, max_bytes: int) -> str:
+def read_text(path: Path, max_bytes: int, comment: bytes = b"#") -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, with or without a byte-order mark.
 
-    A file in a legacy code page is accepted when only its `#` comments are outside ASCII. Anywhere else the code page
+    A file in a legacy code page is accepted when only its comments are outside ASCII. Anywhere else the code page
     would have to be guessed.
     """
     try:
@@ -19,14 +19,16 @@ def read_text(path: Path, max_bytes: int) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > max_bytes:
         raise InputError(f"{path} is larger than the limit of {max_bytes:,} bytes")
-    return decode_text(data, str(path))
+    return decode_text(data, str(path), comment)
 
 
-def decode_text(data: bytes, name: str) -> str:
+def decode_text(data: bytes, name: str, comment: bytes = b"#") -> str:
     try:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:
-        lines = [line.partition(b" #")[0] if not line.startswith(b"#") else b"" for line in data.splitlines()]
+        lines = [
+            line.partition(b" " + comment)[0] if not line.startswith(comment) else b"" for line in data.splitlines()
+        ]
         for number, line in enumerate(lines, 1):
             if not line.isascii():
                 raise InputError(f"{name}, line {number}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None

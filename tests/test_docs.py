@@ -19,7 +19,7 @@ def examples(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/methods.md"])
 def test_python_examples_run(page, capsys):
     for example in examples(ROOT / page, "python"):
         exec(example, {})

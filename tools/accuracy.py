@@ -4,14 +4,18 @@ python tools/accuracy.py --plot docs/images/accuracy.png
 """
 
 import argparse
+import logging
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import papers
+from papers import rms
 from scipy.signal import lfilter
 
 import radar_pipeline
+from radar_pipeline import methods
 from radar_pipeline.model import wrap
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.simulation import frequency_bound_rad, phase_difference_bound_rad
@@ -30,15 +34,11 @@ def measure(samples: Array, gate: dict[str, Any] | None = None, **estimator: Any
     return radar_pipeline.process(samples, settings)
 
 
-def print_table(title: str, header: Iterable[object], rows: dict[str, list[str]]) -> None:
+def print_table(title: str, header: Iterable[object], rows: dict[str, list[str]], align: str = "---:") -> None:
     cells = list(map(str, header))
-    print(f"\n{title}\n\n| {' | '.join(cells)} |\n|---|{'---:|' * (len(cells) - 1)}")
+    print(f"\n{title}\n\n| {' | '.join(cells)} |\n|---|{f'{align}|' * (len(cells) - 1)}")
     for name, row in rows.items():
         print(f"| {name} | {' | '.join(row)} |")
-
-
-def rms(values: Array) -> float:
-    return float(np.sqrt(np.nanmean(values**2)))
 
 
 def covered(errors: Array, deviations: Array) -> str:
@@ -74,11 +74,10 @@ def papers_scenario(rng: Rng, trials: int) -> None:
 
 
 def noise(rng: Rng, shape: tuple[int, ...], is_complex: bool = True) -> Array:
-    white = rng.standard_normal(shape)
-    return np.asarray((white + 1j * rng.standard_normal(shape)) / np.sqrt(2) if is_complex else white)
+    return papers.noise(rng, *shape) if is_complex else rng.standard_normal(shape)
 
 
-def tone(length: int, w: Array, phases: Array, snr_db: float, drift: float = 0.0) -> Array:
+def tone(length: int, w: Array, phases: Array, snr_db: float, drift: Array | float = 0.0) -> Array:
     t = (np.arange(length) - (length - 1) / 2)[:, None, None]
     return np.asarray(10 ** (snr_db / 20) * np.exp(1j * (w * t + drift * t * t / 2 + phases)))
 
@@ -110,14 +109,14 @@ PEERS: dict[str, Callable[[Array], Array]] = {
 
 
 def against_snr(rng: Rng, trials: int) -> dict[str, list[float]]:
-    """Errors over the bound. The gate is held open, as the other methods have none."""
+    """Errors over the bound. The other methods have no gate, so ours is the spectral one."""
     ratios: dict[str, list[float]] = {name: [] for name in (OURS, *PEERS)}
     notes: dict[str, list[str]] = {"Windows with a result": [], "Inside our 95% interval": []}
     for snr_db in SNRS_DB:
         w, phases, truth = draw(rng, trials)
         samples = tone(WINDOW, w, phases, snr_db) + noise(rng, (WINDOW, CHANNELS, trials))
         bound = float(phase_difference_bound_rad(WINDOW, 10 ** (snr_db / 10), True))
-        found = measure(samples, {"threshold": 0})
+        found = measure(samples, {"detector": "spectral"})
         errors = wrap(found.phase_diff_rad[:, 1:] - truth[found.bin])
         ratios[OURS].append(rms(errors) / bound)
         notes["Windows with a result"].append(f"{len(found) / trials:.1%}")
@@ -174,19 +173,128 @@ def other_scenes(rng: Rng, trials: int) -> None:
 def false_alarms(rng: Rng, trials: int) -> None:
     """Noise alone. `gate.false_alarm_rate` is 1e-3, so that the counts are large enough to read."""
     white = noise(rng, (20 * WINDOW, CHANNELS, trials))
-    scenes = {
-        "White noise": (white, "auto"),
-        "White noise, gate held open": (white, 0),
-        "AR(1) noise with 0.5": (lfilter([1], [1, -0.5], white, axis=0), "auto"),
-        "AR(1) noise with 0.9": (lfilter([1], [1, -0.9], white, axis=0), "auto"),
+    kalman = {"noise_floor": "kalman", "clutter_time_s": -1 / np.log(0.9) / (2 * np.pi)}
+    scenes: dict[str, tuple[Array, dict[str, Any]]] = {
+        "White noise": (white, {}),
+        "White noise, `gate.detector: spectral`": (white, {"detector": "spectral"}),
+        "AR(1) noise with 0.5": (lfilter([1], [1, -0.5], white, axis=0), {}),
+        "AR(1) noise with 0.9": (lfilter([1], [1, -0.9], white, axis=0), {}),
+        "The same, `gate.noise_floor: kalman`": (lfilter([1], [1, -0.9], white, axis=0), kalman),
     }
     rows = {}
-    for name, (samples, threshold) in scenes.items():
-        found, total = measure(samples, {"false_alarm_rate": 1e-3, "threshold": threshold}), 20 * trials
+    for name, (samples, gate) in scenes.items():
+        found, total = measure(samples, {"false_alarm_rate": 1e-3} | gate), 20 * trials
         rows[name] = [f"{len(found) / total:.1e}", f"{(~found.poor_fit).sum() / total:.1e}"]
     print_table(
         "Results for each bin and window, with the rate set to 1e-3", ["Scene", "All", "Without `poor_fit`"], rows
     )
+
+
+def hard_scenes(rng: Rng, trials: int) -> None:
+    """One window of each, with the setting that is meant for it."""
+    w, phases, truth = draw(rng, trials)
+    w, white, one_bin = w + 0.4, noise(rng, (WINDOW, CHANNELS, trials)), 2 * np.pi / WINDOW
+    sweep = rng.uniform(-12, 12, trials) * one_bin / WINDOW
+    strong = tone(WINDOW, w + one_bin * rng.uniform(3, 8, trials), draw(rng, trials)[1], 35)
+    drifting = {"max_drift_hz_per_s": 12 * one_bin / WINDOW * 2 * np.pi}
+    scenes: dict[str, tuple[float, Array, dict[str, Any], dict[str, Any]]] = {
+        "-10 dB, `gate.detector: spectral`": (-10, tone(WINDOW, w, phases, -10), {"detector": "spectral"}, {}),
+        "0 dB, sweeping up to 12 bins, `estimator.max_drift_hz_per_s`": (
+            0,
+            tone(WINDOW, w, phases, 0, sweep),
+            {},
+            drifting,
+        ),
+        "5 dB, 3 to 8 bins from 35 dB, `estimator.max_tones: 3`": (
+            5,
+            tone(WINDOW, w, phases, 5) + strong,
+            {},
+            {"max_tones": 3},
+        ),
+    }
+    rows = {}
+    for name, (snr_db, echoes, gate, estimator) in scenes.items():
+        everything, last = measure(echoes + white, gate, **estimator), int("max_tones" in estimator)
+        found = everything[everything.tone == last]
+        errors = wrap(found.phase_diff_rad[:, 1:] - truth[found.bin])
+        ratio = rms(errors) / phase_difference_bound_rad(WINDOW, 10 ** (snr_db / 10), True)
+        rows[name] = [
+            f"{len(found) / trials:.1%}",
+            f"{ratio:.2f}",
+            covered(errors, found.phase_diff_std_rad[:, 1:]),
+            str(np.sum(everything.tone > last)),
+        ]
+    print_table(
+        "Scenes that need a setting",
+        ["Scene and setting", "Found", "Error over the bound", "Phase in 95%", "Invented tones"],
+        rows,
+    )
+
+
+def companion_papers(rng: Rng) -> None:
+    scalar, still, moving = papers.scalar_filter(rng), papers.stationary_losses(rng), papers.moving_losses(rng)
+    sweeps, beatty = papers.sensitivity(rng), papers.beatty_standard(rng)
+    adjacent, close = papers.two_reflectors(rng, 11, 0.001)[0], papers.two_reflectors(rng, 13, 0.05)[0]
+
+    def listed(values: Iterable[float], form: str) -> str:
+        return ", ".join(format(value, form) for value in values)
+
+    rows = {
+        "Scalar filter: c, R and K are found within 5%": [
+            f"Started at 0.5, 1, 2 and 4, the printed c ends at {listed(scalar['published_c'], '.2f')} for a true 2. "
+            f"Given the signal's variance, ours errs by {listed(scalar['high'], '.1%')} at the 95th percentile of "
+            f"20,000 samples",
+            "**No**; c cannot be identified",
+        ],
+        "It converges in 30 samples at 7.5 dB": [
+            f"The median errors are then {listed(scalar['early'], '.0%')}",
+            "**No**",
+        ],
+        "Its error variance is at most 5% above optimal": [
+            f"{listed(scalar['excess'], '.1%')} from samples 100, 300 and 10,000",
+            "Once settled",
+        ],
+        "Weights: Wiener and Kalman agree when stationary": [
+            f"Losses of {listed((row[2] for row in still.values()), '.2f')} dB after 200 snapshots",
+            "Yes",
+        ],
+        "Only Kalman copes with change": [
+            "; ".join(f"{name}: {loss:.2f} dB" for name, loss in moving.items()),
+            "**No**; only against frozen weights",
+        ],
+        "Underestimating the noises is worse than overestimating": [
+            f"With q 100 times too low or too high the weight error rises by {listed(sweeps['Model'][0:4:3], '.1f')} "
+            f"dB, and with r by {listed(sweeps['Model'][4:8:3], '.1f')}",
+            "**No**; only q / r matters",
+        ],
+        "Reflectors: the fit converges 1 and 3 cells apart": [f"RMS errors of {adjacent:.4f} and {close:.4f}", "Yes"],
+        "It separates the echoes of a Beatty standard": [
+            f"On a model: at most {beatty['peak_db']:.3f} dB and {beatty['peak_deg']:.2f} degrees off",
+            "Yes",
+        ],
+        "The spline makes it nonlinear, so no exact filter exists": [
+            "Unscented, Kalman and batch solvers agree to 1e-8",
+            "**No**; it is linear",
+        ],
+    }
+    print_table("The companion papers", ["Claim", "Measured", "Reproduces"], rows, "---")
+    changes = [f"phi {phi}" if phi else f"q x {q:g}" if q != 1 else f"r x {r:g}" for q, r, phi in papers.SWEEP]
+    print_table(
+        "Sensitivity of the Kalman weights",
+        ["dB", *changes],
+        {name: [f"{v:.1f}" for v in row] for name, row in sweeps.items()},
+    )
+
+
+def plot_beams(rng: Rng, path: Path) -> None:
+    kalman = methods.KalmanWeights(8, papers.LOOK)
+    for snapshot in papers.ArrayScene(rng, False, 1).free[:200, 0]:
+        kalman.update(snapshot)
+    weights = {
+        "Unadapted, steered to 10 degrees": papers.LOOK / 8,
+        "Adapted to interferers at -30 and 40": kalman.weights,
+    }
+    methods.plot_beam_pattern(weights, papers.line_array(), path)
 
 
 def plot(ratios: dict[str, list[float]], path: Path) -> None:
@@ -209,15 +317,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=4000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--plot", type=Path, metavar="FILE.png")
+    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="also draws beams.png beside it")
     options = parser.parse_args()
+    logging.disable(logging.WARNING)  # one scenario is ill-conditioned on purpose
     rng = np.random.default_rng(options.seed)
     papers_scenario(rng, options.trials)
     ratios = against_snr(rng, options.trials)
     other_scenes(rng, options.trials)
     false_alarms(rng, options.trials)
+    hard_scenes(rng, options.trials)
+    companion_papers(rng)
     if options.plot:
         plot(ratios, options.plot)
+        plot_beams(rng, options.plot.with_name("beams.png"))
 
 
 if __name__ == "__main__":

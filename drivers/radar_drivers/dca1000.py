@@ -35,7 +35,7 @@ class Dca1000Source:
                 try:
                     packet = card.recv(2**14)
                 except TimeoutError:
-                    assembler.give_up_waiting()
+                    assembler.note_pause()
                     if time.monotonic() > heard_at + _QUIET_S:
                         log.warning("No packets on %s:%d. Has the capture been started?", *self._address)
                 else:

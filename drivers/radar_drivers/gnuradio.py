@@ -44,7 +44,7 @@ class Decoder:
         self._hidden = 0  # instants lost ahead of the sink, which its count does not show
         self._stamp: tuple[int, int] | None = None
         self._carrier_hz: float | None = None
-        self._is_broken = False
+        self._is_broken, self._last_message = False, (0, 0, 1.0)
 
     def interrupt(self) -> None:
         """Something of unknown size may have been lost."""
@@ -61,6 +61,7 @@ class Decoder:
                 f"its {len(message) - start} bytes are not whole items of {self._item_bytes}, or its offset is absurd; "
                 "check --channels, --dtype and --interleaved"
             )
+        self._check_item_size(item, (len(message) - start) // self._item_bytes)
         position = item * self._item_bytes
         if position < self._next_byte:  # the flowgraph has restarted
             self._hidden, self._stamp = 0, None
@@ -72,6 +73,19 @@ class Decoder:
         self._held = data[count * self._instant_bytes :]
         samples = np.frombuffer(data, self._dtype, count * self.channels * self.bins).reshape(-1, *self._shape)
         return list(self._split_at_tags(Block(samples, first, self.sample_rate_hz), tags)) if count else []
+
+    def _check_item_size(self, item: int, count: int) -> None:
+        """Offsets that keep moving by one fraction or multiple of the items that we count mean the wrong item size."""
+        before, counted, ratio_before = self._last_message
+        ratio = (item - before) / counted if counted and self.has_tags else 1.0
+        self._last_message = item, count, ratio
+        if ratio == ratio_before and 0 < ratio < 1:
+            raise InputError(f"its items are {1 / ratio:g} times the size stated; check --channels and --dtype")
+        if ratio == ratio_before and ratio > 1:
+            log.warning(
+                "Offsets move %g times as fast as the items. Unless that is loss, check --channels and --interleaved.",
+                ratio,
+            )
 
     def _split_at_tags(self, block: Block, tags: list[pmt.Tag]) -> Iterator[Block]:
         first, at_row = block.first_sample or 0, dict[int, list[pmt.Tag]]({0: []})

@@ -33,7 +33,7 @@ class PipeSource:
             raise InputError("standard input is a terminal; pipe the samples in, as from `arecord -t raw`")
         size, held, is_first = self.channels * self.bins * dtype.itemsize, bytearray(), True
         while data := os.read(self.descriptor, _READ_BYTES):
-            if is_first and data[:4] == b"RIFF" and data[8:12] == b"WAVE":
+            if is_first and data[:4] in (b"RIFF", b"RIFX", b"RF64") and data[8:12] == b"WAVE":
                 raise InputError(
                     "the input starts with a WAV header, which would shift the channels; use `arecord -t raw`"
                 )

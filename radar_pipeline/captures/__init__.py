@@ -46,7 +46,7 @@ def open_captures(paths: Sequence[Path], settings: SettingsLike = None) -> Captu
         series = 0
         for before, capture in zip([None, *captures], captures, strict=False):
             series += before is None or capture.part <= before.part
-            yield from (replace(block, run=f"{block.run}/{series}") for block in capture.blocks())
+            yield from (replace(block, run=f"{block.run}\0{series}") for block in capture.blocks())
 
     files = tuple(file for capture in captures for file in capture.files)
     damage = "; ".join(capture.damage for capture in captures if capture.damage)

@@ -21,6 +21,7 @@ LINES_EXAMINED = 2000
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _NUMBER = re.compile(r"[-+]?(?:[\d.,]*\d[\d.,]*(?:e[-+]?\d+)?|nan|inf(?:inity)?)", re.IGNORECASE)
+_AMOUNT = re.compile(r"[-+]?[\d.,]*\d(?:e[-+]?\d+)? ?[^\W\d]{0,3}", re.IGNORECASE)  # perhaps with a unit
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none", "-")
 _TYPOGRAPHY = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--", "\N{BYTE ORDER MARK}\N{ZERO WIDTH SPACE}\x1a\0")
@@ -37,8 +38,8 @@ class Table(NamedTuple):
     first_line: int
 
     def labels(self, column: int) -> list[str]:
-        """What stands above a column in the last two rows of headings, which may be its name and its unit."""
-        return [row[column] for row in self.headings[-2:] if len(row) > max(column, len(self.columns) - 1)]
+        """What stands above a column in the last rows of headings, which may be its name and its unit."""
+        return [row[column] for row in self.headings[-4:] if len(row) > max(column, len(self.columns) - 1)]
 
 
 def _texts(path: Path) -> Iterator[tuple[int, str]]:
@@ -56,7 +57,11 @@ def _texts(path: Path) -> Iterator[tuple[int, str]]:
 def _tidy(cell: str) -> str:
     if cell.isascii() and "\x1a" not in cell:
         return cell.strip(" \t\r\n\"'")
-    cell = unicodedata.normalize("NFKC", cell.replace("\udca0", " ")).translate(_TYPOGRAPHY).strip(" \t\r\n\"'")
+    cell = (
+        unicodedata.normalize("NFKC", cell.replace("\udca0", " ").replace("\N{INFINITY}", "inf"))
+        .translate(_TYPOGRAPHY)
+        .strip(" \t\r\n\"'")
+    )
     return re.sub(r"(?<=\d) (?=\d{3})", "", cell)
 
 
@@ -93,17 +98,29 @@ def find_table(path: Path, decimal: str) -> Table:
     if not candidates:
         raise InputError(f"{path} holds no rows of numbers in its first {LINES_EXAMINED:,} lines")
     _, separator, lines, columns = max(candidates, key=lambda candidate: candidate[0])
+    columns = _with_sparse_columns(columns, [cells for _, cells in lines if set(columns) <= set(_numeric(cells))])
 
     def is_data(cells: list[str]) -> bool:
         wanted = [cells[column].lower() if column < len(cells) else "?" for column in columns]
-        return bool(_NUMBER.fullmatch(wanted[0])) and all(
-            _NUMBER.fullmatch(cell) or cell in _MISSING for cell in wanted
-        )
+        is_full = all(_NUMBER.fullmatch(cell) or _AMOUNT.fullmatch(cell) or cell in _MISSING for cell in wanted)
+        return is_full and any(map(_NUMBER.fullmatch, wanted))
 
     start = next(n for n, (_, cells) in enumerate(lines) if is_data(cells))
     cells = [row[column] for _, row in lines[start:] if is_data(row) for column in columns]
     mark = {"point": ".", "comma": ","}.get(decimal) or _decimal_mark(path, cells)
     return Table(path, separator, mark, columns, [cells for _, cells in lines[:start]], lines[start][0])
+
+
+def _with_sparse_columns(columns: list[int], rows: list[list[str]]) -> list[int]:
+    """A channel that is often blank, or badly written, is still one: leaving it out would renumber the others."""
+    kept = set(columns)
+    for column in set(range(max(map(len, rows)))) - kept:
+        cells = [row[column] for row in rows if column < len(row)]
+        amounts = sum(map(bool, map(_AMOUNT.fullmatch, cells)))
+        is_gap = columns[0] < column < columns[-1] and not any(cells)
+        if is_gap or amounts > (1 if column > columns[0] else min(len(rows) / 5, 30)):
+            kept.add(column)
+    return sorted(kept)
 
 
 def _decimal_mark(path: Path, cells: list[str]) -> str:
@@ -139,7 +156,7 @@ def read_rows(table: Table) -> Iterator[tuple[int, list[float]]]:
     for number, cells in _split(_texts(path), table.separator):
         if number < table.first_line or cells in table.headings:
             continue
-        is_text = not _NUMBER.fullmatch(cells[min(columns[0], len(cells) - 1)]) and bool(cells[0])
+        is_text = not _NUMBER.fullmatch(cells[min(columns[0], len(cells) - 1)]) and cells[0].lower() not in _MISSING
         if odd and not is_text:
             raise InputError(
                 f"{path}, line {odd[0]}: expected {len(columns)} numbers, and found "

@@ -4,6 +4,7 @@ import itertools
 import re
 import struct
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ def _whole_set(path: Path) -> list[Path]:
     match = re.fullmatch(r"(.*_raw_)\d+\.bin", path.name, re.IGNORECASE)
     if match is None:
         return [path]
-    pattern = re.compile(re.escape(match[1]) + r"(\d+)(?i:\.bin)")
+    pattern = re.compile(re.escape(match[1][:-5]) + r"(?i:_raw_)(\d+)(?i:\.bin)")
     found = {int(number[1]): other for other in path.parent.iterdir() if (number := pattern.fullmatch(other.name))}
     if len(found) <= max(found):
         absent = next(number for number in itertools.count() if number not in found)
@@ -50,7 +51,12 @@ def _plain_packets(blobs: list[Blob]) -> Iterator[tuple[int, bytes]]:
     size = max(base.BLOCK_BYTES // PAYLOAD_BYTES, 1) * PAYLOAD_BYTES
     for number, chunk in enumerate(_chunks(blobs, size)):
         whole = np.frombuffer(chunk, np.uint8, len(chunk) - len(chunk) % PAYLOAD_BYTES).reshape(-1, PAYLOAD_BYTES)
-        edges = np.flatnonzero(np.diff(np.r_[False, whole.any(1), True, False])) * PAYLOAD_BYTES
+        edges = (
+            np.flatnonzero(
+                np.diff(np.r_[False, whole.any(1), any(chunk[whole.size :]) or len(chunk) - whole.size < 64, False])
+            )
+            * PAYLOAD_BYTES
+        )
         for start, stop in zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True):
             if start < len(chunk):
                 yield number * size + start, chunk[start:stop]
@@ -105,6 +111,19 @@ def open_dca1000(path: Path, settings: Settings) -> Capture:
         raise InputError(damage or f"{path} is empty")
 
     def blocks() -> Iterator[Block]:
+        """Empty blocks mark the two ends, so that a loss there is counted too."""
+        last = nothing = Block(
+            chirps.decode(bytes(chirps.bytes))[:0], 0, chirps.rate_hz, run="0", frame_samples=chirps.per_frame
+        )
+        for block in assembled():
+            yield from [nothing, block] if last is nothing and block.first_sample else [block]
+            last = block
+        if last is nothing:
+            raise InputError(f"{path} holds no whole chirp: its packets are all zeros, or missing")
+        if last.run == nothing.run and (last.first_sample or 0) + len(last) < end // chirps.bytes:
+            yield replace(nothing, first_sample=end // chirps.bytes)
+
+    def assembled() -> Iterator[Block]:
         assembler = Assembler(chirps)
         try:
             for counter, payload in (_recorded_packets if has_headers else _plain_packets)(blobs):

@@ -13,6 +13,7 @@ from radar_pipeline.settings import Settings
 
 PAYLOAD_BYTES = 1456
 REORDER_PACKETS = 64  # that may overtake a packet before it is given up
+_STRAY_BYTES = 2**24
 _RESTART_PACKETS = 128  # in a row from before our place: the card has started again
 
 
@@ -81,7 +82,8 @@ class Assembler:
     def _restart(self) -> None:
         self._next: int | None = None  # the byte wanted next
         self._early: list[tuple[int, bytes]] = []
-        self._bytes, self._late_in_a_row = bytearray(), 0
+        self._late: list[tuple[int, bytes]] = []  # in a row; kept, since they may be the start of a new capture
+        self._bytes, self._has_paused = bytearray(), False
 
     @property
     def held_bytes(self) -> int:
@@ -89,18 +91,29 @@ class Assembler:
 
     def add(self, counter: int, payload: bytes) -> None:
         if self._next is not None and counter < self._next:
-            self._late_in_a_row += 1
-            is_a_start = counter == 0 and self._next > REORDER_PACKETS * PAYLOAD_BYTES
-            if not is_a_start and self._late_in_a_row < _RESTART_PACKETS:
-                self.skipped["late_packet"] += 1
-                return
-            self.give_up_waiting()
-            self._restart()
-            self._run += 1
-        self._late_in_a_row = 0
+            self._late.append((counter, payload))
+            if len(self._late) >= (2 if self._has_paused else _RESTART_PACKETS):
+                late, self._late = self._late, []
+                self.give_up_waiting()
+                self._restart()
+                self._run += 1
+                for packet in late:
+                    self.add(*packet)
+            return
+        if self._late:
+            self.skipped["late_packet"] += len(self._late)
+        self._late, self._has_paused = [], False
         heapq.heappush(self._early, (counter, payload))
         while self._early and (self._early[0][0] <= (self._next or 0) or len(self._early) > REORDER_PACKETS):
             self._place(*heapq.heappop(self._early))
+
+    def note_pause(self) -> None:
+        """After a silence no packet is merely late, and one that stands alone far ahead is a stray."""
+        self._has_paused = True
+        if self._next is not None and len(self._early) == 1 and self._early[0][0] > self._next + _STRAY_BYTES:
+            self.skipped["stray_packet"] += 1
+            self._early.clear()
+        self.give_up_waiting()
 
     def give_up_waiting(self) -> None:
         """Take the packets that are still missing as lost."""

@@ -27,11 +27,13 @@ log = logging.getLogger(__name__)
 _ROWS_AT_ONCE = 2**14
 _UNEVEN = 0.3  # of a step: further from an even grid than rounding would leave a time
 _TIME_NAME = re.compile(r"^(t|x|x-axis)\b|time|zeit|temps|tiempo|second|время", re.IGNORECASE)
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "min": 60.0}
 _SPELLINGS = {
     "s": "s sec secs second seconds \N{CYRILLIC SMALL LETTER ES} сек 秒",
     "ms": "ms msec millisecond milliseconds мс",
     "us": "us usec microsecond microseconds \N{MICRO SIGN}s \N{GREEK SMALL LETTER MU}s мкс",
+    "ps": "ps",
+    "min": "min minute minutes",
     "ns": "ns nsec nanosecond nanoseconds нс",
 }
 # Each also as it reads when a file in a legacy code page is taken for UTF-8.
@@ -52,10 +54,14 @@ def open_csv(path: Path, settings: Settings) -> Capture:
         raise InputError(
             f"{path} has a column of times and no channel; if it has no times, set capture.time_column to none"
         )
+    if time is None and settings.capture.time_gaps:
+        raise InputError(f"capture.time_gaps is set, and {path} has no column of times as plain numbers")
     step = rate_hz = None
     if time is not None and length > 1:
         step = _time_step(path, rows, 1 + time, length, settings)
-        rate_hz = step and float(f"{1 / (step * _seconds(table, time, settings)):.12g}")
+        has_unit = _unit(table, time) or _stated_increment(table) or settings.capture.time_unit != "auto"
+        if step and (step != 1 or has_unit):  # or else it only counts the rows
+            rate_hz = float(f"{1 / (step * _seconds(table, time, settings)):.12g}")
     elif increment := _stated_increment(table):
         rate_hz = 1 / increment
     if not settings.stream.sample_rate_hz and not (rate_hz and limits.MIN_RATE_HZ <= rate_hz <= limits.MAX_RATE_HZ):
@@ -104,7 +110,7 @@ def _parsed(table: Table) -> tuple[Rows, int, str | None]:
 def _roles(table: Table, head: Array, settings: Settings) -> tuple[int | None, list[int]]:
     """Which of the numeric columns holds the times, and which the channels. Row counters are neither."""
     steps, places, chosen = np.diff(head, axis=0), range(len(table.columns)), settings.capture.time_column
-    counters = [place for place in places if len(steps) > 1 and (steps[:, place] == 1).all()]
+    counters = [p for p in places if len(steps) > 1 and np.mean(steps[:, p] == 1) > 0.9 and (steps[:, p] >= 1).all()]
     if chosen == "auto":
         named = [
             p
@@ -112,19 +118,27 @@ def _roles(table: Table, head: Array, settings: Settings) -> tuple[int | None, l
             if any(map(_TIME_NAME.search, table.labels(table.columns[p]))) and (p not in counters or _unit(table, p))
         ]
         rising = (
-            [p for p in places if p not in counters and np.mean(steps[:, p] >= 0) > 0.99 and head[-1, p] > head[0, p]]
+            [
+                p
+                for p in places
+                if p not in counters and np.mean(steps[:, p] < 0) < 0.01 and np.mean(steps[:, p] > 0) > 0.05
+            ]
             if len(steps)
             else []
         )
         time = next(iter([p for p in named if p in rising or _unit(table, p)] or rising), None)
+        if time is None and counters and (settings.capture.time_gaps or _stated_increment(table)):
+            time = counters[0]
     elif chosen == "none" or chosen in table.columns:
         time = None if chosen == "none" else table.columns.index(chosen)
     else:
         raise InputError(f"capture.time_column is {chosen}; the numbers of {table.path} are in columns {table.columns}")
-    # Some instruments repeat the times beside every channel.
-    copies = [
-        place for place in places if time is not None and np.array_equal(head[:, place], head[:, time], equal_nan=True)
-    ]
+    # Some instruments repeat the times beside every channel, or on another clock.
+    copies = [] if time is None else [time]
+    for place in places if time is not None else ():
+        is_named = any(map(_TIME_NAME.search, table.labels(table.columns[place])))
+        if np.array_equal(head[:, place], head[:, time]) or (is_named and (steps[:, place] >= 0).all()):
+            copies.append(place)
     return time, [place for place in places if place not in counters + copies]
 
 
@@ -132,10 +146,12 @@ def _unit(table: Table, place: int) -> str | None:
     words = [
         word for label in table.labels(table.columns[place]) for word in re.split(r"[\s_/,()\[\]]+", label.lower())
     ]
-    return next((_UNITS[word] for word in reversed(words) if word in _UNITS and "?" not in word), None)
+    return next((_UNITS[word] for word in words if word in _UNITS and "?" not in word), None)
 
 
 def _seconds(table: Table, place: int, settings: Settings) -> float:
+    if increment := _stated_increment(table):
+        return increment
     unit = _unit(table, place) if settings.capture.time_unit == "auto" else settings.capture.time_unit
     if unit is None and not settings.stream.sample_rate_hz:
         if any(re.search(r"[(\[].+[)\]]", label) for label in table.labels(table.columns[place])):
@@ -159,6 +175,9 @@ def _stated_increment(table: Table) -> float | None:
 def _time_step(path: Path, rows: Rows, column: int, length: int, settings: Settings) -> float | None:
     """The step of the even grid that fits the times, in their own unit. None if the settings replace uneven ones."""
     head = next(rows())[:, column].copy()
+    for piece in rows():
+        for line in piece[~np.isfinite(piece[:, column]), 0]:
+            raise InputError(f"{path}, line {line:.0f}: it has no time")
     usual = float(np.median(np.diff(head)))
     if settings.capture.time_gaps and usual > 0:
         steps = np.diff(head)

@@ -59,6 +59,8 @@ def _collection(find: Find, blob: Blob) -> list[Recording]:
         members = [(s["name"], s.get("hash")) if isinstance(s, dict) else (s[0], s[1]) for s in streams]
         if not all(isinstance(name, str) and len(name) > 0 for name, _ in members) or isinstance(streams, str | dict):
             raise TypeError
+    except json.JSONDecodeError as error:
+        raise InputError(f"{blob.name} is not valid JSON: {error}") from None
     except (ValueError, LookupError, TypeError, RecursionError):
         raise InputError(
             f"{blob.name} is not a SigMF collection: it needs collection/core:streams, with a name for each"

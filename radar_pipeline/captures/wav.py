@@ -34,7 +34,8 @@ def open_wav(path: Path, settings: Settings) -> Capture:
         f"{path} is truncated: it ends after {info.frames:,} samples, and its header gives more" if is_short else None
     )
     if not info.frames:
-        raise InputError(damage or f"{path} is empty")
+        unfinished = "; if its recorder was killed before it wrote the length, rename it .raw and set capture.dtype"
+        raise InputError(damage or f"{path} is empty{unfinished * (path.stat().st_size > 2**12)}")
 
     def blocks() -> Iterator[Block]:
         step, read_as = block_length(8 * info.channels), _READ_AS.get(info.subtype, "float32")

@@ -1,6 +1,17 @@
 """The `radar-pipeline` command. Each command imports what it needs when it runs, so that `--help` stays quick."""
 
-from radar_pipeline.cli import check_config, demo, keygen, probe, replay, run, simulate, subscribe
+from radar_pipeline.cli import (
+    calibrate,
+    check_config,
+    demo,
+    keygen,
+    probe,
+    reflectors,
+    replay,
+    run,
+    simulate,
+    subscribe,
+)
 from radar_pipeline.command import new_app, run_app
 
 app = new_app("Doppler frequency and phase differences from multichannel radar samples, with true error bars.")
@@ -10,6 +21,8 @@ for _command in (
     run.run,
     subscribe.subscribe,
     probe.probe,
+    calibrate.calibrate,
+    reflectors.reflectors,
     simulate.simulate,
     check_config.check_config,
     keygen.keygen,

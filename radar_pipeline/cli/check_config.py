@@ -20,5 +20,9 @@ def check_config(
     if file and config:
         raise SettingsError(f"give one settings file, not both {file} and {config}")
     settings = settings_from(file or config, overrides)
+    if settings.calibration.file:
+        from radar_pipeline.calibration.file import Calibration
+
+        Calibration.load(settings.calibration.file)
     write_out(yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False, allow_unicode=True).encode())
     say("The settings are valid.")

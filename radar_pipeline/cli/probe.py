@@ -13,7 +13,9 @@ _MOST_RUNS = 5
 
 
 def probe(
-    target: Annotated[str | None, typer.Argument(help="A capture, or an endpoint. [default: input.endpoint]")] = None,
+    targets: Annotated[
+        list[str] | None, typer.Argument(help="Captures, or an endpoint. [default: input.endpoint]")
+    ] = None,
     config: ConfigOption = None,
     overrides: SetOption = None,
     seconds: Annotated[float, typer.Option(min=0.1, max=3600, help="How long to listen on an endpoint.")] = 3.0,
@@ -22,14 +24,14 @@ def probe(
 
     If nothing usable arrives, it gives the likely reason and exits 1.
     """
-    from radar_pipeline.captures import open_capture
+    from radar_pipeline.captures import open_captures
     from radar_pipeline.probe.listen import Listener
     from radar_pipeline.probe.survey import Survey
 
     settings = settings_from(config, overrides)
-    target = target or settings.input.endpoint
+    target, *others = targets or [settings.input.endpoint]
     listener = Listener(target, settings) if "://" in target else None
-    capture = None if listener else open_capture(Path(target), settings)
+    capture = None if listener else open_captures(list(map(Path, [target, *others])), settings)
     surveys: dict[object, Survey] = {}
     arrivals: list[tuple[float, int]] = []
     for block in listener.blocks(seconds) if listener else capture.blocks() if capture else ():

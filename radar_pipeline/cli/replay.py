@@ -60,7 +60,7 @@ def replay(
         if publish:
             from radar_pipeline.service.broadcast import broadcast
 
-            check_layout(settings, next(capture.blocks()).layout)  # before anyone is kept waiting
+            check_layout(settings, next(capture.blocks()).layout, pipeline.calibration)  # before anyone is kept waiting
             stage = stack.enter_context(broadcast(settings, pipeline.counters, subscribers))
             sinks, sleep = [*sinks, stage.publish], stage.sleep
         advance, began = stack.enter_context(progress_bar(paths[0].name, capture.length)), time.monotonic()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from radar_pipeline.dsp import gate, optimal, paper, table
+from radar_pipeline.dsp import gate, optimal, paper, scenes, table
 from radar_pipeline.dsp.lanes import LANES
 from radar_pipeline.dsp.rules import Rules, rules_for
 from radar_pipeline.dsp.tiles import Source, source_of
@@ -31,7 +31,7 @@ class Shard(Protocol):
     def run(self, source: Source, windows: Windows, windows_before: int, out: table.Table) -> None: ...
 
 
-_MODES: dict[str, type[Shard]] = {"optimal": optimal.Shard, "paper": paper.Shard}
+_MODES: dict[str, type[Shard]] = {"optimal": optimal.Shard, "scenes": scenes.Shard, "paper": paper.Shard}
 
 
 class Strongest(NamedTuple):
@@ -63,12 +63,12 @@ class Estimator:
         self._edges = [min(vectors * n // threads * LANES, layout.bins) for n in range(threads + 1)]
         self._tallies = [np.zeros(1, gate.TALLY) for _ in range(threads)]
         self._shards = [
-            _MODES[settings.estimator.mode](settings, rules, first, stop - first, tally)
+            _MODES[settings.kernels](settings, rules, first, stop - first, tally)
             for (first, stop), tally in zip(itertools.pairwise(self._edges), self._tallies, strict=True)
         ]
         self._window_samples = settings.window * layout.channels * layout.bins
         self._batch = max(1, _BATCH_SAMPLES // self._window_samples)
-        self._table = table.new_table(self._batch * layout.bins, layout.channels)
+        self._table = table.new_table(self._batch * layout.bins * rules.tones, layout.channels)
         self._dtype, self._windows_done = layout.dtype, 0
 
     def process(self, windows: Windows) -> list[Measurements]:
@@ -98,16 +98,17 @@ class Estimator:
         for tally, name in itertools.product(self._tallies, ("values_not_finite", "windows_spoiled", "windows_open")):
             setattr(self._counters, name, getattr(self._counters, name) + int(tally[name][0]))
             tally[name] = 0
-        slots = np.flatnonzero(self._table.flags[: count * self._rules.shape.bins])
+        slots = np.flatnonzero(self._table.flags[: count * self._rules.shape.bins * self._rules.tones])
         return self._measurements(windows, slots) if len(slots) else None
 
     def _measurements(self, windows: Windows, slots: Array) -> Measurements:
         """Take the filled slots out of the table."""
         rules, out = self._rules, self._table
-        window, bin_ = np.divmod(slots, rules.shape.bins)
+        place, tone = np.divmod(slots, rules.tones)
+        window, bin_ = np.divmod(place, rules.shape.bins)
         flags = out.flags[slots]
         out.flags[slots] = 0
-        w, w_variance, reference_variance, snr = out.common.take(slots, 0).T
+        w, w_variance, reference_variance, snr, drift = out.common.take(slots, 0).T
         real, imaginary, variance = out.channels.take(slots, 1)
         phase = np.arctan2(imaginary, real)
         difference = wrap(phase - phase[:, rules.reference, None])
@@ -115,7 +116,7 @@ class Estimator:
         time_ns: Any = windows.time_ns[window]
         return Measurements(
             bin=bin_ + rules.first_bin,
-            tone=np.zeros(len(slots), np.int64),
+            tone=tone,
             start_sample=windows.start_sample[window],
             n_samples=np.full(len(slots), rules.shape.window),
             time_ns=np.ma.MaskedArray(time_ns, time_ns == NO_TIME),
@@ -131,4 +132,6 @@ class Estimator:
             clipped=flags & table.CLIPPED != 0,
             calibrated=np.zeros(len(slots), np.bool_),
             range_m=np.full(len(slots), np.nan),
+            drift_hz_per_s=drift * (2 * np.pi * self._hz_per_radian**2),
+            model_based=np.zeros(len(slots), np.bool_),
         )

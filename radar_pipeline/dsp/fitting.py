@@ -5,8 +5,8 @@ import math
 from radar_pipeline.dsp import frequency, phase, spectrum, tiles
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.lanes import LANES, Record, below, load, sqrt, store
+from radar_pipeline.dsp.rules import Rules
 from radar_pipeline.dsp.state import PLAIN, TAPERED, Job
-from radar_pipeline.dsp.tiles import Shape
 from radar_pipeline.sampletypes import Array
 
 SETTLED = 0.3  # deviations: a frequency this near the likelihood's peak stands as it is
@@ -35,12 +35,17 @@ def acquire(job: Job, start: int, second_look: bool) -> None:
     rules, work, levels = job.rules, job.work, job.bins.levels
     shape, tile, fit, values = rules.shape, work.tiles[0], work.fits[PLAIN], work.values
     tiles.gather_about_mean(job.source, start, shape, levels.first_bin, levels.mean, levels.variance, tile, values)
+    if rules.seeks_weak:
+        spectrum.set_taper(work.spectrum, not second_look, 0.0)
     spectrum.pool(values, shape, work.spectrum)
+    if rules.seeks_weak:
+        spectrum.set_taper(work.spectrum, False, 0.0)
     for lane in range(LANES):
-        seed = spectrum.peak(work.spectrum, shape, lane, rules.low, rules.high, math.nan)
+        first = fit.frequency[lane : lane + 1]
+        first[0], _ = spectrum.peak(work.spectrum, shape, lane, rules.low, rules.high, first[:0], False)
         if second_look:
-            seed = spectrum.peak(work.spectrum, shape, lane, rules.low, rules.high, seed)
-        fit.frequency[lane] = _allowed(seed, shape)
+            first[0], _ = spectrum.peak(work.spectrum, shape, lane, rules.low, rules.high, first, True)
+        first[0] = allowed(first[0], rules)
     # A first fit at the seed gives the noise, and the DC level, which a tone of few cycles biases in the mean.
     phase.fit_phases(fit, values, shape, work.carrier, work.flat)
     for k in range(shape.channels):
@@ -63,7 +68,7 @@ def _filter(job: Job) -> None:
     frequency.estimate(work.filters[0], work.values, shape, fit.frequency)
     for lane in range(LANES):
         kept_lock = abs(fit.frequency[lane] - seeds[lane]) < 2 * math.pi / shape.window
-        fit.frequency[lane] = _allowed(fit.frequency[lane], shape) if kept_lock else seeds[lane]
+        fit.frequency[lane] = allowed(fit.frequency[lane], job.rules) if kept_lock else seeds[lane]
     settle(job, fit, work.flat, SETTLED)
 
 
@@ -82,7 +87,7 @@ def settle(job: Job, fit: Record, taper: Array, tolerance: float) -> None:
         for lane in range(LANES):
             if attempt < _MOST_REFINEMENTS and not is_settled(fit, lane, tolerance):
                 before = fit.frequency[lane]
-                fit.frequency[lane] = _allowed(before + min(max(fit.step[lane], -longest), longest), shape)
+                fit.frequency[lane] = allowed(before + min(max(fit.step[lane], -longest), longest), job.rules)
                 moved |= fit.frequency[lane] != before
         if not moved:
             return
@@ -94,15 +99,18 @@ def is_settled(fit: Record, lane: int, tolerance: float) -> bool:
 
 
 @inline_kernel
-def edges(shape: Shape) -> tuple[float, float]:
+def edges(rules: Rules) -> tuple[float, float]:
     """Under half a cycle a tone cannot be told from drifting DC, and at half the rate a real tone has no phase."""
+    shape = rules.shape
+    if shape.parts == 2 and not rules.removes_dc:
+        return -1.0, math.inf
     return math.pi / shape.window, math.pi - 0.5 * math.pi / shape.window if shape.parts == 1 else math.inf
 
 
 @kernel
-def _allowed(w: float, shape: Shape) -> float:
-    lowest, highest = edges(shape)
-    if shape.parts == 1:
+def allowed(w: float, rules: Rules) -> float:
+    lowest, highest = edges(rules)
+    if rules.shape.parts == 1:
         return min(max(w, lowest), highest)
     if abs(w) > math.pi:
         w -= math.copysign(2 * math.pi, w)

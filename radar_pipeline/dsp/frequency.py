@@ -21,6 +21,8 @@ from radar_pipeline.dsp.tiles import BY_LANE, BY_ROW, Shape
 from radar_pipeline.sampletypes import Array
 
 SEED_STD = 0.5  # of w, times the window length
+DRIFT_STD = 4.0  # of the drift, times its square
+
 _BY_STATE = (2 * BY_ROW[0], LANES)
 
 # m and g hold the two components of each channel's prediction for the next sample, in rows 2k and 2k + 1.
@@ -171,3 +173,61 @@ def estimate(ekf: Record, values: Array, shape: Shape, frequency: Array) -> None
     if is_real:
         for lane in range(LANES):
             frequency[lane] = math.acos(min(max(frequency[lane], -1.0), 1.0))
+
+
+@kernel
+def run_drifting(ekf: Record, values: Array, shape: Shape, carrier: Array, out: Array) -> None:
+    """The complex filter with a second shared state, the drift, both measured from the window's centre.
+
+    The samples are first turned back by `carrier`, the seed's own sweep, so the two states start at 0 and stay small.
+    `out` gets their estimates, and g has a column for each: `ekf.g` and `ekf.filtered_g`. Real samples are taken as
+    their positive-frequency half.
+    """
+    m, g, f, length = ekf.m, ekf.g, ekf.filtered_g, shape.window
+    w = drift = between = splat(0.0)
+    of_w, of_drift = (
+        splat((length / SEED_STD) ** 2),
+        splat((length * length / DRIFT_STD) ** 2),
+    )  # the information matrix
+    for row in range(2 * shape.channels):
+        for state in (m[row], g[row], f[row]):
+            store(splat(0.0), state)
+    for n in range(length):
+        gain, back_cos, back_sin = 1 / (n + 1), load(carrier, n, 0), load(carrier, n, 1)
+        inverse_s, ge, fe = n * gain, splat(0.0), splat(0.0)
+        for k in range(shape.channels):
+            i = load(values, k * shape.parts, n)
+            q = load(values, 2 * k + 1, n) if shape.parts == 2 else splat(0.0)
+            for part, turned in enumerate((i * back_cos + q * back_sin, q * back_cos - i * back_sin)):
+                row = 2 * k + part
+                e, h, j = turned - load(m, row), load(g, row), load(f, row)
+                store(e, ekf.filtered, row)
+                of_w, between, of_drift = (
+                    of_w + h * h * inverse_s,
+                    between + h * j * inverse_s,
+                    of_drift + j * j * inverse_s,
+                )
+                ge, fe = ge + h * e, fe + j * e
+        scale = inverse_s / (of_w * of_drift - between * between)
+        dw, dd = (of_drift * ge - between * fe) * scale, (of_w * fe - between * ge) * scale
+        w, drift, t = w + dw, drift + dd, n + 1 - length / 2  # midway to the next sample
+        cos, sin = _turned(splat(1.0), splat(0.0), w + drift * t)
+        for re in range(0, 2 * shape.channels, 2):
+            im = re + 1
+            gi, gq, fi, fq = (
+                load(g, re) * inverse_s,
+                load(g, im) * inverse_s,
+                load(f, re) * inverse_s,
+                load(f, im) * inverse_s,
+            )
+            mi = load(m, re) + load(ekf.filtered, re) * gain + gi * dw + fi * dd
+            mq = load(m, im) + load(ekf.filtered, im) * gain + gq * dw + fq * dd
+            mi, mq = cos * mi - sin * mq, cos * mq + sin * mi
+            store(mi, m, re)
+            store(mq, m, im)
+            store(cos * gi - sin * gq - mq, g, re)
+            store(cos * gq + sin * gi + mi, g, im)
+            store(cos * fi - sin * fq - mq * t, f, re)
+            store(cos * fq + sin * fi + mi * t, f, im)
+    store(w, out, 0)
+    store(drift, out, 1)

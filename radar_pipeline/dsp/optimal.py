@@ -18,7 +18,7 @@ from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 
-_TRACK, _ACQUIRE, _SECOND_LOOK = range(3)
+TRACK, ACQUIRE, SECOND_LOOK = range(3)
 
 
 class Shard:
@@ -36,25 +36,25 @@ def run(whole_job: Job, starts: Array, windows_before: int) -> None:
     for index in range(len(starts)):
         start, slots = starts[index], index * shape.bins + levels.first_bin
         measure(job.source, start, shape, levels, job.bins.tally[0])
-        waiting, passed_on = _sort_bins(job, windows_before + index)
+        waiting, passed_on = sort_bins(job, windows_before + index, not job.rules.clutter_memory)
         for stage in range(len(queues)):
             for first in range(0, waiting, LANES):
                 count = tiles.assign(tile, queues[stage], first, waiting)
-                if stage == _TRACK:
+                if stage == TRACK:
                     fitting.track(job, start)
                     verdict.on_tracked(job, count, slots)
                 else:
-                    fitting.acquire(job, start, stage == _SECOND_LOOK)
+                    fitting.acquire(job, start, stage == SECOND_LOOK)
                     verdict.on_acquired(job, count, slots)
                 for lane in range(count):
-                    if job.work.pending[lane] and stage != _SECOND_LOOK:
+                    if job.work.pending[lane] and stage != SECOND_LOOK:
                         queues[stage + 1, passed_on] = tile.bin[lane]
                         passed_on += 1
             waiting, passed_on = passed_on, 0
 
 
 @kernel
-def _sort_bins(job: Job, window_number: int) -> tuple[int, int]:
+def sort_bins(job: Job, window_number: int, may_track: bool) -> tuple[int, int]:
     """Put each bin through the gate, and queue the open ones. Returns how many to track and to acquire."""
     bins, queues, thresholds = job.bins, job.work.queues, job.rules.thresholds[0]
     locks, variance, tally = bins.locks, bins.levels.variance, bins.tally[0]
@@ -64,13 +64,15 @@ def _sort_bins(job: Job, window_number: int) -> tuple[int, int]:
         audit = (window_number + (first_bin + bin_) // LANES) % gate.AUDIT_WINDOWS == 0  # a few bins in each window
         audit |= not colour.is_known(bins.colours[bin_]) and lock.doubt == 0
         has_tone = not math.isnan(lock.frequency)
-        state = gate.decide(bins.gate, bin_, variance[bin_], has_tone, audit, thresholds, tally)
+        state = gate.decide(
+            bins.gate, bin_, variance[bin_], has_tone, audit or job.rules.is_spectral, thresholds, tally
+        )
         if state == gate.QUIET:
             lock.frequency = math.nan
-        elif state == gate.OPEN and has_tone and lock.doubt == 0 and not audit:
-            queues[_TRACK, tracking] = bin_
+        elif state == gate.OPEN and may_track and has_tone and lock.doubt == 0 and not audit:
+            queues[TRACK, tracking] = bin_
             tracking += 1
         elif state == gate.OPEN:
-            queues[_ACQUIRE, acquiring] = bin_
+            queues[ACQUIRE, acquiring] = bin_
             acquiring += 1
     return tracking, acquiring

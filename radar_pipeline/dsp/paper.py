@@ -288,7 +288,7 @@ def _publish(job: _Job, lane: int, slots: int) -> None:
         efficient = noise * (fit.phase_gain[k, lane] + 1 / (abs(reference) ** 2 * per_power))
         fit.inflation[k, lane] = 1 + cmath.phase(turn * reference_turn.conjugate()) ** 2 / efficient
     table.mark_deaf_channels(fit, lane, fit.noise, bins.levels.variance[bin_], bins.noise[bin_], bins.unheard[bin_])
-    fit.frequency[lane] = sign * math.acos(alpha)
+    fit.frequency[lane], fit.drift[lane] = sign * math.acos(alpha), math.nan
     poor |= evidence < rules.thresholds[0].tone[live] or not rules.low <= fit.frequency[lane] <= rules.high
     # P knows nothing of the errors made while the EKF locked. They show as a distance from this window's own best
     # frequency that the window's noise does not explain.

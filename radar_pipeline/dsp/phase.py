@@ -26,6 +26,7 @@ FIT = np.dtype(
     [
         ("frequency", np.float64, BY_LANE),  # radians a sample
         ("frequency_variance", np.float64, BY_LANE),
+        ("drift", np.float64, BY_LANE),  # radians a sample, for each sample; NaN where it is not fitted
         ("step", np.float64, BY_LANE),  # from the frequency to the peak of the likelihood
         ("phasor", np.float64, BY_ROW),  # A cos(phi) and A sin(phi), in rows 2k and 2k + 1
         ("dc", np.float64, BY_ROW),
@@ -132,6 +133,7 @@ def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, taper: 
         store(phase_slope, fit.phase_slope, k)
         store(splat(freedom / (freedom - 1)), fit.inflation, k)
     store(score / information, fit.step)
+    store(splat(math.nan), fit.drift)
     # Noise that is estimated from a short window widens the errors as it does Student's t, and makes the weights of
     # the channels less than the best. The inflation above does the same for a difference of two phases.
     store(freedom / max(freedom - (4 - 2 / channels), 2) / information, fit.frequency_variance)

@@ -11,6 +11,8 @@ from radar_pipeline.model import Layout
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 
+_WIDEST_SWEEP = 256  # FFT bins in a window; the search takes one spectrum for each
+
 
 class Rules(NamedTuple):
     shape: Shape
@@ -18,6 +20,13 @@ class Rules(NamedTuple):
     reference: int
     low: float  # the band searched, in radians a sample
     high: float
+    has_band: bool
+    is_spectral: bool
+    seeks_weak: bool  # seeds come from a spectrum with no taper
+    removes_dc: bool
+    tones: int
+    most_drift: float  # radians a sample, for each sample
+    clutter_memory: float  # the clutter's correlation from one sample to the next; 0 if it is not modelled
     thresholds: Array
 
 
@@ -36,10 +45,31 @@ def rules_for(settings: Settings, layout: Layout, mirrored: bool) -> Rules:
         )
     low, high = _band(settings, layout, layout.sample_rate_hz or 1.0)
     low, high = (-high, -low) if mirrored and layout.parts == 2 else (low, high)
-    bins_searched = (high - low) * window / (2 * math.pi)
-    tables = thresholds(window, layout.channels, layout.parts, bins_searched, settings.gate.false_alarm_rate)
-    shape = Shape(window, layout.channels, layout.parts, layout.bins)
-    return Rules(shape, int(layout.first_bin), reference, low, high, tables)
+    rate_hz, estimator, gate = layout.sample_rate_hz or 1.0, settings.estimator, settings.gate
+    sweep_bins = estimator.max_drift_hz_per_s * (window / rate_hz) ** 2
+    if sweep_bins > min(window / 2, _WIDEST_SWEEP):
+        most = min(window / 2, _WIDEST_SWEEP) * (rate_hz / window) ** 2
+        raise SettingsError(
+            f"estimator.max_drift_hz_per_s is {estimator.max_drift_hz_per_s:g}; "
+            f"with this window and rate it must be at most {most:g}"
+        )
+    bins_searched = (high - low) * window / (2 * math.pi) * (1 + 2 * sweep_bins)
+    is_spectral, has_band = gate.detector == "spectral", estimator.band_hz is not None
+    return Rules(
+        shape=Shape(window, layout.channels, layout.parts, layout.bins),
+        first_bin=int(layout.first_bin),
+        reference=reference,
+        low=low,
+        high=high,
+        has_band=has_band,
+        is_spectral=is_spectral,
+        seeks_weak=is_spectral and not has_band,
+        removes_dc=gate.remove_dc,
+        tones=estimator.max_tones,
+        most_drift=2 * math.pi * estimator.max_drift_hz_per_s / rate_hz**2,
+        clutter_memory=math.exp(-1 / max(gate.clutter_time_s * rate_hz, 2)) if gate.noise_floor == "kalman" else 0.0,
+        thresholds=thresholds(window, layout.channels, layout.parts, bins_searched, gate.false_alarm_rate),
+    )
 
 
 def _band(settings: Settings, layout: Layout, rate_hz: float) -> tuple[float, float]:

@@ -21,6 +21,7 @@ class Spectrum(NamedTuple):
     """Tables and scratch space for a transform padded to a power of two, at least twice the window."""
 
     hann: Array  # (time): 1 + cos(2 pi t / N), with t from the centre
+    taper: Array  # (time, 2): what the transform multiplies by; `hann` except during a search
     order: Array  # (point): bit reversal
     twiddle: Array  # (point, 2)
     points: Array  # (point, 2, lane)
@@ -38,7 +39,20 @@ def new_spectrum(window: int) -> Spectrum:
     order = sum(((index >> bit) & 1) << (bits - 1 - bit) for bit in range(bits))
     twiddle = np.exp(-2j * np.pi * index / len(index)).view(np.float64).reshape(-1, 2)
     power, single = aligned_zeros((2, len(index), LANES))
-    return Spectrum(hann(window), np.asarray(order), twiddle, aligned_zeros((len(index), 2, LANES)), power, single)
+    taper = np.c_[hann(window), np.zeros(window)]
+    return Spectrum(
+        hann(window), taper, np.asarray(order), twiddle, aligned_zeros((len(index), 2, LANES)), power, single
+    )
+
+
+@kernel
+def set_taper(spectrum: Spectrum, is_flat: bool, drift: float) -> None:
+    """A flat taper finds weaker tones, but lets in strong neighbours. A tone with this `drift` becomes a steady one."""
+    for n in range(len(spectrum.hann)):
+        size, angle = 1.0 if is_flat else spectrum.hann[n], -drift * (n - (len(spectrum.hann) - 1) / 2) ** 2 / 2
+        spectrum.taper[n, 0], spectrum.taper[n, 1] = (
+            (size * math.cos(angle), size * math.sin(angle)) if drift else (size, 0.0)
+        )
 
 
 @inline_kernel
@@ -56,15 +70,15 @@ def _put(points: Array, at: int, re: Lanes, im: Lanes) -> None:
 @kernel
 def _transform(values: Array, shape: Shape, channel: int, spectrum: Spectrum) -> None:
     """Decimation in time, radix 4. Where the size is an odd power of two, the padding makes one stage a plain copy."""
-    points, twiddle, order, taper = spectrum.points, spectrum.twiddle, spectrum.order, spectrum.hann
+    points, twiddle, order, taper = spectrum.points, spectrum.twiddle, spectrum.order, spectrum.taper
     size, zero = len(points), splat(0.0)
     span = 1 if size & 0x55555555 else 2
     for at in range(0, size, span):
         n, re, im = order[at], zero, zero
         if n < shape.window:
-            re = load(values, channel * shape.parts, n) * taper[n]
-            if shape.parts == 2:
-                im = load(values, 2 * channel + 1, n) * taper[n]
+            i = load(values, channel * shape.parts, n)
+            q = load(values, 2 * channel + 1, n) if shape.parts == 2 else zero
+            re, im = i * taper[n, 0] - q * taper[n, 1], i * taper[n, 1] + q * taper[n, 0]
         _put(points, at, re, im)
         _put(points, at + span - 1, re, im)
     while span < size:
@@ -126,26 +140,31 @@ def median_level(values: Array, shape: Shape, channel: int, spectrum: Spectrum) 
 
 
 @kernel
-def peak(spectrum: Spectrum, shape: Shape, lane: int, low: float, high: float, rejected: float) -> float:
-    """The interpolated frequency of a local maximum of the pooled spectrum, from `low` to `high`.
+def peak(
+    spectrum: Spectrum, shape: Shape, lane: int, low: float, high: float, taken: Array, sharpest: bool
+) -> tuple[float, float]:
+    """The interpolated frequency and height of a local maximum of the pooled spectrum, from `low` to `high`.
 
-    It is the highest one; or, given a `rejected` frequency, the one elsewhere that most exceeds its surroundings.
+    It is the highest, or the one that most exceeds its surroundings, of those clear of the frequencies `taken`.
     """
     power, size, used = spectrum.power, len(spectrum.power), used_points(spectrum, shape)
     per_radian, per_bin = size / (2 * math.pi), size / shape.window
     best, best_score = math.floor(low * per_radian), -1.0
     for at in range(best, math.ceil(high * per_radian) + 1):
         score = _at(power, used, at, lane)
-        if math.isnan(rejected) and score <= best_score:
+        if not sharpest and score <= best_score:
             continue
         if score < _at(power, used, at - 1, lane) or score < _at(power, used, at + 1, lane):
             continue
-        if not math.isnan(rejected):
+        if sharpest:
             around = 0.0
             for bins in range(2, 7):
                 apart = round(bins * per_bin)
                 around += _at(power, used, at - apart, lane) + _at(power, used, at + apart, lane)
-            score = score / around if abs(at - rejected * per_radian) > per_bin else -1.0
+            score /= around
+        for other in range(len(taken)):
+            distance = abs(at - taken[other] * per_radian)
+            score = score if min(distance, abs(size - distance)) > (1 if sharpest else 2) * per_bin else -1.0
         if score > best_score:
             best, best_score = at, score
     # A parabola through the logarithms fits the Hann lobe to a few thousandths of a bin.
@@ -155,7 +174,8 @@ def peak(spectrum: Spectrum, shape: Shape, lane: int, low: float, high: float, r
         math.log(_at(power, used, best + 1, lane) / height),
     )
     shift = 0.5 * (left - right) / (left + right)
-    return (best + (shift if abs(shift) <= 0.5 else 0.0)) / per_radian
+    shift = shift if abs(shift) <= 0.5 else 0.0
+    return (best + shift) / per_radian, height * math.exp((right - left) * shift / 4) if shift else height
 
 
 @inline_kernel

@@ -33,6 +33,7 @@ class Bins(NamedTuple):
     tally: Array
     locks: Array
     colours: Array
+    clutter: Array  # (bin, channel, 3)
     dc: Array  # (bin, row)
     unheard: Array  # (bin, channel): the echo that other channels have had since this one last showed any
 
@@ -51,6 +52,7 @@ class Work(NamedTuple):
     pending: Array  # (lane): whether it awaits a verdict
     noise: Array  # (channel)
     tone: Array  # (channel), complex
+    clutter: Array  # (channel, 2, lane)
     lags: Array  # (lag, 2, lane)
     spectrum: Spectrum
     background: Background
@@ -72,7 +74,16 @@ def new_bins(settings: Settings, rules: Rules, first_bin: int, count: int, tally
     locks = np.full(count, np.array((math.nan, 0), LOCK))
     dc = np.zeros((count, shape.channels * shape.parts))
     levels, gate = new_levels(shape, first_bin, count), new_gate(settings, count, shape.channels)
-    return Bins(levels, gate, tally, locks, np.zeros(count, COLOUR), dc, np.zeros((count, shape.channels)))
+    return Bins(
+        levels,
+        gate,
+        tally,
+        locks,
+        np.zeros(count, COLOUR),
+        np.zeros((count, shape.channels, 3)),
+        dc,
+        np.zeros((count, shape.channels)),
+    )
 
 
 def new_work(rules: Rules, count: int) -> Work:
@@ -89,6 +100,7 @@ def new_work(rules: Rules, count: int) -> Work:
         pending=np.zeros(LANES, np.bool_),
         noise=np.zeros(shape.channels),
         tone=np.zeros(shape.channels, np.complex128),
+        clutter=aligned_zeros((shape.channels, 2, LANES)),
         lags=aligned_zeros((LAGS, 2, LANES)),
         spectrum=new_spectrum(shape.window),
         background=new_background(shape),

@@ -1,4 +1,4 @@
-"""Where kernels put their results: one slot for each window and bin, so that rows come out in order on any thread."""
+"""Where kernels put their results: one slot for each window, bin and tone, so rows are in order on any thread."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from radar_pipeline.dsp.tiles import Shape
 from radar_pipeline.sampletypes import Array
 
 FOUND, POOR_FIT, CLIPPED = 1, 2, 4
-FREQUENCY, FREQUENCY_VARIANCE, REFERENCE_VARIANCE, SNR = range(4)
+FREQUENCY, FREQUENCY_VARIANCE, REFERENCE_VARIANCE, SNR, DRIFT = range(5)
 REAL, IMAGINARY, VARIANCE = range(3)
 
 UNIFORM_VARIANCE = math.pi**2 / 3  # of a phase about which nothing is known
@@ -23,12 +23,12 @@ _NOISE_OFTEN, _NOISE_RARELY, _CLEARLY_THERE = 3.0, 7.0, 200.0
 
 class Table(NamedTuple):
     flags: Array  # (slot)
-    common: Array  # (slot, 4)
+    common: Array  # (slot, 5)
     channels: Array  # (3, slot, channel): the phasor, and the variance of the phase difference, NaN if dead
 
 
 def new_table(slots: int, channels: int) -> Table:
-    return Table(np.zeros(slots, np.uint8), np.empty((slots, 4)), np.empty((3, slots, channels)))
+    return Table(np.zeros(slots, np.uint8), np.empty((slots, 5)), np.empty((3, slots, channels)))
 
 
 @kernel
@@ -95,4 +95,5 @@ def publish(
     table.common[slot, FREQUENCY_VARIANCE] = fit.frequency_variance[lane]
     share = min(own_reference * inflation / others, 0.9999 * smallest) if others else own_reference
     table.common[slot, REFERENCE_VARIANCE] = share
+    table.common[slot, DRIFT] = fit.drift[lane]
     table.common[slot, SNR] = mean_snr(fit, tile, shape, lane, fit.noise)

@@ -8,7 +8,7 @@ import numpy as np
 
 from radar_pipeline.dsp.tiles import window_buffer
 from radar_pipeline.model import Block, Counters
-from radar_pipeline.sampletypes import Array, as_parts
+from radar_pipeline.sampletypes import Array, as_float, as_parts
 from radar_pipeline.timeline import NO_TIME, Timeline
 
 log = logging.getLogger(__name__)
@@ -22,6 +22,15 @@ class Windows(NamedTuple):
     start_sample: Array
     time_ns: Array  # of its centre, or NO_TIME
     follows: Array  # whether it is contiguous with the window before it
+
+    def values(self, number: int, length: int, bins: slice = slice(None)) -> Array:
+        """One window as (time, channel, bin), in floating point."""
+        values = as_float(self.samples[self.offsets[number] : self.offsets[number] + length, :, bins])
+        if values.ndim == 3:
+            return values
+        return np.asarray(
+            values[..., 0] + 1j * values[..., 1] if values.shape[3] == 2 else values[..., 0]
+        )  # from the buffer
 
     def select(self, first: int, stop: int) -> "Windows":
         """Some of the windows, with only the samples that they span."""

@@ -8,6 +8,7 @@ from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.frontends.fold import PulseFolder, SlotFolder
 from radar_pipeline.frontends.plan import Plan
 from radar_pipeline.frontends.stage import Reducer
+from radar_pipeline.frontends.unmix import Unmixer
 from radar_pipeline.model import Block, Layout, Measurements, wrap
 from radar_pipeline.sampletypes import Array, as_float, at_limits
 
@@ -15,7 +16,7 @@ from radar_pipeline.sampletypes import Array, as_float, at_limits
 class FrontEnds:
     def __init__(self, plan: Plan, source: Layout) -> None:
         self._plan, settings = plan, plan.settings
-        self._converts = settings.fmcw.enabled or settings.decimate.enabled
+        self._converts = settings.fmcw.enabled or settings.decimate.enabled or settings.interference.enabled
         self._stages: list[tuple[Reducer, int]] = []  # each with the source samples that one of its inputs stands for
         self._clipped = np.empty((2, 0), np.int64)  # ranges of slow time
         rate_hz, frame, step = plan.source_rate_hz, settings.stream.frame_samples, 1
@@ -28,6 +29,10 @@ class FrontEnds:
             self._stages.append(
                 (SlotFolder(settings.fmcw.interleaved, 0, rate_hz / step, frame and frame // step), step)
             )
+        self._unmixer = None
+        if cells := settings.fmcw.reflector_bins:
+            first, last = settings.pulsed.bins or (0, (settings.pulsed.samples_per_pulse or source.bins) - 1)
+            self._unmixer = Unmixer(cells, settings.fmcw.reflector_knots, last - first + 1, source.parts == 1)
         self._next_inputs: list[int | None] = [None] * len(self._stages)
 
     @property
@@ -53,20 +58,25 @@ class FrontEnds:
             return slow
         from radar_pipeline.frontends.fmcw import range_bins
 
-        return replace(slow, samples=range_bins(slow.samples, self._plan))
+        return replace(slow, samples=range_bins(slow.samples, self._plan, self._unmixer))
 
     def finish(self, found: Measurements) -> Measurements:
         """Complete the rows with what the estimator cannot know."""
         plan, settings = self._plan, self._plan.settings
-        if plan.mirrored:
-            frequency_hz = -found.frequency_hz if plan.slow.parts == 2 else found.frequency_hz
-            found = replace(found, frequency_hz=frequency_hz, phase_diff_rad=wrap(0.0 - found.phase_diff_rad))
-        if any(plan.slots):
+        is_measured = not settings.interference.enabled  # a model's phases already allow for the sign and the slots
+        if plan.mirrored and is_measured:
+            found = replace(found, phase_diff_rad=wrap(0.0 - found.phase_diff_rad))
+        if plan.mirrored and plan.slow.parts == 2:
+            found = replace(found, frequency_hz=-found.frequency_hz, drift_hz_per_s=-found.drift_hz_per_s)
+        if any(plan.slots) and is_measured:
             from radar_pipeline.frontends.fmcw import without_slot_delays
 
             found = without_slot_delays(found, plan)
         if plan.range_step_m:
-            found = replace(found, range_m=(settings.range.first_m or 0.0) + plan.range_step_m * found.bin)
+            places = found.bin.astype(np.float64)
+            for cell in settings.fmcw.reflector_bins:
+                places[found.bin == round(cell)] = cell
+            found = replace(found, range_m=(settings.range.first_m or 0.0) + plan.range_step_m * places)
         if self._clipped.size:
             firsts, stops = self._clipped
             following = np.append(firsts, np.iinfo(np.int64).max)[np.searchsorted(stops, found.start_sample, "right")]

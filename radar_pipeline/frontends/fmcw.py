@@ -7,20 +7,26 @@ import numpy as np
 import scipy.fft
 
 from radar_pipeline.frontends.plan import Plan
+from radar_pipeline.frontends.unmix import Unmixer
 from radar_pipeline.model import Measurements, wrap
 from radar_pipeline.sampletypes import Array, as_float
 
 _WINDOWS: dict[str, Callable[[int], Array]] = {"hann": np.hanning, "blackman": np.blackman, "none": np.ones}
 
 
-def range_bins(chirps: Array, plan: Plan) -> Array:
-    """(chirp, channel, fast time) to the chosen bins, scaled so that a beat at a bin's centre keeps its amplitude."""
+def range_bins(chirps: Array, plan: Plan, unmixer: Unmixer | None) -> Array:
+    """(chirp, channel, fast time) to the chosen bins, scaled so that a beat at a bin's centre keeps its amplitude.
+
+    A named reflector has its nearest bin to itself, and is taken out of the others.
+    """
     values = as_float(chirps)
     is_real = values.dtype.kind == "f"
     window = _WINDOWS[plan.settings.fmcw.window](values.shape[2])
     with np.errstate(invalid="ignore", over="ignore"):  # a value that is not finite is counted further on
+        named, values = unmixer.separate(values) if unmixer else (values[:, :, :0], values)
         tapered = values * (window * (1 + is_real) / window.sum()).astype(values.real.dtype)
     spectrum = (scipy.fft.rfft if is_real else scipy.fft.fft)(tapered, overwrite_x=True)
+    spectrum[:, :, [round(cell) for cell in plan.settings.fmcw.reflector_bins]] = named
     return np.asarray(spectrum[:, :, plan.slow.first_bin : plan.slow.first_bin + plan.slow.bins])
 
 

@@ -1,7 +1,11 @@
 """Folds a stream that repeats with a fixed period: pulses into range bins, or transmitters' turns into channels."""
 
+import logging
+
 from radar_pipeline.frontends.stage import Reducer
 from radar_pipeline.sampletypes import Array
+
+log = logging.getLogger(__name__)
 
 
 class _Periodic(Reducer):
@@ -26,6 +30,11 @@ class PulseFolder(_Periodic):
     ) -> None:
         super().__init__(period, offset, rate_hz, frame_samples)
         self._bins = slice(bins[0], bins[1] + 1) if bins else slice(None)
+
+    def _align(self, frame_start: int) -> None:
+        if self._next_output:
+            log.warning("The stream broke for an unknown time. Unless it resumed with a pulse, the bins have moved.")
+        super()._align(frame_start)
 
     def _reduce(self, samples: Array, index: int, count: int) -> Array:
         return self._periods(samples, count)[:, self._bins, :, 0].transpose(0, 2, 1)

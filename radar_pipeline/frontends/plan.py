@@ -6,11 +6,10 @@ import numpy as np
 
 from radar_pipeline import limits
 from radar_pipeline.errors import SettingsError
+from radar_pipeline.geometry import LIGHT_M_S
 from radar_pipeline.model import Layout
-from radar_pipeline.sampletypes import DType, part_type
+from radar_pipeline.sampletypes import Array, DType, part_type
 from radar_pipeline.settings import Settings, as_settings
-
-LIGHT_M_S = 299_792_458.0
 
 
 class Plan(NamedTuple):
@@ -24,6 +23,13 @@ class Plan(NamedTuple):
     @property
     def rate_hz(self) -> float:
         return self.source_rate_hz / self.settings.reduction
+
+    def slot_turns(self, w: float) -> Array:
+        """The factor that each channel's phasor gains from its transmitter's turn, for a tone of `w` in slow time."""
+        slots, fmcw = np.array(self.slots), self.settings.fmcw
+        return np.asarray(
+            np.exp(1j * (w * slots / fmcw.transmitters + np.pi * np.isin(slots, fmcw.inverted_transmitters)))
+        )
 
 
 def plan_for(settings: Settings, source: Layout) -> Plan:
@@ -89,10 +95,23 @@ def _after_range_transform(settings: Settings, layout: Layout) -> Layout:
             f"fmcw.enabled needs samples shaped (chirp, channel, fast time), and the last axis has {layout.bins}; "
             "for a continuous stream set pulsed.samples_per_pulse"
         )
+    if layout.bins <= 8 and layout.channels > 2 * layout.bins and not settings.capture.axes:
+        raise SettingsError(
+            f"{layout.channels} channels of chirps {layout.bins} samples long look like (chirp, fast time, receiver); "
+            "set capture.axes to [time, bin, channel], or to [time, channel, bin] if they are as they should be"
+        )
     count = layout.bins if layout.parts == 2 else (layout.bins + 1) // 2
     first, last = settings.fmcw.bins or (0, count - 1)
     if last >= count:
         raise SettingsError(f"fmcw.bins is [{first}, {last}]; these chirps give bins 0 to {count - 1}")
+    cells = settings.fmcw.reflector_bins
+    if (
+        not all(first <= round(cell) <= last for cell in cells)
+        or 2 * len(cells) * settings.fmcw.reflector_knots > layout.bins
+    ):
+        raise SettingsError(
+            f"fmcw.reflector_bins must lie in bins {first} to {last}, and have at most {layout.bins // 2} knots in all"
+        )
     channels = layout.channels * settings.fmcw.interleaved
     if channels > limits.MAX_CHANNELS:
         raise SettingsError(

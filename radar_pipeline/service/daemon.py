@@ -3,6 +3,8 @@
 import contextlib
 import gc
 import logging
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +13,7 @@ import zmq
 
 from radar_pipeline.errors import RadarPipelineError
 from radar_pipeline.logs import set_up_logging
-from radar_pipeline.pipeline import warm_up
+from radar_pipeline.pipeline import kernels_of, warm_up
 from radar_pipeline.service import metrics
 from radar_pipeline.service.load import LoadMeter
 from radar_pipeline.service.notify import Notifier
@@ -41,11 +43,11 @@ def serve(load_settings: Callable[[], Settings], signals: Signals) -> None:
     settings = load_settings()
     set_up_logging(settings.log.format, settings.log.level, timestamps=True)
     with contextlib.ExitStack() as cleanup:
-        _Daemon(settings, cleanup).run(load_settings, signals)
+        _Daemon(settings, signals, cleanup).run(load_settings)
 
 
 class _Daemon:
-    def __init__(self, settings: Settings, cleanup: contextlib.ExitStack) -> None:
+    def __init__(self, settings: Settings, signals: Signals, cleanup: contextlib.ExitStack) -> None:
         """Everything that can fail on a bad setting comes before the kernels, which may take a minute to compile."""
         context = zmq.Context()
         cleanup.callback(context.destroy)
@@ -57,16 +59,18 @@ class _Daemon:
         self._monitor = metrics.Monitor(settings.metrics.stall_s)
         if settings.metrics.port:
             cleanup.callback(metrics.Server(settings.metrics, self._monitor).close)
+        self._signals, self._poller = signals, zmq.Poller()
+        self._poller.register(self._receiver.socket, zmq.POLLIN)
         self._stream, self._notifier = Stream(settings), Notifier()
         self._notifier.send("STATUS=Loading the kernels")
-        warm_up()
+        self._warm = kernels_of(settings)
+        warm_up(self._warm)
         gc.freeze()  # a full collection would otherwise walk the compiler's objects, and stall the stream
         self._ready_at = self._next_status = self._next_tick = time.monotonic()
         self._meter, self._is_stalled = LoadMeter(self._ready_at), False
 
-    def run(self, load_settings: Callable[[], Settings], signals: Signals) -> None:
-        poller, settings = zmq.Poller(), self._stream.settings
-        poller.register(self._receiver.socket, zmq.POLLIN)
+    def run(self, load_settings: Callable[[], Settings]) -> None:
+        signals, settings = self._signals, self._stream.settings
         signals.work_has_begun = True
         self._report()
         log.info("Ready: input on %s, output on %s.", settings.input.endpoint, settings.output.endpoint)
@@ -75,10 +79,13 @@ class _Daemon:
             if signals.reload:
                 signals.reload = False
                 self._reload(load_settings)
-            if not self._stream.backlog:
-                poller.poll(round(1000 * _TICK_S))
-            self._turn()
-        self._stop(poller)
+            self._wait_and_turn()
+        self._stop()
+
+    def _wait_and_turn(self) -> None:
+        if not self._stream.backlog:
+            self._poller.poll(round(1000 * _TICK_S))
+        self._turn()
 
     def _turn(self, take_in: bool = True) -> None:
         began = time.monotonic()
@@ -147,10 +154,11 @@ class _Daemon:
 
     def _reload(self, load_settings: Callable[[], Settings]) -> None:
         self._notifier.reloading()
-        self._empty_backlog()
         try:
             settings = _keeping_sockets(load_settings(), self._stream.settings)
             allowed = allowed_keys(settings.security)
+            self._warm_up_for(settings)
+            self._empty_backlog()
             self._stream.reconfigure(settings)
         except RadarPipelineError as error:
             log.error("Reload failed, and the old settings stay: %s", error, extra={"cause": None})
@@ -163,10 +171,24 @@ class _Daemon:
         log.info("Reloaded the settings.")
         self._notifier.send("READY=1", "STATUS=Reloaded the settings")
 
-    def _stop(self, poller: zmq.Poller) -> None:
+    def _warm_up_for(self, settings: Settings) -> None:
+        """Another process fills the cache while the stream goes on under the old settings, so that we only load."""
+        if missing := kernels_of(settings) - self._warm:
+            program = f"from radar_pipeline.pipeline import warm_up; warm_up({sorted(missing)})"
+            with subprocess.Popen([sys.executable, "-c", program], stderr=subprocess.DEVNULL) as compiler:
+                log.info("Preparing the kernels that the new settings need.")
+                while compiler.poll() is None:
+                    if self._signals.stop:
+                        compiler.kill()
+                        raise RadarPipelineError("the daemon is stopping")
+                    self._wait_and_turn()
+            warm_up(missing)
+            self._warm |= missing
+
+    def _stop(self) -> None:
         self._notifier.send("STOPPING=1")
         last_call = time.monotonic() + _LAST_CALL_S
-        while time.monotonic() < last_call and poller.poll(0):
+        while time.monotonic() < last_call and self._poller.poll(0):
             self._turn()
         self._stream.note_silence(for_good=True)
         self._empty_backlog()

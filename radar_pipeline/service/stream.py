@@ -39,7 +39,7 @@ class Stream:
         self.backlog = Backlog(settings.input.queue_bytes)
         self.signal_s = 0.0  # the duration of all that has been processed
         self._rejected = dict.fromkeys(CAUSES, 0)
-        self._admission = Admission(lambda layout: check_layout(self.settings, layout))
+        self._admission = Admission(lambda layout: check_layout(self.settings, layout, self._pipeline.calibration))
         self._handover = Handover(settings.input.queue_bytes)
         self._pipeline, self._epoch = Pipeline(settings), 0
         self._recorder = Recorder(settings) if settings.record.path else None
@@ -112,9 +112,13 @@ class Stream:
 
     def reconfigure(self, settings: Settings) -> None:
         """Call this with the backlog empty. Raises SettingsError, and then nothing has changed."""
+        fresh = Pipeline(settings)
         if layout := self._admission.layout:
-            check_layout(settings, layout)
-        processing_changes = settings.processing() != self.settings.processing()
+            check_layout(settings, layout, fresh.calibration)
+        processing_changes = (settings.processing(), fresh.calibration) != (
+            self.settings.processing(),
+            self._pipeline.calibration,
+        )
         has_failed = self._recorder is not None and self._recorder.failure is not None
         if processing_changes or has_failed or settings.record != self.settings.record:
             recorder = Recorder(settings) if settings.record.path else None
@@ -123,7 +127,7 @@ class Stream:
             if recorder or processing_changes:  # a recording repeats the results only if it starts where they do
                 self._pipeline.finish()
         if processing_changes:
-            counters, self._pipeline = self._pipeline.counters, Pipeline(settings)
+            counters, self._pipeline = self._pipeline.counters, fresh
             self._pipeline.counters = counters
         self.settings, self.backlog.capacity_bytes = settings, settings.input.queue_bytes
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, StrictBool, model_validator
 
 from radar_pipeline import limits
+from radar_pipeline.settings.arrays import AntennaArray, CalibrationUse, Interference
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.settings.service import Input, Log, Metrics, Output, Record, Security
 from radar_pipeline.settings.sources import CaptureLayout, Dca1000, Decimate, Fmcw, Indices, Pulsed, Range
@@ -32,6 +33,10 @@ class Gate(Section):
     threshold: Auto | Annotated[Number, Field(ge=0)] = Field(
         default="auto", description="auto, or a variance of 0 or more"
     )
+    detector: Literal["variance", "spectral"] = Field(default="variance", description="variance or spectral")
+    remove_dc: StrictBool = Field(default=True, description="true or false")
+    noise_floor: Literal["mean", "kalman"] = Field(default="mean", description="mean or kalman")
+    clutter_time_s: Positive = Field(default=0.1, description="a time above 0 s")
     false_alarm_rate: Number = Field(default=1e-6, ge=1e-30, le=0.5, description="a probability from 1e-30 to 0.5")
 
 
@@ -44,6 +49,8 @@ class Estimator(Section):
         default="all", description="all, or [low, high] in Hz"
     )
     noise_variance: Auto | Positive = Field(default="auto", description="auto, or a variance above 0")
+    max_tones: Whole = Field(default=1, ge=1, le=limits.MAX_TONES, description=f"from 1 to {limits.MAX_TONES}")
+    max_drift_hz_per_s: Number = Field(default=0.0, ge=0, description="a number of 0 or more")
 
     @property
     def band_hz(self) -> tuple[float, float] | None:
@@ -74,6 +81,9 @@ class Settings(Section):
     range: Range = Range()
     gate: Gate = Gate()
     estimator: Estimator = Estimator()
+    array: AntennaArray = AntennaArray()
+    calibration: CalibrationUse = CalibrationUse()
+    interference: Interference = Interference()
     runtime: Runtime = Runtime()
     input: Input = Input()
     output: Output = Output()
@@ -89,6 +99,12 @@ class Settings(Section):
         return self.decimate.factor * (self.pulsed.samples_per_pulse or 1) * self.fmcw.interleaved
 
     @property
+    def kernels(self) -> str:
+        """Which of the compiled programs does the work."""
+        is_scene = self.estimator.max_tones > 1 or self.estimator.max_drift_hz_per_s or not self.gate.remove_dc
+        return "scenes" if is_scene and self.estimator.mode == "optimal" else self.estimator.mode
+
+    @property
     def slow_frame(self) -> int | None:
         return self.stream.frame_samples and self.stream.frame_samples // self.reduction
 
@@ -99,7 +115,7 @@ class Settings(Section):
 
     def processing(self) -> dict[str, Any]:
         """The sections that a pipeline reads, as a nested mapping."""
-        others = {"capture", "dca1000", "input", "output", "record", "metrics", "log", "security", "simulation"}
+        others = {"dca1000", "input", "output", "record", "metrics", "log", "security", "simulation"}
         return self.model_dump(mode="json", exclude=others)
 
     @model_validator(mode="after")
@@ -128,5 +144,35 @@ class Settings(Section):
             raise ValueError(
                 f"stream.frame_samples is {frame}, too long for one window; "
                 f"set gate.window to {limits.MAX_WINDOW} or less"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _methods_agree(self) -> Self:
+        gate, estimator = self.gate, self.estimator
+        beyond_the_paper = {
+            "gate.detector": gate.detector != "variance",
+            "gate.remove_dc": not gate.remove_dc,
+            "gate.noise_floor": gate.noise_floor != "mean",
+            "estimator.max_tones": estimator.max_tones > 1,
+            "estimator.max_drift_hz_per_s": estimator.max_drift_hz_per_s > 0,
+            "interference.enabled": self.interference.enabled,
+        }
+        for key in (key for key, is_set in beyond_the_paper.items() if is_set and estimator.mode == "paper"):
+            raise ValueError(f"{key} needs estimator.mode optimal; the published method has no such thing")
+        if gate.threshold != "auto" and (gate.detector == "spectral" or self.interference.enabled):
+            raise ValueError(
+                "gate.threshold is a variance of the samples; with gate.detector spectral or interference.enabled it "
+                "must be auto"
+            )
+        if estimator.noise_variance != "auto" and (gate.noise_floor == "kalman" or self.interference.enabled):
+            raise ValueError(
+                "gate.noise_floor kalman and interference.enabled measure the noise, "
+                "so estimator.noise_variance must be auto"
+            )
+        if self.window < 8 * estimator.max_tones:
+            raise ValueError(
+                f"estimator.max_tones is {estimator.max_tones}; a window of {self.window} has room for "
+                f"{self.window // 8}"
             )
         return self

@@ -110,6 +110,10 @@ class Fmcw(Section):
     transmitters: Whole = Field(default=1, ge=1, le=limits.MAX_CHANNELS, description=f"from 1 to {limits.MAX_CHANNELS}")
     mimo: Literal["interleaved", "stacked"] | None = Field(default=None, description="interleaved or stacked")
     inverted_transmitters: tuple[Index, ...] = Field(default=(), description="a list of slot numbers, from 0")
+    reflector_bins: Annotated[tuple[Annotated[Number, Field(ge=0)], ...], Field(max_length=32)] = Field(
+        default=(), description="a list of up to 32 places in range bins, such as [20.3, 21.8]"
+    )
+    reflector_knots: Whole = Field(default=2, ge=1, le=8, description="from 1 to 8")
 
     @property
     def interleaved(self) -> int:
@@ -126,6 +130,12 @@ class Fmcw(Section):
                 "fmcw.mimo is not set; it must be interleaved (the transmitters take turns along the time axis) or "
                 "stacked (each has its own channels)"
             )
+        if len({round(cell) for cell in self.reflector_bins}) < len(self.reflector_bins):
+            raise ValueError(
+                f"fmcw.reflector_bins is {list(self.reflector_bins)}; each must be nearest to a bin of its own"
+            )
+        if self.reflector_bins and not self.enabled:
+            raise ValueError("fmcw.reflector_bins needs fmcw.enabled")
         if max(self.inverted_transmitters, default=0) >= self.transmitters:
             raise ValueError(f"fmcw.inverted_transmitters must hold slots from 0 to {self.transmitters - 1}")
         return self

@@ -84,3 +84,28 @@ def test_an_empty_cell_is_nan_and_a_cut_row_is_damage(tmp_path):
     capture = opened(tmp_path, table().replace(str(VALUES[0, 0]), "")[:-12])
     assert np.argwhere(np.isnan(next(capture.blocks()).samples)).tolist() == [[0, 0, 0]]
     assert (capture.length, "line 51" in capture.damage) == (49, True)
+
+
+def test_a_channel_that_is_mostly_blank_or_has_units_keeps_its_place(tmp_path):
+    def text(cell):
+        return "Time (s),A,B\n" + "\n".join(f"{n / 8000:.6f},{cell(n, a)},{b}" for n, (a, b) in enumerate(VALUES))
+
+    (block,) = opened(tmp_path, text(lambda n, a: a if n > 35 else "")).blocks()
+    np.testing.assert_array_equal(block.samples[36:, :, 0], VALUES[36:])
+    with pytest.raises(InputError, match="line 2"):
+        opened(tmp_path, text(lambda _, a: f"{a}V"))
+
+
+@pytest.mark.parametrize(
+    ("heading", "time"),
+    [
+        ("X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-1e-3,1.25e-4", str),
+        ("Sample,Time (ms) since 12 s,Unix time (s),A,B", lambda n: f"{n},{n / 8},{1.7e9 + n / 8000:.6f}"),
+    ],
+)
+def test_counters_and_second_clocks_are_no_channels_even_with_a_gap(tmp_path, heading, time):
+    blocks = list(opened(tmp_path, table(heading, time=lambda n: time(n + (n >= 20))), time_gaps=True).blocks())
+    assert [(b.first_sample, b.samples.shape[:2], b.sample_rate_hz) for b in blocks] == [
+        (0, (20, 2), 8000),
+        (21, (30, 2), 8000),
+    ]

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from scenes import nested, noise
 from scipy.io import wavfile
 
-from radar_pipeline import InputError, RadarPipelineError, SettingsError
+from radar_pipeline import InputError, Pipeline, RadarPipelineError, SettingsError
 from radar_pipeline.captures import base, open_capture, open_captures
 from radar_pipeline.sampletypes import as_float, at_limits
 
@@ -30,6 +30,7 @@ def read(path, **flat):
     return np.concatenate([as_float(block.samples).copy() for block in open_capture(path, nested(**flat)).blocks()])
 
 
+@pytest.mark.filterwarnings("ignore:Chunk")
 def test_every_wav_variant_equals_scipys_reading(public_data):
     paths = sorted((public_data / "formats/wav").glob("*.wav"))
     assert len(paths) == 9
@@ -249,3 +250,12 @@ def test_a_damaged_file_is_refused_or_read_but_never_crashes(tmp_path_factory, n
     except RadarPipelineError:
         count = None
     assert count in (16, 40) if damaged == data else (count or 0) <= len(data)
+
+
+def test_dca1000_loss_at_either_end_is_counted(rng, tmp_path):
+    data = dca_words(random_chirps(rng, 32), 2)
+    (tmp_path / "a.bin").write_bytes(bytes(2912) + data[2912 : 1456 * 16] + bytes(len(data) - 1456 * 16))
+    pipeline = Pipeline(nested(fmcw__enabled=True))
+    for block in open_capture(tmp_path / "a.bin", nested(**dca())).blocks():
+        pipeline.push(block)
+    assert (pipeline.counters.samples_received, pipeline.counters.samples_lost) == (25, 7)

@@ -1,5 +1,6 @@
 """`probe`, the result files, and the example settings for each kind of receiver."""
 
+import contextlib
 import csv
 import subprocess
 import sys
@@ -89,7 +90,8 @@ def test_probe_says_why_nothing_arrives(context, spawn, kind, binds, message, wo
     probe = spawn(*RADAR_PIPELINE, "probe", endpoint, "--seconds", 1, stdout=subprocess.PIPE, text=True)
     while message and probe.poll() is None:
         if peer.poll(50, zmq.POLLOUT):
-            peer.send_multipart(message, zmq.NOBLOCK)
+            with contextlib.suppress(zmq.Again):  # the probe may have just left
+                peer.send_multipart(message, zmq.NOBLOCK)
     assert words in probe.communicate()[0]
     assert probe.returncode == 1
 
@@ -147,3 +149,20 @@ def test_the_example_for_each_receiver_finds_an_echo(rng, tmp_path, make):
     best = found[[found.snr_db.argmax()]]
     assert best.frequency_hz[0] == pytest.approx(160, abs=1)
     assert best.phase_diff_rad[0, 1] == pytest.approx(0.5, abs=0.15)
+
+
+def test_reflectors_from_a_touchstone_file_as_windows_saves_it(tmp_path):
+    f_ghz = np.linspace(1, 10, 200)
+    z = 0.3 * np.exp(-2j * np.pi * f_ghz * 0.1) - 0.2j * np.exp(-2j * np.pi * f_ghz * 0.5)
+    lines = [
+        "! mesuré",
+        "# GHz S MA R 50",
+        *(f"{f} {abs(v)} {np.angle(v, deg=True)}" for f, v in zip(f_ghz, z, strict=True)),
+    ]
+    (tmp_path / "a.S1P").write_bytes("\r\n".join(lines).encode("cp1252"))
+    first, second = rows_of("reflectors", tmp_path / "a.S1P", "--delays-ps", "100,500", "--plot", tmp_path / "a.svg")
+    assert (first["delay_ps"], first["frequency_hz"][0]) == (100, 1e9)
+    assert (first["real"], second["imag"]) == (pytest.approx([0.3] * 200), pytest.approx([-0.2] * 200))
+    assert "<svg" in (tmp_path / "a.svg").read_text()
+    for words, cause in ((["--delays-ps", "1;2"], "commas"), (["--delays-ps", "1", "--parameter", "S21"], "no S21")):
+        assert cause in run("reflectors", tmp_path / "a.S1P", *words).stderr

@@ -85,7 +85,10 @@ PACKETS = dca_packets(dca_words(CHIRPS, 2))
 def assembled(numbers):
     assembler, blocks = Assembler(Chirps(Settings(dca1000=DCA_SETTINGS, stream={"sample_rate_hz": 1}))), []
     for number in numbers:
-        assembler.add(1456 * number, PACKETS[number % len(PACKETS)][10:])
+        if number is None:
+            assembler.note_pause()
+            continue
+        assembler.add(1456 * number, PACKETS[number if len(numbers) <= len(PACKETS) else 0][10:])
         blocks += assembler.take()
     assembler.give_up_waiting()
     return [*blocks, *assembler.take()]
@@ -93,14 +96,21 @@ def assembled(numbers):
 
 @given(order=st.permutations(range(len(PACKETS))), lost=st.sets(st.integers(0, len(PACKETS) - 1), max_size=5))
 def test_any_order_and_loss_of_packets_gives_exactly_the_whole_chirps(order, lost):
-    found = by_index(assembled(number for number in order if number not in lost))
+    found = by_index(assembled([number for number in order if number not in lost]))
     assert list(found) == chirps_untouched_by(lost, 48)
     np.testing.assert_array_equal(list(found.values()), CHIRPS[list(found)])
 
 
-def test_a_card_that_starts_again_is_a_new_run():
-    blocks = assembled([*range(1000, 1010), *range(1010, 1100), 0, 1])
-    assert (blocks[-1].first_sample + len(blocks[-1]), blocks[-1].run != blocks[0].run) == (3, True)
+@pytest.mark.parametrize(("pause", "second"), [(False, range(200)), (True, range(1, 9))])
+def test_a_card_that_starts_again_is_a_new_run(pause, second):
+    blocks = assembled([*range(300), *[None] * pause, *second])
+    again = by_index(block for block in blocks if block.run != blocks[0].run)
+    assert list(again) == [n for n in range(400) if second[0] * 1456 <= n * 800 <= second.stop * 1456 - 800]
+
+
+def test_one_odd_packet_invents_no_loss():
+    blocks = assembled([*range(100), 0, *range(100, 110), 10**6, None, *range(110, 120)])
+    assert (list(by_index(blocks)), {block.run for block in blocks}) == (list(range(120 * 1456 // 800)), {"0"})
 
 
 def test_the_ledger():

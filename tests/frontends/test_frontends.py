@@ -22,7 +22,7 @@ from scipy.signal import freqz
 
 from radar_pipeline import Block, Measurements, Pipeline, SettingsError
 from radar_pipeline.frontends.decimate import Decimator, low_pass
-from radar_pipeline.frontends.plan import LIGHT_M_S
+from radar_pipeline.geometry import LIGHT_M_S
 from radar_pipeline.model import wrap
 from radar_pipeline.sampletypes import paired
 

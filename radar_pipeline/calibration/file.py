@@ -1,0 +1,72 @@
+"""The calibration file. docs/calibration.md describes it."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import yaml
+from pydantic import Field, StrictBool
+
+from radar_pipeline import limits
+from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.settings.loading import read_yaml
+from radar_pipeline.settings.validation import Number, Positive, Section, Whole, validate
+
+FORMAT, VERSION = "radar-pipeline-calibration", 1
+
+Deviation = Annotated[Number, Field(ge=0)]
+
+
+class Channel(Section):
+    """The deviations are the channel's own, independent of the others', so that any channel can be the reference."""
+
+    phase_rad: Number = Field(description="a number")
+    phase_std_rad: Deviation = Field(description="a number of 0 or more")
+    gain: Positive = Field(description="a number above 0")
+    gain_std: Deviation = Field(description="a number of 0 or more")
+    reflector_rad: Number | None = Field(default=None, description="a number, or null")
+
+
+class Calibration(Section):
+    """What `calibrate` measured, and under which conditions."""
+
+    format: Literal["radar-pipeline-calibration"] = Field(description=FORMAT)
+    version: Literal[1] = Field(description=str(VERSION))
+    run: str | None = Field(default=None, description="a quoted string, or null")
+    carrier_hz: Positive | None = Field(default=None, description="a frequency above 0, or null")
+    source_channels: tuple[Whole, ...] | None = Field(default=None, description="a list of channel numbers, or null")
+    conjugate: StrictBool = Field(default=False, description="true or false")
+    bin: Whole = Field(default=0, description="a whole number")
+    windows: Whole = Field(default=0, description="a whole number")
+    reflector_bin: Whole | None = Field(default=None, description="a whole number, or null")
+    channels: tuple[Channel, ...] = Field(
+        min_length=1, max_length=limits.MAX_CHANNELS, description="a list with an entry for each channel"
+    )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Raises SettingsError."""
+        tree = read_yaml(Path(path))
+        if tree.get("format") != FORMAT:
+            raise SettingsError(f"{path} is not a calibration file; make one with `radar-pipeline calibrate`")
+        if type(tree.get("version")) is int and tree["version"] > VERSION:
+            raise SettingsError(
+                f"{path} has version {tree['version']} of the calibration format; upgrade radar-pipeline"
+            )
+        try:
+            return validate(cls, tree)
+        except SettingsError as error:
+            raise SettingsError(f"{path}: {error}") from None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """An older file is replaced in one step, so that a daemon never reads half of one."""
+        draft, tree = Path(f"{path}.new"), self.model_dump(mode="json")
+        run = tree.pop("run")  # always quoted, since a name such as 12e4 would come back as a number
+        text = yaml.safe_dump(tree, sort_keys=False) + (
+            "" if run is None else "run: " + yaml.safe_dump(run, default_style='"', width=10**6)
+        )
+        try:
+            draft.write_text(text)
+            draft.replace(path)
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None

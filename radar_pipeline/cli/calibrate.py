@@ -1,0 +1,39 @@
+"""`radar-pipeline calibrate`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from radar_pipeline.command import ConfigOption, SetOption, say, settings_from
+from radar_pipeline.errors import InputError
+
+
+def calibrate(
+    paths: Annotated[list[Path], typer.Argument(metavar="CAPTURE...", help="With one steady source.", readable=False)],
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="For the setting calibration.file.")],
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+    azimuth_deg: Annotated[float, typer.Option(min=-180, max=180, help="Where the source is.")] = 0.0,
+    elevation_deg: Annotated[float, typer.Option(min=-90, max=90)] = 0.0,
+    bin_: Annotated[int | None, typer.Option("--bin", min=0, help="Its range bin. [default: the strongest]")] = None,
+) -> None:
+    """Measure each channel's gain and phase offset."""
+    from radar_pipeline.calibration import measuring
+    from radar_pipeline.captures import open_captures
+
+    settings = settings_from(config, overrides)
+    capture = open_captures(paths, settings)
+    if capture.damage:
+        raise InputError(capture.damage)
+    if output.exists() and any(output.samefile(file) for file in [*capture.files, *filter(None, [config])]):
+        raise InputError(f"-o {output} is the capture, or the settings")
+    found = measuring.calibrate(
+        capture.blocks(), settings, azimuth_deg=azimuth_deg, elevation_deg=elevation_deg, bin=bin_
+    )
+    found.save(output)
+    say(f"Wrote {output}, from {found.windows:,} windows of bin {found.bin}.")
+    for k, channel in enumerate(found.channels):
+        phase = f"{math.degrees(channel.phase_rad):8.2f} ±{math.degrees(channel.phase_std_rad):.2f} degrees"
+        say(f"  channel {k}: {phase}, gain {channel.gain:.4f} ±{channel.gain_std:.4f}")

@@ -1,0 +1,79 @@
+"""A scalar Kalman filter that learns its own noise and gain.
+
+Source: "Development of the adaptive Kalman filter algorithm" (in Russian; the copy at hand names no authors).
+
+    s[i] = a s[i-1] + drive        z[i] = c s[i] + noise of variance R
+
+The paper also estimates c, which the data cannot give: doubling c and halving s changes nothing. So this filters
+y = c s, and gives c only when told the variance of s.
+"""
+
+import math
+from typing import Literal
+
+import numpy as np
+import numpy.typing as npt
+
+from radar_pipeline.errors import InputError
+from radar_pipeline.sampletypes import Array
+
+_WARM_UP = 10
+
+
+class SelfTuningFilter:
+    """Filters one real series of zero mean, or an array of them side by side.
+
+    Args:
+        a: The known correlation from one sample to the next, with 0 < |a| < 1.
+        memory: Its means forget after about this many samples. The default is never.
+        noise_from: "lags" is the paper's R = mean(z^2) - mean(z z') / a, with z' the sample before. "differences" is
+            R = -mean(u u') / a with u = z - a z', which scatters less above about 10 dB and more below.
+
+    Attributes:
+        estimate: Of y.
+        noise_variance: R.
+        gain: The normalised gain, c K.
+    """
+
+    def __init__(
+        self, a: float, *, memory: float = math.inf, noise_from: Literal["lags", "differences"] = "lags"
+    ) -> None:
+        if not 0 < abs(a) < 1 or not memory >= 1 or noise_from not in ("lags", "differences"):
+            raise InputError("it needs 0 < |a| < 1, a memory of 1 or more, and noise_from 'lags' or 'differences'")
+        self._a, self._memory, self._noise_from, self._steps = a, memory, noise_from, 0
+        self.estimate: Array = np.zeros(())
+        self.noise_variance: Array = np.zeros(())
+        self.gain: Array = np.full((), 0.5)
+        self._z, self._u, self._power, self._lagged, self._differences, self._innovations = (
+            np.zeros(()) for _ in range(6)
+        )
+
+    @property
+    def error_variance(self) -> Array:
+        """Of `estimate`."""
+        return np.asarray(self.gain * self.noise_variance)
+
+    def scale(self, message_variance: float) -> Array:
+        """c, taken as positive, given the variance of s. Then s is estimate / c, and the paper's K is gain / c."""
+        return np.asarray(np.sqrt((self._power - self.noise_variance) / message_variance))
+
+    def update(self, sample: npt.ArrayLike) -> Array:
+        """Take the next z, and return the new estimate."""
+        z, a = np.array(sample, np.float64), self._a
+        if not np.isfinite(z).all():
+            raise InputError("a sample is not finite")
+        self._steps += 1
+        weight, innovation, u = 1 / min(self._steps, self._memory), z - a * self.estimate, z - a * self._z
+        self._power = self._power + weight * (self._z**2 - self._power)
+        self._lagged = self._lagged + weight * (z * self._z - self._lagged)
+        self._differences = self._differences + weight * (u * self._u * (self._steps > 2) - self._differences)
+        self._innovations = self._innovations + weight * (innovation**2 - self._innovations)
+        if self._noise_from == "lags":
+            self.noise_variance = np.clip(self._power - self._lagged / a, 0.001 * self._power, 0.999 * self._power)
+        else:
+            self.noise_variance = np.clip(-self._differences / a, 1e-9 * self._power, 0.999 * self._power)
+        is_tuned = (self._steps > _WARM_UP) & (self._power > 0) & (self._innovations > 0)
+        tuned = np.clip(1 - self.noise_variance / np.where(is_tuned, self._innovations, 1), 0.01, 0.999)
+        self.gain = np.where(is_tuned, tuned, 0.5)
+        self.estimate, self._z, self._u = a * self.estimate + self.gain * innovation, z, u
+        return self.estimate

@@ -1,0 +1,128 @@
+"""Adaptive array weights. The output of a snapshot x is w^H x, and the noise power of each channel is 1.
+
+Source: N. A. Afanasyev, E. I. Glushankov, D. I. Kirik and E. A. Rylov, "Comparison of Wiener and Kalman solutions for
+antenna array adaptation" (in Russian, 2021). Snapshots are (..., channel): leading axes are arrays run side by side.
+"""
+
+import numpy as np
+import numpy.typing as npt
+
+from radar_pipeline.errors import InputError
+from radar_pipeline.geometry import steering_vector
+from radar_pipeline.sampletypes import Array
+
+
+def _inner(a: Array, b: Array) -> Array:
+    return np.asarray((a.conj() * b).sum(-1))
+
+
+def _outer(a: Array, b: Array) -> Array:
+    return np.asarray(a[..., :, None] * b.conj()[..., None, :])
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return np.asarray((matrix @ vector[..., None])[..., 0])
+
+
+def _checked(snapshot: npt.ArrayLike, channels: int) -> Array:
+    x = np.asarray(snapshot, np.complex128)
+    if x.shape[-1:] != (channels,) or not np.isfinite(x).all():
+        raise InputError(
+            f"a snapshot must be finite, and its last axis must have {channels} channels; its shape is {x.shape}"
+        )
+    return x
+
+
+def _check_forgetting(forgetting: float) -> None:
+    if not 0 < forgetting <= 1:
+        raise InputError(f"forgetting is {forgetting}; it must be above 0 and at most 1")
+
+
+class WienerWeights:
+    """w = R^-1 a / (a^H R^-1 a), with R = loading x identity + the sum of x x^H. Train it on target-free snapshots.
+
+    `forgetting`, such as 0.99, multiplies the sum before each new term.
+    """
+
+    def __init__(self, steering: npt.ArrayLike, *, forgetting: float = 1.0, loading: float = 1.0) -> None:
+        _check_forgetting(forgetting)
+        self._steering, self._forgetting = np.asarray(steering, np.complex128), forgetting
+        self._loading = loading * np.eye(len(self._steering))
+        self._sum: Array = np.zeros_like(self._loading)
+
+    def update(self, snapshot: npt.ArrayLike) -> None:
+        x = _checked(snapshot, len(self._steering))
+        self._sum = self._forgetting * self._sum + _outer(x, x)
+
+    @property
+    def weights(self) -> Array:
+        solved = np.linalg.solve(self._sum + self._loading, self._steering)
+        return np.asarray(solved / _inner(self._steering, solved)[..., None])
+
+
+class KalmanWeights:
+    """The weights as the state of a Kalman filter: w = transition x w + drift, and conj(z) = x^H w + noise.
+
+    Args:
+        channels: The number of elements.
+        steering: With none, it is in pilot mode: `update` takes the wanted output z, and no geometry is needed. With
+            one, it is in look-direction mode: the gain that way is exactly 1, and training must be target-free.
+        drift_variance: q. With 0 it equals `WienerWeights` with a loading of `noise_variance`.
+        noise_variance: r; the default is 1 / channels. The robust form sets q and r to the most that is plausible.
+        transition: phi. Leave it at 1.
+        forgetting: Divides P at each step; an alternative to q.
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        steering: npt.ArrayLike | None = None,
+        *,
+        drift_variance: float = 0.0,
+        noise_variance: float | None = None,
+        transition: float = 1.0,
+        forgetting: float = 1.0,
+    ) -> None:
+        _check_forgetting(forgetting)
+        self._channels, self._q, self._phi, self._forgetting = channels, drift_variance, transition, forgetting
+        self._r = 1 / channels if noise_variance is None else noise_variance
+        if not (self._q >= 0 and self._r > 0):
+            raise InputError("drift_variance must be 0 or more, and noise_variance above 0")
+        self._fixed = self._basis = None
+        if steering is not None:  # w = fixed - B u, with B spanning all that is orthogonal to the steering vector
+            a = _checked(steering, channels)
+            self._fixed, self._basis = a / _inner(a, a), np.linalg.svd(a[:, None])[0][:, 1:]
+        size = channels - (steering is not None)
+        self._state: Array = np.zeros(size, np.complex128)
+        self._covariance: Array = np.eye(size, dtype=np.complex128)
+
+    def update(self, snapshot: npt.ArrayLike, pilot: npt.ArrayLike | None = None) -> None:
+        x = _checked(snapshot, self._channels)
+        if (pilot is None) == (self._fixed is None):
+            raise InputError("give either a steering vector at the start, or a pilot with every snapshot")
+        if self._fixed is not None and self._basis is not None:
+            x, pilot = x @ self._basis.conj(), _inner(self._fixed, x)
+        state = self._phi * self._state
+        covariance = self._phi**2 / self._forgetting * self._covariance + self._q * np.eye(x.shape[-1])
+        spread = _times(covariance, x)
+        gain = spread / (_inner(x, spread).real + self._r)[..., None]
+        self._state = state + gain * (np.conj(np.asarray(pilot)) - _inner(x, state))[..., None]
+        covariance = covariance - _outer(gain, spread)
+        self._covariance = (covariance + covariance.conj().swapaxes(-1, -2)) / 2
+
+    @property
+    def weights(self) -> Array:
+        return self._state if self._basis is None else np.asarray(self._fixed - self._state @ self._basis.T)
+
+
+def sinr_loss_db(weights: npt.ArrayLike, steering: npt.ArrayLike, interference: npt.ArrayLike) -> Array:
+    """The best ratio of signal to interference and noise over the one achieved. `interference` is their covariance."""
+    w, a, covariance = np.asarray(weights), np.asarray(steering), np.asarray(interference)
+    best = _inner(a, np.linalg.solve(covariance, a)).real
+    return np.asarray(10 * np.log10(best * _inner(w, _times(covariance, w)).real / np.abs(_inner(w, a)) ** 2))
+
+
+def beam_pattern_db(weights: npt.ArrayLike, positions_wavelengths: npt.ArrayLike, azimuth_rad: npt.ArrayLike) -> Array:
+    """The power gain |w^H a|^2 of one weight vector at each azimuth."""
+    gain = np.abs(_inner(np.asarray(weights), steering_vector(positions_wavelengths, azimuth_rad)))
+    return np.asarray(20 * np.log10(np.maximum(gain, 1e-15)))
