@@ -11,9 +11,10 @@ if TYPE_CHECKING:
     from radar_pipeline.calibration.file import Calibration
     from radar_pipeline.calibration.measuring import calibrate
     from radar_pipeline.errors import InputError, RadarPipelineError, SettingsError
-    from radar_pipeline.model import Block, Measurements
+    from radar_pipeline.model import Block, Measurements, StreamInfo
     from radar_pipeline.pipeline import Pipeline, process
     from radar_pipeline.settings import Settings, load_settings
+    from radar_pipeline.solver.chain import Solver
     from radar_pipeline.transport.sender import Sender
     from radar_pipeline.transport.subscriber import Subscriber
     from radar_pipeline.transport.wire import Message
@@ -29,6 +30,8 @@ __all__ = [
     "Sender",
     "Settings",
     "SettingsError",
+    "Solver",
+    "StreamInfo",
     "Subscriber",
     "calibrate",
     "load_settings",
@@ -39,7 +42,8 @@ _MODULES = {
     "calibration.file": ("Calibration",),
     "calibration.measuring": ("calibrate",),
     "errors": ("InputError", "RadarPipelineError", "SettingsError"),
-    "model": ("Block", "Measurements"),
+    "model": ("Block", "Measurements", "StreamInfo"),
+    "solver.chain": ("Solver",),
     "pipeline": ("Pipeline", "process"),
     "settings": ("Settings", "load_settings"),
     "transport.sender": ("Sender",),

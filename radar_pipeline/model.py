@@ -1,6 +1,6 @@
 """What goes into the pipeline, and what comes out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
@@ -145,6 +145,12 @@ _TYPES |= dict.fromkeys(("poor_fit", "clipped", "calibrated", "model_based"), np
 _BY_CHANNEL = ("phase_diff_rad", "phase_diff_std_rad", "amplitude")
 
 
+def rows_of(columns: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Columns, as arrays or lists, to dictionaries of plain Python values."""
+    lists = (column.tolist() if isinstance(column, np.ndarray) else column for column in columns.values())
+    return (dict(zip(columns, values, strict=False)) for values in zip(*lists, strict=True))
+
+
 def _column(name: str, values: Any) -> Array:
     if name == "time_ns":
         times = np.array([0 if time is None else time for time in values], np.int64)
@@ -195,9 +201,7 @@ class Measurements:
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """Each row as a dictionary of plain Python values."""
-        columns = self.columns()
-        for values in zip(*(column.tolist() for column in columns.values()), strict=True):
-            yield dict(zip(columns, values, strict=False))
+        return rows_of(self.columns())
 
     @classmethod
     def empty(cls, channels: int) -> Self:
@@ -228,6 +232,34 @@ class Measurements:
             join = np.ma.concatenate if field.name == "time_ns" else np.concatenate
             joined[field.name] = join([getattr(part, field.name) for part in parts])
         return cls(**joined)
+
+
+@dataclass(frozen=True)
+class StreamInfo:
+    """What a solver needs to know of the stream that measurements came from, after any front end.
+
+    Attributes:
+        restarts: Changes whenever the sample indices start afresh.
+        next_sample: Every window that starts before it has been processed.
+    """
+
+    sample_rate_hz: float | None
+    is_complex: bool = True
+    frame_samples: int | None = None
+    range_step_m: float | None = None
+    carrier_hz: float | None = None
+    restarts: int = 0
+    next_sample: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, kind in {
+            "sample_rate_hz": Real,
+            "range_step_m": Real,
+            "carrier_hz": Real,
+            "frame_samples": Integral,
+        }.items():
+            _check_range(name, getattr(self, name), kind, 0, 1e18)
+        _check_range("next_sample", self.next_sample, Integral, 0, limits.MAX_INDEX)
 
 
 @dataclass

@@ -19,7 +19,7 @@ from radar_pipeline.frontends.chain import FrontEnds
 from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.frontends.plan import plan_for
 from radar_pipeline.interference import Rejector, directions_for
-from radar_pipeline.model import Block, Counters, Layout, Measurements
+from radar_pipeline.model import Block, Counters, Layout, Measurements, StreamInfo
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
 
@@ -65,6 +65,11 @@ class Pipeline:
             self.counters.samples_discarded += self.counters.samples_pending
             self.counters.samples_pending = 0
 
+    @property
+    def stream(self) -> StreamInfo | None:
+        """What a `Solver` needs beside the measurements; None before the first push."""
+        return self._run.describe() if self._run else None
+
     def why_nothing(self) -> str:
         """A sentence on why there have been no measurements; empty once there have been some."""
         if self._run is None:
@@ -89,6 +94,7 @@ class _Run:
         slow = plan.slow._replace(dtype=np.dtype(np.complex128)) if self._rejector else plan.slow
         self.estimator = Estimator(self.settings, slow, plan.mirrored, counters)
         self._nothing = Measurements.empty(plan.slow.channels)
+        self._plan, self._reached = plan, 0
         self._next_sample: int | None = None
         self._carrier_hz: float | None = None
 
@@ -100,9 +106,22 @@ class _Run:
             if parts := [part for windows in self._windower.cut(slow) for part in self._measure(windows)]:
                 found = Measurements.concatenate(parts)
                 count_findings(found, self.settings, self._counters)
-            self._front_ends.forget_before((slow.first_sample or 0) + len(slow) - self._windower.held)
+            self._reached = (slow.first_sample or 0) + len(slow) - self._windower.held
+            self._front_ends.forget_before(self._reached)
         self._settle(len(block), self._counters.windows - windows_before)
         return found
+
+    def describe(self) -> StreamInfo:
+        plan = self._plan
+        return StreamInfo(
+            plan.rate_hz,
+            plan.slow.parts == 2,
+            self.settings.slow_frame,
+            plan.range_step_m,
+            self._carrier_hz,
+            self._counters.restarts,
+            self._reached,
+        )
 
     def _measure(self, windows: Windows) -> Iterator[Measurements]:
         rejector, count = self._rejector, len(windows.offsets)

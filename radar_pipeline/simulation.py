@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.model import Block, Measurements, wrap
+from radar_pipeline.movers import add_echo
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 from radar_pipeline.settings.scene import Scene, Target
@@ -43,7 +44,7 @@ def _examples(scene: Scene) -> list[Target]:
         Target(bin=scene.bins // 5, frequency_hz=0.072 * rate, snr_db=25),
         Target(bin=scene.bins // 2, frequency_hz=receding * 0.15 * rate, snr_db=0, start_s=scene.duration_s / 4),
         Target(bin=scene.bins * 4 // 5, frequency_hz=rate / 4, snr_db=12, drift_hz_per_s=drift, fading_hz=rate / 8e3),
-    ][: scene.bins]
+    ][: 0 if scene.movers else scene.bins]
 
 
 class Simulator:
@@ -83,6 +84,8 @@ class Simulator:
             amplitude = math.sqrt(scene.noise_variance * 10 ** (target.snr_db / 10) * 2 / parts)
             wave = amplitude * np.outer(echo, np.exp(1j * np.radians(target.phases_deg or ())))
             samples[:, :, target.bin] += wave if parts == 2 else wave.real
+        for mover in scene.movers:
+            add_echo(samples, mover, time_s, scene)
         self._next += count
         return Block(samples, first, scene.sample_rate_hz)
 

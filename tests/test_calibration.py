@@ -142,3 +142,21 @@ def test_a_reload_picks_up_a_new_file_and_new_kernels(rng, daemon):
         daemon.reload()
     assert (np.abs(daemon.found.phase_diff_rad).max(1) < 0.05).tolist() == [False, True, True]
     assert "Compiling" not in daemon.log.partition("Ready")[2]
+
+
+def test_a_rival_in_the_same_bin_is_refused(rng):
+    samples = received(rng)
+    rival = 10 * GAINS * np.exp(-1.1j * np.arange(len(samples)))[:, None, None]
+    with pytest.raises(InputError, match="like strength"):
+        calibrate(samples + 1.3 * rival, nested())
+
+
+def test_a_slow_echo_beside_the_reflector_is_not_taken_for_drift(rng, tmp_path, caplog):
+    samples = np.concatenate([received(rng, windows=100), 10 + noise(rng, (12800, 3, 1))], 2)
+    calibrate(samples, nested(calibration__reflector_bin=1)).save(tmp_path / "c.yaml")
+    samples[6400:8960, :, 1] += 5 * np.exp(1j * (0.02 * np.arange(2560)[:, None] + [0, 2, -2]))
+    found = Pipeline(nested(calibration__file=str(tmp_path / "c.yaml"), calibration__reflector_bin=1)).push(samples)
+    errors, deviations = phase_errors(found[found.bin == 0], np.zeros((3, 1)))
+    assert np.abs(errors / deviations).max() < 4.5
+    assert found.calibrated[found.bin == 0].tolist() == [True] * 50 + [False] * 20 + [True] * 30
+    assert caplog.text.count("has jumped") == 1

@@ -19,7 +19,9 @@ def examples(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/methods.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/{name}.md" for name in ("library", "methods", "solver", "tracking"))]
+)
 def test_python_examples_run(page, capsys):
     for example in examples(ROOT / page, "python"):
         exec(example, {})

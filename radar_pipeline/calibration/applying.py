@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 _REFLECTOR_STD_RAD = 0.3  # a reflector measured worse than this is taken as gone
 _BASELINE_WINDOWS = 10
+_JUMP_DEVIATIONS, _JUMP_RAD = 5.0, 0.02  # a change beyond their sum in one window is a passing echo, and not drift
 _MEMORY_TIMES = 20  # correlation times, over which the drift filter tunes itself
 
 
@@ -55,6 +56,8 @@ class Reflector:
         windows_per_time = settings.calibration.drift_time_s * plan.rate_hz / settings.window
         a = min(math.exp(-1 / max(windows_per_time, 1)), 1 - 1e-12)
         self._filter = SelfTuningFilter(a, memory=max(_MEMORY_TIMES * windows_per_time, 100), noise_from="differences")
+        self._most_rad_per_window, self._followed, self._unseen = np.pi / max(windows_per_time, 1), 0, 0
+        self._usual_noise: Array = np.zeros(plan.slow.channels)
         self._sum = np.zeros(plan.slow.channels, np.complex128)
         self._baseline: Array | None = None
         self._baseline_variance: Array = np.zeros(plan.slow.channels)
@@ -68,7 +71,7 @@ class Reflector:
         return np.angle(self._sum) if self._windows else None
 
     def follow(self, windows: Windows) -> tuple[Array, Array]:
-        """For each window and channel, the drift and its variance; NaN where the reflector is not seen."""
+        """For each window and channel, the drift and its variance. Without the reflector: the last drift, and NaN."""
         settings, slow = self._plan.settings, self._plan.slow
         reference = settings.estimator.reference_channel
         drift, variance = np.full((2, len(windows.offsets), slow.channels), np.nan)
@@ -81,7 +84,7 @@ class Reflector:
                 own = samples.var(0) / (2 * settings.window * np.abs(mean) ** 2)
             is_live = mean != 0
             if not (is_live[reference] and np.all(own[is_live] < _REFLECTOR_STD_RAD**2)):
-                log.warning("The reflector in bin %d is not seen, so calibration drift cannot be followed.", self._bin)
+                drift[number] = self._hold("is not seen")
                 continue
             phases = np.angle(mean * mean[reference].conj()) * (-1 if self._plan.mirrored else 1)
             noise = np.where(is_live, own + own[reference], 0) * (np.arange(slow.channels) != reference)
@@ -92,11 +95,25 @@ class Reflector:
                     self._baseline, self._baseline_variance = self.mean_phases, noise / _BASELINE_WINDOWS
                 continue
             expected = self._filter.estimate
-            drift[number] = self._filter.update((expected + wrap(phases - self._baseline - expected)) * is_live)
+            change = wrap(phases - self._baseline - expected) * is_live
+            limit = _JUMP_DEVIATIONS * np.sqrt(self._usual_noise + self._filter.error_variance) + _JUMP_RAD
+            limit += self._most_rad_per_window * (self._unseen + 1)  # so a lasting step is followed in the end
+            if self._followed >= _BASELINE_WINDOWS and np.any(np.abs(change) > limit):
+                drift[number] = self._hold("has jumped, as when something moves in its bin")
+                continue
+            self._followed, self._unseen = self._followed + 1, 0
+            self._usual_noise += (noise - self._usual_noise) / min(self._followed, 100)
+            drift[number] = self._filter.update((expected + change) * is_live)
             variance[number] = (
                 np.maximum(self._filter.error_variance, self._filter.gain * noise) + self._baseline_variance
             )
         return drift, variance
+
+    def _hold(self, why: str) -> Array:
+        if not self._unseen:
+            log.warning("The reflector in bin %d %s, so calibration drift cannot be followed.", self._bin, why)
+        self._unseen += 1
+        return self._filter.estimate
 
 
 class Corrector:
@@ -154,7 +171,7 @@ class Corrector:
             offset, variance, calibrated = (
                 np.nan_to_num(drift),
                 np.nan_to_num(drift_variance),
-                calibrated & ~np.isnan(drift[:, 0]),
+                calibrated & ~np.isnan(drift_variance[:, 0]),
             )
         if self.holds:
             offset += self._phase - self._phase[reference]

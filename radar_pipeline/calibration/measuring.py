@@ -15,6 +15,7 @@ from radar_pipeline.settings import Settings, SettingsLike, as_settings
 
 MOST_ROWS = 200_000  # the rest of a longer capture would add nothing
 _FEWEST_WINDOWS = 3
+_TWO_TONES_WINDOW = 32
 _WANDER_RAD = 0.03  # beyond three stated deviations
 _RIVAL_DB, _RIVAL_RAD = 6.0, 0.1
 
@@ -33,6 +34,8 @@ def calibrate(
     """
     given = as_settings(settings)
     tree = given.processing()
+    if given.estimator.mode == "optimal" and given.window >= _TWO_TONES_WINDOW:  # to see a rival in the source's bin
+        tree["estimator"] |= {"max_tones": max(given.estimator.max_tones, 2)}
     pipeline = Pipeline(tree | {"interference": None, "calibration": tree["calibration"] | {"file": None}})
     blocks = (
         [Block(samples)] if isinstance(samples, np.ndarray) else [samples] if isinstance(samples, Block) else samples
@@ -41,7 +44,7 @@ def calibrate(
     for block in blocks:
         conditions.add((sender_run(block.run), block.carrier_hz))
         found = pipeline.push(block)
-        parts.append(found[(found.tone == 0) & (found.bin == bin if bin is not None else True)])
+        parts.append(found if bin is None else found[found.bin == bin])
         if sum(map(len, parts)) > MOST_ROWS:
             break
     runs, carriers = ({value for value in column if value} for column in zip(*conditions or [("", None)], strict=True))
@@ -74,8 +77,8 @@ def _mean_phase(rows: Measurements) -> Array:
 
 def _source(found: Measurements, windows: int) -> Measurements:
     """The usable rows of the strongest bin that holds an echo most of the time."""
-    bins, counts = np.unique(found.bin, return_counts=True)
-    lasting = [found[found.bin == each] for each in bins[counts >= max(windows / 2, _FEWEST_WINDOWS)]]
+    echoes, counts = np.unique(label := found.bin + 1j * found.tone, return_counts=True)
+    lasting = [found[label == each] for each in echoes[counts >= max(windows / 2, _FEWEST_WINDOWS)]]
     if not lasting:
         raise InputError(
             f"there is no steady source to calibrate on: the best bin has an echo in {counts.max()} of {windows} "
@@ -87,7 +90,9 @@ def _source(found: Measurements, windows: int) -> Measurements:
         differs = np.abs(wrap(_mean_phase(other) - _mean_phase(rows))).max() > _RIVAL_RAD
         if differs and np.median(other.snr_db) > np.median(rows.snr_db) - _RIVAL_DB:
             raise InputError(
-                f"bins {rows.bin[0]} and {other.bin[0]} hold sources of like strength; choose one with --bin"
+                f"bin {rows.bin[0]} holds two sources of like strength; switch one off, or set a frequency band"
+                if rows.bin[0] == other.bin[0]
+                else f"bins {rows.bin[0]} and {other.bin[0]} hold sources of like strength; choose one with --bin"
             )
     is_dead = np.isnan(rows.phase_diff_rad)
     usable = ~rows.clipped & ~is_dead.any(1)

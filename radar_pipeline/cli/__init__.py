@@ -10,6 +10,7 @@ from radar_pipeline.cli import (
     replay,
     run,
     simulate,
+    solve,
     subscribe,
 )
 from radar_pipeline.command import new_app, run_app
@@ -19,6 +20,7 @@ for _command in (
     demo.demo,
     replay.replay,
     run.run,
+    solve.solve,
     subscribe.subscribe,
     probe.probe,
     calibrate.calibrate,

@@ -1,4 +1,4 @@
-"""Runs the simulator driver and the daemon as processes of their own, and subscribes to the result."""
+"""Runs the simulator driver, the daemon and the solver as processes of their own, and subscribes to the result."""
 
 import contextlib
 import ctypes
@@ -7,18 +7,21 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from radar_pipeline.command import say
 from radar_pipeline.errors import RadarPipelineError, SettingsError
 from radar_pipeline.model import Measurements
+from radar_pipeline.movers import geometry_of
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.sockets import free_endpoints
 from radar_pipeline.transport.subscriber import Subscriber
+from radar_pipeline.transport.wire import Message
 
 _SET_PARENT_DEATH_SIGNAL = 1
-_LONGEST_S = 5.0  # a longer scene is played faster than real time
+_LONGEST_S = 3.0  # a longer scene is played faster than real time
 
 
 def _end_with_parent() -> None:
@@ -42,37 +45,77 @@ def _child(*words: str) -> Iterator[subprocess.Popen[bytes]]:
                 child.kill()
 
 
-def rehearse(settings: Settings) -> tuple[Measurements, dict[str, int], int]:
-    """The measurements, the daemon's last counters, and the messages missed. Only loopback is used."""
-    scene, (source, sink) = settings.simulation, free_endpoints(2)
-    local = settings.processing() | {
-        "simulation": scene.model_dump(mode="json"),
-        "input": {"endpoint": source},
-        "output": {"endpoint": sink},
-        "metrics": {"stall_s": 3600},
-        "log": {"level": "warning"},
-    }
-    parts = [Measurements.empty(scene.channels)]
+class Outcome(NamedTuple):
+    found: Measurements
+    tracks: list[dict[str, Any]]
+    counters: dict[str, int]  # the daemon's last
+    missed: int
+
+
+def rehearse(settings: Settings) -> Outcome:
+    """A scene with movers also gets a solver. Only loopback is used."""
+    scene, (source, sink, solved) = settings.simulation, free_endpoints(3)
+    local = (
+        settings.processing()
+        | (geometry_of(scene) if scene.movers else {})
+        | {
+            "simulation": scene.model_dump(mode="json"),
+            "input": {"endpoint": source},
+            "output": {"endpoint": sink},
+            "solver": settings.solver.model_dump(mode="json") | {"endpoint": solved},
+            "track": settings.track,
+            "metrics": {"stall_s": 3600},
+            "log": {"level": "warning"},
+        }
+    )
     with contextlib.ExitStack() as stack:
         file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "demo.yaml")
         file.write_text(Settings.model_validate(local).model_dump_json())
-        say(f"Starting the daemon, with input on {source} and output on {sink}.")
-        children = [stack.enter_context(_child("radar_pipeline", "run", "-c", str(file)))]
-        subscriber = stack.enter_context(Subscriber(sink, ["phase", "status"]))
-        while not any(child.poll() for child in children):
-            message = subscriber.receive(0.2)
-            if message and message.topic == "phase":
-                parts.append(message.measurements)
-            elif message and len(children) == 1:
-                say("Starting the simulator driver.")
-                speed = str(max(scene.duration_s / _LONGEST_S, 1.0))
-                children.append(
-                    stack.enter_context(_child("radar_drivers", "simulator", "-c", str(file), "--speed", speed))
-                )
-            elif message:
-                counters = message.body["counters"]
-                if counters["messages_rejected"]:
-                    raise SettingsError("the settings do not suit the scene; the daemon's warning above says why")
-                if counters["samples_received"] == scene.length and not message.body["queue_bytes"]:
-                    return Measurements.concatenate(parts), counters, subscriber.missed
-    raise RadarPipelineError("the daemon or the driver stopped early; its message is above")
+        children: list[subprocess.Popen[bytes]] = []
+        messages: list[Message] = []
+
+        def start(*words: str) -> None:
+            children.append(stack.enter_context(_child(*words, "-c", str(file))))
+
+        def status_of(subscriber: Subscriber, is_awaited: Callable[[dict[str, Any]], object]) -> dict[str, Any]:
+            while not any(child.poll() for child in children):
+                if (message := subscriber.receive(0.2)) and message.topic != "status":
+                    messages.append(message)
+                elif message and is_awaited(message.body):
+                    return message.body
+            raise RadarPipelineError("one of the demo's processes stopped early; its message is above")
+
+        say(f"Starting the daemon{', the solver' * bool(scene.movers)} and the simulator driver, on loopback.")
+        start("radar_pipeline", "run")
+        daemon, solver = (
+            stack.enter_context(Subscriber(*each))
+            for each in ((sink, ["phase", "status"]), (solved, ["track", "status"]))
+        )
+        if scene.movers:
+            start("radar_pipeline", "solve")
+            status_of(solver, lambda status: status["connected"])
+        status_of(daemon, bool)
+        start("radar_drivers", "simulator", "--speed", str(max(scene.duration_s / _LONGEST_S, 1.0)))
+        counters = status_of(daemon, lambda status: _has_ended(status, scene.length))["counters"]
+        if scene.movers:
+            status_of(
+                solver,
+                lambda s: (
+                    s["counters"]["measurements"] >= counters["measurements"]
+                    or s["counters"]["messages_missed"] + s["counters"]["messages_refused"]
+                ),
+            )
+        found = [message.measurements for message in messages if message.topic == "phase"]
+        tracks = [row for message in messages if message.topic == "track" for row in message.rows()]
+        return Outcome(
+            Measurements.concatenate([Measurements.empty(scene.channels), *found]),
+            tracks,
+            counters,
+            daemon.missed + solver.missed,
+        )
+
+
+def _has_ended(status: dict[str, Any], length: int) -> bool:
+    if status["counters"]["messages_rejected"]:
+        raise SettingsError("the settings do not suit the scene; the daemon's warning above says why")
+    return bool(status["counters"]["samples_received"] == length and not status["queue_bytes"])

@@ -1,6 +1,7 @@
 """`radar-pipeline replay`."""
 
 import contextlib
+import enum
 import logging
 import time
 from collections.abc import Callable
@@ -13,6 +14,12 @@ from radar_pipeline.command import ConfigOption, SetOption, check_speed, say, se
 from radar_pipeline.errors import InputError
 
 log = logging.getLogger(__name__)
+
+
+class Emit(enum.StrEnum):
+    phase = "phase"
+    position = "position"
+    track = "track"
 
 
 def replay(
@@ -29,6 +36,7 @@ def replay(
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write to a .jsonl, .csv or .parquet file.")
     ] = None,
+    emit: Annotated[Emit, typer.Option(help="Positions and tracks need the array's geometry.")] = Emit.phase,
     publish: Annotated[
         bool, typer.Option("--publish", help="Also publish on output.endpoint, as the daemon does.")
     ] = False,
@@ -51,27 +59,37 @@ def replay(
     if capture.damage:
         log.warning("%s. The %s whole samples are processed.", capture.damage, f"{capture.length:,}")
     with contextlib.ExitStack() as stack:
-        sinks = [stack.enter_context(results_file(output, capture.files)) if output else RowPrinter()]
+        write = stack.enter_context(results_file(output, capture.files)) if output else RowPrinter()
         from radar_pipeline.findings import summary
         from radar_pipeline.pipeline import Pipeline, check_layout
 
-        pipeline = Pipeline(settings)
+        pipeline, solver, stage = Pipeline(settings), None, None
+        if emit != Emit.phase:
+            from radar_pipeline.solver.chain import Solver
+
+            solver = Solver(settings, tracking=emit == Emit.track)
         sleep: Callable[[float], None] = time.sleep
         if publish:
             from radar_pipeline.service.broadcast import broadcast
 
             check_layout(settings, next(capture.blocks()).layout, pipeline.calibration)  # before anyone is kept waiting
-            stage = stack.enter_context(broadcast(settings, pipeline.counters, subscribers))
-            sinks, sleep = [*sinks, stage.publish], stage.sleep
+            stage = stack.enter_context(broadcast(settings, pipeline, subscribers, emit.value))
+            sleep = stage.sleep
         advance, began = stack.enter_context(progress_bar(paths[0].name, capture.length)), time.monotonic()
         for block in paced(capture.blocks(), speed, settings.stream.sample_rate_hz, sleep):
             found = pipeline.push(block)
-            for sink in sinks:
-                sink(found)
+            if solver and pipeline.stream:
+                solver.check(pipeline.stream, found.amplitude.shape[1])
+            rows = getattr(solver.push(found, pipeline.stream), f"{emit.value}s") if solver else found
+            write(rows)
+            if stage:
+                stage.publish(emit.value, rows.columns())
             advance(len(block))
         pipeline.finish()
     counters = pipeline.counters
     say("\n".join([*summary(counters, time.monotonic() - began), pipeline.why_nothing()]).rstrip())
+    if solver:
+        say(solver.counters.summary(emit == Emit.track))
     if counters.frames_too_short and not counters.samples_processed:
         raise InputError(f"every frame is shorter than gate.window, which is {settings.window}")
     if capture.damage:

@@ -1,6 +1,7 @@
 """The demo's closing tables: estimates beside the truth."""
 
 import math
+from typing import Any
 
 import numpy as np
 from rich import box
@@ -8,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from radar_pipeline.model import Measurements
+from radar_pipeline.movers import place
 from radar_pipeline.results.table import with_error
 from radar_pipeline.settings import Settings
 from radar_pipeline.settings.scene import Scene, Target
@@ -25,16 +27,14 @@ def print_scorecard(scene: Scene, found: Measurements, settings: Settings) -> No
         if len(result.rows):
             _add_last_window(last, target, result, reference)
         overall.add_row(str(target.bin), _described(target), *_scores(scene, target, result, settings.window))
-    console = Console(highlight=False)
-    console.begin_capture()
-    console.print(
-        f"Simulated {scene.duration_s:g} s of {scene.channels} {scene.kind} channels x {scene.bins} range bins at "
-        f"{scene.sample_rate_hz:g} Hz.\n"
-    )
-    console.print(last, overall)
     strays = np.isin(found.bin, [target.bin for target in targets], invert=True).sum()
-    console.print(f"Bound: the Cramer-Rao bound for a steady echo. Results in empty bins: {strays}.")
-    print(console.end_capture(), end="")
+    _show(
+        f"Simulated {scene.duration_s:g} s of {scene.channels} {scene.kind} channels x {scene.bins} range bins at "
+        f"{scene.sample_rate_hz:g} Hz.\n",
+        last,
+        overall,
+        f"Bound: the Cramer-Rao bound for a steady echo. Results in empty bins: {strays}.",
+    )
 
 
 def _table(title: str, *headings: str) -> Table:
@@ -73,3 +73,38 @@ def _scores(scene: Scene, target: Target, result: Comparison, window: int) -> li
         "-" if target.fading_hz else f"{np.degrees(bound):.2f}°",
         f"{np.mean(np.abs(errors) < 1.96 * deviations):.0%}",
     ]
+
+
+def print_tracks(scene: Scene, tracks: list[dict[str, Any]], window: int) -> None:
+    """Each track is scored against the target that it stays nearest to."""
+    table = _table("Tracks against the truth", "Track", "Target", "From, to (s)", "Coasted", "RMS error", "Stated")
+    for track_id in sorted({row["track_id"] for row in tracks}):
+        rows = [row for row in tracks if row["track_id"] == track_id]
+        time_s = (np.array([row["start_sample"] for row in rows]) + (window - 1) / 2) / scene.sample_rate_hz
+        found = np.array([complex(*row["position_m"][:2]) for row in rows])
+        errors = [np.sqrt(np.mean(np.abs(found - place(mover, time_s)) ** 2)) for mover in scene.movers]
+        mover = scene.movers[int(np.argmin(errors))]
+        stated = np.sqrt(np.mean([np.trace(np.array(row["covariance"])[:3, :3]) for row in rows]))
+        described = f"{np.hypot(*mover.velocity_m_s):.1f} m/s, turning {mover.turn_deg_per_s:g}°/s"
+        coasted = f"{np.mean([row['coasting'] for row in rows]):.0%}"
+        table.add_row(
+            str(track_id),
+            described,
+            f"{time_s[0]:.1f}, {time_s[-1]:.1f}",
+            coasted,
+            f"{min(errors):.2f} m",
+            f"{stated:.2f} m",
+        )
+    _show(
+        f"Simulated {scene.duration_s:g} s of {len(scene.movers)} moving targets, "
+        f"in range bins of {scene.range_step_m:g} m.\n",
+        table,
+    )
+
+
+def _show(*things: object) -> None:
+    """Through `print`, because rich would end the program with an error if the reader has closed the pipe."""
+    console = Console(highlight=False)
+    with console.capture() as capture:
+        console.print(*things, sep="\n")
+    print(capture.get(), end="")

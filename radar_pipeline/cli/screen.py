@@ -4,11 +4,14 @@ import contextlib
 import shutil
 import sys
 from collections.abc import Callable, Iterator
+from typing import Any
+
+import orjson
 
 from radar_pipeline.command import write_out
 from radar_pipeline.model import Measurements
-from radar_pipeline.results import jsonl
-from radar_pipeline.results.table import table_lines
+from radar_pipeline.results import jsonl, table
+from radar_pipeline.solver.rows import Rows
 
 
 class RowPrinter:
@@ -16,20 +19,27 @@ class RowPrinter:
 
     def __init__(self) -> None:
         self._is_terminal = sys.stdout.isatty()
-        self._channels = 0
+        self._shown: object = None  # what the last heading was for
 
-    def __call__(self, found: Measurements) -> None:
+    def __call__(self, found: Measurements | Rows) -> None:
         if not len(found):
             return
-        if self._is_terminal:
-            channels = found.phase_diff_rad.shape[1]
-            print(
-                "\n".join(table_lines(found, shutil.get_terminal_size().columns, channels != self._channels)),
-                flush=True,
-            )
-            self._channels = channels
-        else:
+        if not self._is_terminal:
             write_out(jsonl.lines(found.columns()))
+        elif isinstance(found, Measurements):
+            is_new, self._shown = found.amplitude.shape[1] != self._shown, found.amplitude.shape[1]
+            print("\n".join(table.table_lines(found, shutil.get_terminal_size().columns, is_new)), flush=True)
+        else:
+            self.solved(list(found.rows()))
+
+    def solved(self, rows: list[dict[str, Any]]) -> None:
+        """Positions or tracks."""
+        if not self._is_terminal:
+            write_out(b"".join(orjson.dumps({"v": jsonl.FORMAT_VERSION} | row) + b"\n" for row in rows))
+        elif rows:
+            lines = table.track_lines if "track_id" in rows[0] else table.position_lines
+            is_new, self._shown = lines != self._shown, lines
+            print("\n".join(lines(rows, is_new)), flush=True)
 
 
 @contextlib.contextmanager

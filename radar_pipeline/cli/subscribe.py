@@ -18,10 +18,14 @@ _SILENCE_S = 3.0
 class Topic(enum.StrEnum):
     phase = "phase"
     status = "status"
+    position = "position"
+    track = "track"
 
 
 def subscribe(
-    endpoint: Annotated[str | None, typer.Argument(help="The daemon's output. [default: output.endpoint]")] = None,
+    endpoint: Annotated[
+        str | None, typer.Argument(help="The daemon's output. [default: output.endpoint, or solver.endpoint]")
+    ] = None,
     config: ConfigOption = None,
     overrides: SetOption = None,
     topics: Annotated[list[Topic] | None, typer.Option("--topic", help="Repeatable. [default: phase]")] = None,
@@ -37,18 +41,23 @@ def subscribe(
     from radar_pipeline.transport.subscriber import Subscriber
 
     settings, show, left, began = settings_from(config, overrides), RowPrinter(), count or math.inf, time.monotonic()
-    endpoint = endpoint or settings.output.endpoint
+    is_solved = bool({Topic.position, Topic.track} & set(topics or ()))
+    endpoint = endpoint or (settings.solver if is_solved else settings.output).endpoint
     with Subscriber(endpoint, [topic.value for topic in topics or [Topic.phase]], settings=settings) as subscriber:
         with stop_on_sigterm():
             while left > 0:
                 message = subscriber.receive(1.0)
                 if message is None:
                     if (silent_s := time.monotonic() - (subscriber.last_heard or began)) > _SILENCE_S:
-                        log.warning("Nothing from %s for %.0f s. Is the daemon running?", endpoint, silent_s)
+                        log.warning("Nothing from %s for %.0f s. Is its publisher running?", endpoint, silent_s)
                 elif message.topic == Topic.phase:
                     found = message.measurements[: int(min(left, len(message.measurements)))]
                     show(found)
                     left -= len(found)
+                elif message.topic != Topic.status:
+                    rows = message.rows()
+                    show.solved(rows[: int(min(left, len(rows)))])
+                    left -= len(rows)
                 else:
                     write_out(orjson.dumps(message.body) + b"\n")
                     left -= 1

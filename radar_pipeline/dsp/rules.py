@@ -64,7 +64,7 @@ def rules_for(settings: Settings, layout: Layout, mirrored: bool) -> Rules:
         has_band=has_band,
         is_spectral=is_spectral,
         seeks_weak=is_spectral and not has_band,
-        removes_dc=gate.remove_dc,
+        removes_dc=gate.remove_dc or layout.parts == 1,
         tones=estimator.max_tones,
         most_drift=2 * math.pi * estimator.max_drift_hz_per_s / rate_hz**2,
         clutter_memory=math.exp(-1 / max(gate.clutter_time_s * rate_hz, 2)) if gate.noise_floor == "kalman" else 0.0,

@@ -32,7 +32,8 @@ class FrontEnds:
         self._unmixer = None
         if cells := settings.fmcw.reflector_bins:
             first, last = settings.pulsed.bins or (0, (settings.pulsed.samples_per_pulse or source.bins) - 1)
-            self._unmixer = Unmixer(cells, settings.fmcw.reflector_knots, last - first + 1, source.parts == 1)
+            knots, tapers = settings.fmcw.reflector_knots, settings.fmcw.window != "none"
+            self._unmixer = Unmixer(cells, knots, last - first + 1, source.parts == 1, tapers)
         self._next_inputs: list[int | None] = [None] * len(self._stages)
 
     @property

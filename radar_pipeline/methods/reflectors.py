@@ -20,6 +20,8 @@ from radar_pipeline.sampletypes import Array
 
 log = logging.getLogger(__name__)
 
+_MOST_MISFIT = 3.0
+
 ILL_CONDITIONED = 100.0
 MOST_UNKNOWNS = 512
 MOST_ELEMENTS = 2**25  # of H
@@ -151,4 +153,10 @@ def fit_reflectors(
     own = np.einsum("imin->imn", p.reshape(delays.size, knots, delays.size, knots))
     std = np.sqrt(np.einsum("km,imn,kn->ik", basis, own, basis).real)
     misfit = float(np.mean(np.abs(z - h @ x) ** 2) / noise_variance)
+    if misfit > _MOST_MISFIT:
+        log.warning(
+            "The residual is %.3g times the noise variance: check the delays, or add reflectors or knots.", misfit
+        )
+    if len(f) > 1 and np.abs(delays).max() * (step := np.abs(np.diff(f)).min()) >= 1:
+        log.warning("A delay aliases: this frequency step tells delays apart only up to %.4g s.", 1 / step)
     return ReflectorFit(f, delays, x.reshape(-1, knots) @ basis.T, std, condition, float(noise_variance), misfit)

@@ -9,10 +9,11 @@ from radar_pipeline.errors import InputError
 from radar_pipeline.model import Measurements
 from radar_pipeline.results.jsonl import JsonlWriter
 from radar_pipeline.results.tabular import CsvWriter, ParquetWriter
+from radar_pipeline.solver.rows import Rows
 
 log = logging.getLogger(__name__)
 
-Write = Callable[[Measurements], object]
+Write = Callable[[Measurements | Rows], object]
 
 _WRITERS: dict[str, type[JsonlWriter | CsvWriter | ParquetWriter]] = {
     ".jsonl": JsonlWriter,

@@ -13,7 +13,11 @@ FORMAT_VERSION = 1
 
 def serialisable(column: Array) -> Any:
     """What orjson takes for a column."""
-    return column.tolist() if isinstance(column, np.ma.MaskedArray) else np.ascontiguousarray(column)
+    return (
+        column.tolist()
+        if isinstance(column, np.ma.MaskedArray) or column.dtype == object
+        else np.ascontiguousarray(column)
+    )
 
 
 def lines(columns: Mapping[str, Array]) -> bytes:
@@ -23,8 +27,11 @@ def lines(columns: Mapping[str, Array]) -> bytes:
         if not len(column):
             return b""
         opening, closing = b"[" * (column.ndim - 1), b"]" * (column.ndim - 1)
-        text = orjson.dumps(serialisable(column), option=orjson.OPT_SERIALIZE_NUMPY)
-        cells.append(text[column.ndim : -column.ndim].split(closing + b"," + opening))
+        if column.dtype == object:  # lists of any length
+            cells.append(list(map(orjson.dumps, column)))
+        else:
+            text = orjson.dumps(serialisable(column), option=orjson.OPT_SERIALIZE_NUMPY)
+            cells.append(text[column.ndim : -column.ndim].split(closing + b"," + opening))
         template += b',"%b":%b%%b%b' % (name.encode(), opening, closing)
     return b"".join(map((template + b"}\n").__mod__, zip(*cells, strict=True)))
 

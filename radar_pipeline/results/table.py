@@ -1,7 +1,8 @@
-"""Measurements as lines of text for a person to read, with angles in degrees."""
+"""Results as lines of text for a person to read, with angles in degrees."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 from radar_pipeline.model import Measurements
 
@@ -38,3 +39,32 @@ def table_lines(found: Measurements, width: int, with_header: bool) -> Iterator[
         flags = "P" * row["poor_fit"] + "C" * row["clipped"]
         fixed = f"{row['start_sample']:>8} {row['bin']:>4} {frequency:>14} {row['snr_db']:>6.1f} {flags:<2}"
         yield fixed + "".join(f"{phase:>{_CELL}}" for phase in phases)
+
+
+def position_lines(rows: Iterable[dict[str, Any]], with_header: bool) -> Iterator[str]:
+    if with_header:
+        yield "Angles in degrees, ± one deviation. ? marks an ambiguous bearing, M a misfit."
+        yield f"{'sample':>8} {'bin':>4} {'azimuth':>14} {'elevation':>13} {'range (m)':>14} {'radial (m/s)':>14}"
+    for row in rows:
+        azimuth, elevation, range_m, radial = (
+            with_error(_number(row[f"{name}_{unit}"]), _number(row[f"{name}_std_{unit}"]), 2)
+            for name, unit in (("azimuth", "deg"), ("elevation", "deg"), ("range", "m"), ("radial_velocity", "m_s"))
+        )
+        flags = "?" * row["ambiguous"] + "M" * row["misfit"]
+        where = f"{azimuth:>14} {elevation:>13} {range_m:>14}"
+        yield f"{row['start_sample']:>8} {row['bin']:>4} {where} {radial:>14} {flags}"
+
+
+def track_lines(rows: Iterable[dict[str, Any]], with_header: bool) -> Iterator[str]:
+    if with_header:
+        yield f"{'sample':>8} {'track':>5} {'x, y, z (m)':>26} {'velocity (m/s)':>23}"
+    for row in rows:
+        position, velocity = (
+            "".join(f"{value:{width}.2f}" for value in row[name])
+            for name, width in (("position_m", 9), ("velocity_m_s", 8))
+        )
+        yield f"{row['start_sample']:>8} {row['track_id']:>5}{position}{velocity}{'  coasting' * row['coasting']}"
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else value

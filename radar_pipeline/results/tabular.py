@@ -41,6 +41,9 @@ class CsvWriter:
             self._file.write(b"" if self._has_rows else header.encode())
             self._has_rows, cells = True, [[b"%d" % FORMAT_VERSION] * count]
             for column in columns.values():
+                if column.dtype == object:  # a list of any length stays in one cell, as JSON
+                    cells.append([b'"%b"' % orjson.dumps(values) for values in column])
+                    continue
                 text = orjson.dumps(serialisable(column.reshape(count, -1)), option=orjson.OPT_SERIALIZE_NUMPY)
                 cells.append(text[2:-2].replace(b"null", b"").split(b"],["))
             self._file.write(b"\n".join(map(b",".join, zip(*cells, strict=True))) + b"\n")
@@ -76,6 +79,8 @@ class ParquetWriter:
             self._writer.close()
 
     def _array(self, column: Array) -> Any:
+        if column.dtype == object:
+            return self._arrow.array(column.tolist(), self._arrow.list_(self._arrow.float64()))
         if column.ndim == 1:
             return self._arrow.array(column, from_pandas=True)  # which reads NaN as null
         offsets = np.arange(len(column) + 1, dtype=np.int32) * column.shape[1]

@@ -3,12 +3,13 @@
 import contextlib
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 
 import zmq
 
-from radar_pipeline.model import Counters, Measurements
+from radar_pipeline.pipeline import Pipeline
+from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
 from radar_pipeline.transport.security import Guard
@@ -19,17 +20,17 @@ _SETTLE_S = 0.1  # for a subscriber's other topics, which arrive one by one
 
 
 class Broadcast:
-    def __init__(self, publisher: Publisher, counters: Counters) -> None:
-        self._publisher, self._counters, self._next_status = publisher, counters, 0.0
+    def __init__(self, publisher: Publisher, pipeline: Pipeline) -> None:
+        self._publisher, self._pipeline, self._next_status = publisher, pipeline, 0.0
 
-    def wait_for(self, subscribers: int) -> None:
+    def wait_for(self, subscribers: int, topic: str) -> None:
         while subscribers > 0:
             self.report_if_due()
-            subscribers -= sum(map("phase".startswith, self._publisher.new_subscriptions(_SETTLE_S)))
+            subscribers -= sum(map(topic.startswith, self._publisher.new_subscriptions(_SETTLE_S)))
         self.sleep(_SETTLE_S)
 
-    def publish(self, found: Measurements) -> None:
-        self._publisher.publish_rows("phase", "measurements", found.columns())
+    def publish(self, topic: str, columns: Mapping[str, Array]) -> None:
+        self._publisher.publish_rows(topic, columns, self._pipeline.stream if topic == "phase" else None)
         self.sleep(0)
 
     def sleep(self, seconds: float) -> None:
@@ -48,23 +49,25 @@ class Broadcast:
 
     def report(self, state: str) -> None:
         self._next_status = time.monotonic() + STATUS_INTERVAL_S
-        counters = asdict(self._counters) | {"messages_rejected": 0}
-        self._publisher.publish_status({"state": state, "time_ns": time.time_ns(), "counters": counters})
+        counters = asdict(self._pipeline.counters) | {"messages_rejected": 0}
+        self._publisher.publish_status(
+            {"state": state, "time_ns": time.time_ns(), "counters": counters, "stream": self._pipeline.stream}
+        )
 
 
 @contextlib.contextmanager
-def broadcast(settings: Settings, counters: Counters, subscribers: int) -> Iterator[Broadcast]:
-    """Enters once that many have subscribed to `phase`, and leaves once they have been sent everything."""
+def broadcast(settings: Settings, pipeline: Pipeline, subscribers: int, topic: str) -> Iterator[Broadcast]:
+    """Enters once that many have subscribed to the topic, and leaves once they have been sent everything."""
     context = zmq.Context()
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(context.destroy)
         guard = cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
         publisher = Publisher(context, settings.output, guard, lossless=True)
         cleanup.callback(publisher.link.close)
-        stage = Broadcast(publisher, counters)
+        stage = Broadcast(publisher, pipeline)
         if subscribers:
             log.info("Waiting for a subscriber on %s.", settings.output.endpoint)
-        stage.wait_for(subscribers)
+        stage.wait_for(subscribers, topic)
         yield stage
         stage.report("finished")
         guard.close()

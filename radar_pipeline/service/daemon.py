@@ -116,7 +116,7 @@ class _Daemon:
         while self._stream.backlog:
             found, arrived_at = self._stream.process_next()
             if len(found):
-                self._publisher.publish_rows("phase", "measurements", found.columns())
+                self._publisher.publish_rows("phase", found.columns(), self._stream.described)
                 self._monitor.latency.observe(time.monotonic() - arrived_at)
             if time.monotonic() > deadline:
                 return

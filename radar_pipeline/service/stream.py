@@ -3,10 +3,10 @@
 import logging
 import math
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
-from radar_pipeline.model import Block, Measurements
+from radar_pipeline.model import Block, Measurements, StreamInfo
 from radar_pipeline.pipeline import Pipeline, check_layout
 from radar_pipeline.sampletypes import name_of
 from radar_pipeline.service.admission import Admission
@@ -43,11 +43,16 @@ class Stream:
         self._handover = Handover(settings.input.queue_bytes)
         self._pipeline, self._epoch = Pipeline(settings), 0
         self._recorder = Recorder(settings) if settings.record.path else None
-        self._unrecorded_before = 0
+        self._unrecorded_before = self._reloads = 0
 
     @property
     def heard_at(self) -> float | None:
         return self._admission.heard_at
+
+    @property
+    def described(self) -> StreamInfo | None:
+        described = self._pipeline.stream
+        return described and replace(described, restarts=described.restarts + self._reloads)
 
     def accept(self, block: Block) -> None:
         now, admission, handover = time.monotonic(), self._admission, self._handover
@@ -128,7 +133,7 @@ class Stream:
                 self._pipeline.finish()
         if processing_changes:
             counters, self._pipeline = self._pipeline.counters, fresh
-            self._pipeline.counters = counters
+            self._pipeline.counters, self._reloads = counters, self._reloads + 1
         self.settings, self.backlog.capacity_bytes = settings, settings.input.queue_bytes
 
     def finish(self) -> None:
@@ -160,6 +165,7 @@ class Stream:
             "rejected": dict(self._rejected),
             "discarded": discarded,
             "input": source,
+            "stream": self.described,
             "queue_bytes": backlog.bytes,
             "recording": "off" if recorder is None else "failed" if recorder.failure else "on",
         }

@@ -21,6 +21,15 @@ class Target(Section):
     fading_hz: Number = Field(default=0.0, ge=0, description="a Doppler spread of 0 Hz or more")
 
 
+class Mover(Section):
+    position_m: tuple[Number, Number] = Field(description="[x, y] at the start")
+    velocity_m_s: tuple[Number, Number] = Field(description="[x, y] at the start")
+    snr_db: Number = Field(default=10.0, ge=-100, le=140, description="from -100 to 140 dB")
+    turn_deg_per_s: Number = Field(default=0.0, description="a rate of turn, positive to the left")
+    turn_start_s: Number = Field(default=0.0, ge=0, description="a time of 0 s or more")
+    turn_stop_s: Positive | None = Field(default=None, description="a time after turn_start_s, or null")
+
+
 class Scene(Section):
     sample_rate_hz: Rate = Field(default=8000.0, description="a rate in Hz from 1e-6 to 1e12")
     duration_s: Positive = Field(default=2.048, description="a time above 0 s")
@@ -30,6 +39,9 @@ class Scene(Section):
     noise_variance: Number = Field(default=1.0, ge=1e-20, le=1e20, description="a variance from 1e-20 to 1e20")
     dc: Number = Field(default=10.0, ge=0, le=1e15, description="a level from 0 to 1e15")
     seed: Whole = Field(default=0, ge=0, description="a whole number of 0 or more")
+    carrier_hz: Positive = Field(default=24e9, description="a frequency above 0")
+    range_step_m: Positive = Field(default=1.0, description="a length above 0")
+    movers: tuple[Mover, ...] = Field(default=(), description="a list of moving targets")
     targets: tuple[Target, ...] | None = Field(
         default=None, description="a list of targets, or null for three examples"
     )

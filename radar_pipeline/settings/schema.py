@@ -8,6 +8,7 @@ from radar_pipeline import limits
 from radar_pipeline.settings.arrays import AntennaArray, CalibrationUse, Interference
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.settings.service import Input, Log, Metrics, Output, Record, Security
+from radar_pipeline.settings.solver import Solving, Tracking
 from radar_pipeline.settings.sources import CaptureLayout, Dca1000, Decimate, Fmcw, Indices, Pulsed, Range
 from radar_pipeline.settings.validation import Number, Positive, Rate, Section, Whole
 
@@ -91,6 +92,8 @@ class Settings(Section):
     metrics: Metrics = Metrics()
     log: Log = Log()
     security: Security = Security()
+    solver: Solving = Solving()
+    track: Tracking = Tracking()
     simulation: Scene = Scene()
 
     @property
@@ -115,7 +118,7 @@ class Settings(Section):
 
     def processing(self) -> dict[str, Any]:
         """The sections that a pipeline reads, as a nested mapping."""
-        others = {"dca1000", "input", "output", "record", "metrics", "log", "security", "simulation"}
+        others = {"dca1000", "input", "output", "record", "metrics", "log", "security", "solver", "track", "simulation"}
         return self.model_dump(mode="json", exclude=others)
 
     @model_validator(mode="after")

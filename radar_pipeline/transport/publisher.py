@@ -3,11 +3,13 @@
 import secrets
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import zmq
 
+from radar_pipeline.model import StreamInfo
 from radar_pipeline.results.jsonl import serialisable
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings.service import Output
@@ -18,6 +20,7 @@ from radar_pipeline.transport.sockets import SMALL_FRAME_BYTES, Link, new_socket
 MESSAGE_BYTES = 2**18  # rows are spread over messages of at most this size, so that the queue is bounded in bytes
 STATUS_INTERVAL_S = 0.5
 _NUMBER_BYTES = 25
+_LIST_NUMBERS = 16
 
 
 class Publisher:
@@ -46,14 +49,22 @@ class Publisher:
 
     def publish_status(self, body: dict[str, Any]) -> None:
         """It carries each topic's count, so that a subscriber also sees a loss that nothing follows."""
-        self.publish("status", body | {"published": {"phase": 0} | self.published})
+        self.publish("status", body | {"published": dict.fromkeys(wire.ROWS_KEY, 0) | self.published})
 
-    def publish_rows(self, topic: str, key: str, columns: Mapping[str, Array]) -> None:
+    def publish_rows(self, topic: str, columns: Mapping[str, Array], stream: StreamInfo | None = None) -> None:
         starts = columns["start_sample"]
-        numbers = sum(int(np.prod(column.shape[1:])) for column in columns.values())
+        numbers = sum(
+            _LIST_NUMBERS if column.dtype == object else int(np.prod(column.shape[1:])) for column in columns.values()
+        )
         step = max(MESSAGE_BYTES // (numbers * _NUMBER_BYTES), 1)
         whole = {name: serialisable(column) for name, column in columns.items()}
         for first in range(0, len(starts), step):
             stop = first + step
             more = stop < len(starts) and bool(starts[stop] == starts[stop - 1])
-            self.publish(topic, {"more": more, key: {name: column[first:stop] for name, column in whole.items()}})
+            reached = stream and (replace(stream, next_sample=int(starts[stop])) if stop < len(starts) else stream)
+            about = {"stream": reached} if reached else {}
+            self.publish(
+                topic,
+                {"more": more, wire.ROWS_KEY[topic]: {name: column[first:stop] for name, column in whole.items()}}
+                | about,
+            )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,12 @@ import numpy as np
 import orjson
 
 from radar_pipeline.errors import InputError, brief
-from radar_pipeline.model import Block, Measurements, checked_shape
+from radar_pipeline.model import Block, Measurements, StreamInfo, checked_shape, rows_of
 from radar_pipeline.sampletypes import dtype_named, name_of
 
 VERSION = 1
 SAMPLES = b"samples"
+ROWS_KEY = {"phase": "measurements", "position": "positions", "track": "tracks"}
 MAX_HEADER_BYTES = 2**14
 MAX_RUN_LENGTH = 128
 
@@ -114,6 +115,23 @@ class Message:
     def measurements(self) -> Measurements:
         """The rows of a `phase` message."""
         return Measurements.from_columns(self.body.get("measurements"))
+
+    @property
+    def stream(self) -> StreamInfo | None:
+        """What a `Solver` needs beside the measurements, from a `phase` or `status` message of the daemon."""
+        if (given := self.body.get("stream")) is None:
+            return None
+        try:
+            return StreamInfo(**{field.name: given[field.name] for field in fields(StreamInfo)})
+        except (KeyError, TypeError):
+            raise InputError("its stream lacks a field") from None
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows of a `phase`, `position` or `track` message, as dictionaries."""
+        try:
+            return list(rows_of(self.body[ROWS_KEY[self.topic]]))
+        except (KeyError, TypeError, ValueError, AttributeError):
+            raise InputError("it does not hold columns of one length") from None
 
 
 def encode_message(topic: str, run: str, seq: int, body: dict[str, Any]) -> list[bytes]:

@@ -117,6 +117,11 @@ def test_unmixing_keeps_the_weak_reflectors_phase_difference(rng, delay_error, m
     assert np.degrees(papers.rms(wrap(np.angle(weak[:, 1] / weak[:, 0]) - np.radians(40)))) <= most_deg
 
 
+def test_the_taper_keeps_a_distant_reflector_out_of_the_named_ones():
+    chirp = np.exp(2j * np.pi * 45.5 * np.arange(64) / 64)[None, None]
+    assert np.abs(Unmixer((20.3, 21.8), 2, 64, False, tapers=True).separate(chirp)[0]).max() < 1e-3
+
+
 def test_plots_are_written(rng, tmp_path):
     methods.plot_beam_pattern({"costs $5 or $6": papers.LOOK / 8}, papers.line_array(), tmp_path / "beam.png")
     methods.plot_reflectors(

@@ -94,4 +94,8 @@ def test_every_setting_is_documented():
     text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     keys = list(keys_of(Settings))
     leaves = [key for key in keys if not any(other.startswith(f"{key}.") for other in keys)]
-    assert [key for key in leaves if f"`{key.removeprefix('simulation.targets.')}`" not in text] == []
+    assert [
+        key
+        for key in leaves
+        if f"`{key.removeprefix('simulation.targets.').removeprefix('simulation.movers.')}`" not in text
+    ] == []

@@ -87,7 +87,7 @@ def test_many_rows_are_spread_over_small_messages(rng, context, endpoint):
     sub.subscribe("")
     sub.connect(endpoint)
     assert out.new_subscriptions(30) == [""]
-    out.publish_rows("phase", "measurements", found.columns())
+    out.publish_rows("phase", found.columns())
     frames = [sub.recv_multipart() for _ in range(out.published["phase"])]
     assert max(len(body) for _, body in frames) <= publisher.MESSAGE_BYTES
     messages = list(map(decode_message, frames))

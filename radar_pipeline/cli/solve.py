@@ -1,0 +1,16 @@
+"""`radar-pipeline solve`."""
+
+from radar_pipeline.command import ConfigOption, SetOption, settings_from
+from radar_pipeline.service.signals import Signals
+
+
+def solve(config: ConfigOption = None, overrides: SetOption = None) -> None:
+    """Run the solver: positions and tracks out.
+
+    It subscribes to the daemon at output.endpoint, and publishes on solver.endpoint. It needs array.positions_m and
+    array.carrier_hz, and for positions and tracks, the ranges of the bins.
+    """
+    signals = Signals()
+    from radar_pipeline.service import solving
+
+    solving.solve(lambda: settings_from(config, overrides), signals)

@@ -1,0 +1,128 @@
+"""The solver as a service: a subscriber to the daemon that publishes positions and tracks."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import asdict, replace
+
+import zmq
+
+from radar_pipeline.errors import InputError, RadarPipelineError
+from radar_pipeline.logs import set_up_logging
+from radar_pipeline.model import Measurements
+from radar_pipeline.service.notify import Notifier
+from radar_pipeline.service.signals import Signals
+from radar_pipeline.settings import Settings
+from radar_pipeline.solver.chain import Solver
+from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
+from radar_pipeline.transport.security import Guard
+from radar_pipeline.transport.subscriber import Subscriber
+from radar_pipeline.transport.wire import Message
+
+log = logging.getLogger(__name__)
+
+_TICK_S = 0.05
+_MOST_HELD = 10_000  # messages of one window
+
+
+class Follower:
+    """Joins the messages of each window, and passes whole windows to the solver."""
+
+    def __init__(self, solver: Solver, publisher: Publisher) -> None:
+        self.solver, self.refused = solver, 0
+        self._publisher, self._lives = publisher, 0
+        self._source: tuple[str, int] | None = None
+        self._held: list[Measurements] = []
+
+    def take(self, message: Message) -> None:
+        try:
+            if (stream := message.stream) is None:
+                if message.topic == "phase":
+                    raise InputError("it does not describe its stream")
+                return
+            if (message.run, stream.restarts) != self._source:  # the daemon or its sender has restarted
+                self._source, self._lives, self._held = (message.run, stream.restarts), self._lives + 1, []
+            if message.topic == "phase":
+                self._held.append(message.measurements)
+                if message.body.get("more") and len(self._held) < _MOST_HELD:
+                    return
+            held, self._held = self._held, []
+            found = Measurements.concatenate(held or [Measurements.empty(1)])
+            solution = self.solver.push(found, replace(stream, restarts=self._lives))
+        except (RadarPipelineError, ValueError) as error:
+            self.refused += 1
+            log.error("Cannot solve a message: %s.", error)
+            return
+        self._publisher.publish_rows("position", solution.positions.columns())
+        self._publisher.publish_rows("track", solution.tracks.columns())
+
+
+def solve(load_settings: Callable[[], Settings], signals: Signals) -> None:
+    """Run until `signals` asks for a stop."""
+    settings, notifier, context = load_settings(), Notifier(), zmq.Context()
+    set_up_logging(settings.log.format, settings.log.level, timestamps=True)
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(context.destroy)
+        solver, guard = Solver(settings), cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
+        publisher = Publisher(context, settings.output.model_copy(update={"endpoint": settings.solver.endpoint}), guard)
+        cleanup.callback(publisher.link.close)
+        source = settings.output.endpoint.replace("://*:", "://127.0.0.1:")
+        subscriber, follower = (
+            cleanup.enter_context(Subscriber(source, ["phase", "status"], settings=settings)),
+            Follower(solver, publisher),
+        )
+        began = next_tick = next_status = time.monotonic()
+
+        def report(state: str) -> None:
+            silent_s = time.monotonic() - (subscriber.last_heard or began)
+            if silent_s > settings.metrics.stall_s:
+                log.warning("Nothing from the daemon at %s for %.0f s.", source, silent_s)
+            lost = {
+                "messages_missed": subscriber.missed,
+                "messages_unreadable": subscriber.unreadable,
+                "messages_refused": follower.refused,
+            }
+            status = {
+                "state": state,
+                "time_ns": time.time_ns(),
+                "connected": subscriber.last_heard is not None,
+                "silent_s": silent_s,
+            }
+            publisher.publish_status(status | {"counters": asdict(follower.solver.counters) | lost})
+
+        signals.work_has_begun = True
+        log.info("Ready: reading %s, publishing on %s.", source, settings.solver.endpoint)
+        notifier.send("READY=1")
+        while not signals.stop:
+            if signals.reload:
+                signals.reload = False
+                notifier.reloading()
+                follower.solver = _reloaded(follower.solver, load_settings)
+                notifier.send("READY=1")
+            if message := subscriber.receive(_TICK_S):
+                follower.take(message)
+            if (now := time.monotonic()) >= next_tick:
+                next_tick = now + _TICK_S / 2
+                notifier.keep_alive(now)
+                if publisher.new_subscriptions() or now >= next_status:
+                    next_status = now + STATUS_INTERVAL_S - _TICK_S
+                    report("running")
+        notifier.send("STOPPING=1")
+        report("finished")
+        publisher.socket.linger = 1000
+
+
+def _reloaded(old: Solver, load_settings: Callable[[], Settings]) -> Solver:
+    """Tracks survive unless the solver's own settings have changed."""
+    try:
+        new = Solver(load_settings())
+    except RadarPipelineError as error:
+        log.error("Reload failed, and the old settings stay: %s", error, extra={"cause": None})
+        return old
+    log.info("Reloaded the settings. Endpoints, keys and the log's format change only at a restart.")
+    new.counters = old.counters
+    is_same = all(
+        getattr(new.settings, name) == getattr(old.settings, name) for name in ("array", "range", "solver", "track")
+    )
+    return old if is_same else new

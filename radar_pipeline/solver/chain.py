@@ -1,0 +1,184 @@
+"""The solver's chain: measurements -> bearings -> positions -> tracks."""
+
+import itertools
+import logging
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from radar_pipeline.errors import SettingsError
+from radar_pipeline.geometry import positions_wavelengths
+from radar_pipeline.model import Measurements, StreamInfo
+from radar_pipeline.settings import SettingsLike, as_settings
+from radar_pipeline.solver.bearings import BearingFinder, Bearings
+from radar_pipeline.solver.positions import positions
+from radar_pipeline.solver.rows import Rows
+from radar_pipeline.solver.tracker import Tracker
+
+log = logging.getLogger(__name__)
+
+
+class Solution(NamedTuple):
+    positions: Rows
+    tracks: Rows
+
+
+@dataclass
+class SolverCounters:
+    measurements: int = 0
+    measurements_unsolved: int = 0
+    measurements_ambiguous: int = 0
+    measurements_misfit: int = 0
+    positions: int = 0
+    tracks_confirmed: int = 0
+    tracks_alive: int = 0
+
+    def summary(self, with_tracks: bool) -> str:
+        counts = {
+            "Ambiguous": self.measurements_ambiguous,
+            "Misfits": self.measurements_misfit,
+            "With too few live channels": self.measurements_unsolved,
+        }
+        tracks = f" Tracks: {self.tracks_confirmed:,}." * with_tracks
+        return f"Positions: {self.positions:,}.{tracks}" + "".join(
+            f" {name}: {n:,}." for name, n in counts.items() if n
+        )
+
+
+class _Window(NamedTuple):
+    sample: int
+    length: int
+    time_s: float
+    time_ns: int | None
+
+
+class Solver:
+    """Turns measurements into positions and tracks. Give it whole windows, in order.
+
+    `tracking` true makes it an error if there can be no tracks, false makes none, and None makes them where the ranges
+    are known. Raises SettingsError if the geometry cannot give what the settings ask for.
+    """
+
+    def __init__(self, settings: SettingsLike, *, tracking: bool | None = None) -> None:
+        self.settings, self.counters, self._tracking = as_settings(settings), SolverCounters(), tracking
+        elements = len(self.settings.array.positions_m or ())
+        self._finder = BearingFinder(positions_wavelengths(self.settings, elements, "the solver"), self.settings.solver)
+        self._restarts: int | None = None
+        self._tracker, self._last = self._new_tracker(True), _Window(-1, 0, 0.0, None)
+
+    def push(self, found: Measurements, stream: StreamInfo | None = None) -> Solution:
+        """`stream` is `Pipeline.stream` or `Message.stream`. The default takes complex samples at the settings' rate.
+
+        Tracks coast up to the point that `stream` has reached, so push empty measurements too.
+        """
+        settings = self.settings
+        rate_hz = settings.stream.sample_rate_hz
+        stream = stream or StreamInfo(rate_hz and rate_hz / settings.reduction, frame_samples=settings.slow_frame)
+        self.check(stream, found.amplitude.shape[1] if len(found) else None)
+        seen = self._positions(
+            found if len(found) else Measurements.empty(len(settings.array.positions_m or ())), stream
+        )
+        has_ranges = bool(settings.range.step_m or stream.range_step_m)
+        if stream.restarts != self._restarts or (len(seen) and seen.start_sample[0] < self._last.sample):
+            self._restarts, self._last = stream.restarts, _Window(-1, 0, 0.0, None)
+            self._tracker = self._new_tracker(stream.is_complex)
+        parts = []
+        if has_ranges and stream.sample_rate_hz and self._tracking is not False:
+            edges = np.flatnonzero(np.diff(seen.start_sample, prepend=-1, append=-1))
+            for window in (seen[first:stop] for first, stop in itertools.pairwise(edges)):
+                parts += self._coast(seen[:0], int(window.start_sample[0]), stream)
+                parts.append(
+                    self._step(
+                        window,
+                        self._placed(
+                            int(window.start_sample[0]),
+                            int(window.n_samples[0]),
+                            window.time_ns[:1].tolist()[0],
+                            stream,
+                        ),
+                    )
+                )
+            parts += self._coast(seen[:0], stream.next_sample or 0, stream)
+        self.counters.tracks_confirmed, self.counters.tracks_alive = self._tracker.last_id, len(self._tracker)
+        return Solution(seen, Rows.concatenate(parts or [self._step(seen[:0], self._last)[:0]]))
+
+    def check(self, stream: StreamInfo, channels: int | None) -> None:
+        """Raises SettingsError if such a stream cannot be solved."""
+        if channels is not None:
+            positions_wavelengths(self.settings, channels, "the solver")
+        if self._tracking and not (self.settings.range.step_m or stream.range_step_m):
+            raise SettingsError("tracks need ranges: set range.step_m, or the chirp settings of fmcw")
+        if self._tracking and not stream.sample_rate_hz:
+            raise SettingsError("tracks need times: pass the stream, or set stream.sample_rate_hz")
+
+    def _new_tracker(self, has_doppler: bool) -> Tracker:
+        return Tracker(self.settings.track, self._finder.angles == 2, has_doppler, self.counters.tracks_confirmed)
+
+    def _positions(self, found: Measurements, stream: StreamInfo) -> Rows:
+        bearings, counters = self._finder.find(found), self.counters
+        is_solved = ~np.isnan(bearings.angles[:, 0])
+        counters.measurements += len(found)
+        counters.measurements_unsolved += int(np.count_nonzero(~is_solved))
+        counters.measurements_ambiguous += int(np.count_nonzero(~np.isnan(bearings.alternatives[:, 0, 0])))
+        counters.measurements_misfit += int(np.count_nonzero(bearings.misfit))
+        if not is_solved.all():
+            log.warning(
+                "Some measurements have too few live channels for a bearing; %d so far.", counters.measurements_unsolved
+            )
+        if bearings.misfit.any() and counters.measurements_misfit > counters.measurements / 4:
+            log.warning(
+                "%d of %d measurements do not fit array.positions_m. That usually means swapped cables or no "
+                "calibration.",
+                *(counters.measurements_misfit, counters.measurements),
+            )
+        if (
+            len(found)
+            and stream.carrier_hz
+            and not math.isclose(stream.carrier_hz, self.settings.array.carrier_hz or 0, rel_tol=0.01)
+        ):
+            log.warning(
+                "The source's carrier is %g Hz, and array.carrier_hz is %g.",
+                stream.carrier_hz,
+                self.settings.array.carrier_hz,
+            )
+        seen = positions(found[is_solved], Bearings(*(values[is_solved] for values in bearings)), self.settings, stream)
+        counters.positions += len(seen)
+        return seen
+
+    def _placed(self, sample: int, length: int, time_ns: int | None, stream: StreamInfo) -> _Window:
+        """Timestamps give the time since the last window where both have one, and otherwise the sample count does."""
+        last, frame, period_s, rate_hz = (
+            self._last,
+            stream.frame_samples,
+            self.settings.track.frame_period_s,
+            stream.sample_rate_hz or 1.0,
+        )
+        elapsed_s, frames = (sample - last.sample) / rate_hz, sample // frame - last.sample // frame if frame else 0
+        if time_ns is not None and last.time_ns is not None and time_ns > last.time_ns:
+            elapsed_s = (time_ns - last.time_ns) / 1e9
+        elif frame and period_s:
+            elapsed_s += frames * (period_s - frame / rate_hz)
+        elif frames and last.length:
+            log.warning("Frames have no timestamps, so their pauses count as nothing. Set track.frame_period_s.")
+        return _Window(sample, length, last.time_s + elapsed_s, time_ns)
+
+    def _coast(self, nothing: Rows, until_sample: int, stream: StreamInfo) -> list[Rows]:
+        """Rows for the windows before that sample in which nothing was seen. Pauses of unknown length have none."""
+        parts = []
+        is_steady = not stream.frame_samples or (self.settings.track.frame_period_s and self._last.time_ns is None)
+        while len(self._tracker) and is_steady and self._last.sample + 2 * self._last.length <= until_sample:
+            sample, length, _, time_ns = self._last
+            time_ns = time_ns and time_ns + round(1e9 * length / (stream.sample_rate_hz or 1.0))
+            parts.append(self._step(nothing, self._placed(sample + length, length, time_ns, stream)))
+        return parts
+
+    def _step(self, seen: Rows, window: _Window) -> Rows:
+        self._last, columns = window, self._tracker.step(seen, window.time_s, window.sample, window.length)
+        count = len(columns["track_id"])
+        time_ns = np.ma.MaskedArray(np.full(count, window.time_ns or 0), np.full(count, window.time_ns is None))
+        return Rows(
+            {"track_id": columns["track_id"], "start_sample": np.full(count, window.sample), "time_ns": time_ns}
+            | columns
+        )

@@ -1,0 +1,98 @@
+"""Positions from ranges and bearings, with the neighbouring bins of one target merged."""
+
+import numpy as np
+
+from radar_pipeline.geometry import LIGHT_M_S, direction
+from radar_pipeline.model import Measurements, StreamInfo, wrap
+from radar_pipeline.sampletypes import Array
+from radar_pipeline.settings import Settings
+from radar_pipeline.solver.bearings import Bearings
+from radar_pipeline.solver.rows import Rows
+
+_ONE_BIN_STD, _CENTROID_STD = 12**-0.5, 0.15  # of range, in bins
+_SAME_DEVIATIONS = 4.0
+_SAME_RAD = np.radians(2)
+
+
+def _targets(found: Measurements, bearings: Bearings, rate_hz: float | None) -> Array:
+    """Labels rows alike that lie in adjacent bins of one window, with the same Doppler and the same bearing."""
+    labels, std = np.arange(len(found)), np.sqrt(np.einsum("nii->ni", bearings.covariance))
+    frequency_std, half_bin_hz = np.nan_to_num(found.frequency_std_hz), (rate_hz or 0) / found.n_samples / 2
+    links = []
+    for apart in range(1, 2 * int(found.tone.max(initial=0)) + 2):
+        a, b = slice(-apart), slice(apart, None)
+        same = (found.start_sample[a] == found.start_sample[b]) & (found.bin[b] == found.bin[a] + 1)
+        slack_hz = _SAME_DEVIATIONS * np.hypot(frequency_std[a], frequency_std[b]) + half_bin_hz[a]
+        same &= np.abs(found.frequency_hz[a] - found.frequency_hz[b]) <= slack_hz
+        same &= (
+            np.abs(wrap(bearings.angles[a] - bearings.angles[b]))
+            <= _SAME_DEVIATIONS * np.hypot(std[a], std[b]) + _SAME_RAD
+        ).all(1)
+        links += [(later, later - apart) for later in (np.flatnonzero(same) + apart).tolist()]
+    for later, earlier in sorted(links):
+        labels[later] = labels[earlier]
+    return labels
+
+
+def _lists(alternatives_rad: Array) -> Array:
+    lists = np.empty(len(alternatives_rad), object)
+    lists.fill(())
+    for row in np.flatnonzero(~np.isnan(alternatives_rad[:, 0])):
+        lists[row] = tuple(np.degrees(alternatives_rad[row][~np.isnan(alternatives_rad[row])]).tolist())
+    return lists
+
+
+def positions(found: Measurements, bearings: Bearings, settings: Settings, stream: StreamInfo) -> Rows:
+    """One row for each target. All rows of `found` must have a bearing."""
+    step_m, range_m = settings.range.step_m or stream.range_step_m, found.range_m
+    if settings.range.step_m:
+        range_m = np.where(
+            np.isnan(range_m), (settings.range.first_m or 0) + settings.range.step_m * found.bin, range_m
+        )
+    kept, bins = np.arange(len(found)), np.ones(len(found), np.int64)
+    if step_m and settings.solver.merge_bins:  # the centroid of power gives the range, and the strongest bin the rest
+        labels, power = _targets(found, bearings, stream.sample_rate_hz), (found.amplitude**2).sum(1)
+        order = np.lexsort((-power, labels))
+        kept = np.sort(order[np.diff(labels[order], prepend=-1) != 0])
+        bins = np.bincount(labels)[labels[kept]]
+        range_m = np.bincount(labels, power * range_m)[labels[kept]] / np.bincount(labels, power)[labels[kept]]
+    found, (angles, covariance, misfit, alternatives) = found[kept], (values[kept] for values in bearings)
+    count, has_elevation = len(found), angles.shape[1] == 2
+    azimuth, elevation = angles[:, 0], angles[:, 1] if has_elevation else np.zeros(count)
+    range_std = (step_m or np.nan) * np.where(bins > 1, _CENTROID_STD, _ONE_BIN_STD)
+
+    unit = direction(azimuth, elevation)
+    turns = [direction(azimuth + np.pi / 2) * np.cos(elevation)[:, None], direction(azimuth, elevation + np.pi / 2)]
+    across = range_m[:, None, None] * np.stack(turns[: angles.shape[1]], -1)
+    spread = (
+        across @ covariance @ across.swapaxes(1, 2)
+        + range_std[:, None, None] ** 2 * unit[:, :, None] * unit[:, None, :]
+    )
+    angle_std_deg, unknown = np.degrees(np.sqrt(np.einsum("nii->ni", covariance))), np.full(count, np.nan)
+    # A real receiver cannot tell approaching from receding.
+    m_s_per_hz = LIGHT_M_S / (2 * (settings.array.carrier_hz or np.nan)) if stream.is_complex else np.nan
+    return Rows({
+        "bin": found.bin,
+        "tone": found.tone,
+        "start_sample": found.start_sample,
+        "n_samples": found.n_samples,
+        "time_ns": found.time_ns,
+        "azimuth_deg": np.degrees(azimuth),
+        "azimuth_std_deg": angle_std_deg[:, 0],
+        "elevation_deg": np.degrees(elevation) if has_elevation else unknown,
+        "elevation_std_deg": angle_std_deg[:, 1] if has_elevation else unknown,
+        "ambiguous": ~np.isnan(alternatives[:, 0, 0]),
+        "other_azimuths_deg": _lists(alternatives[:, :, 0]),
+        "other_elevations_deg": _lists(alternatives[:, :, 1] if has_elevation else unknown[:, None]),
+        "misfit": misfit,
+        "range_m": range_m,
+        "range_std_m": range_std,
+        "radial_velocity_m_s": -found.frequency_hz * m_s_per_hz,
+        "radial_velocity_std_m_s": found.frequency_std_hz * m_s_per_hz,
+        "position_m": range_m[:, None] * unit,
+        "position_covariance_m2": spread,
+        "bins": bins,
+        "snr_db": found.snr_db,
+        "poor_fit": found.poor_fit,
+        "calibrated": found.calibrated,
+    })  # fmt: skip

@@ -1,0 +1,51 @@
+"""Prints the solver's table of docs/performance.md. Run it on an idle machine, with OPENBLAS_NUM_THREADS=1."""
+
+import time
+
+import numpy as np
+
+from radar_pipeline import Pipeline, Solver
+from radar_pipeline.movers import geometry_of
+from radar_pipeline.settings.scene import Mover, Scene
+from radar_pipeline.simulation import Simulator
+
+WINDOW, WINDOWS, RATE_HZ, WAVELENGTH_M = 128, 180, 7680.0, 0.0125
+TURN = 2 * np.pi * np.arange(8) / 8
+ARRAYS: dict[str, list[tuple[float, float, float]]] = {
+    "line": [(0, k / 2, 0) for k in range(8)],
+    "circle": [(0.65 * np.cos(angle), 0.65 * np.sin(angle), 0) for angle in TURN],
+    "plane": [(0, k // 2 / 2, k % 2 / 2) for k in range(8)],
+}
+
+
+def bearings_a_second(elements: list[tuple[float, float, float]], rows: int = 4096) -> float:
+    rng = np.random.default_rng(0)
+    azimuth = rng.uniform(-1, 1, rows)
+    phases = 2 * np.pi * np.array(elements)[:, :2] @ [np.cos(azimuth), np.sin(azimuth)]
+    samples = 3 * np.exp(1j * (0.7 * np.arange(WINDOW)[:, None, None] + phases))
+    samples += rng.standard_normal((*samples.shape, 2)).view(complex)[..., 0]
+    array = {"positions_m": (WAVELENGTH_M * np.array(elements)).tolist(), "carrier_hz": 24e9}
+    settings = {"stream": {"sample_rate_hz": RATE_HZ}, "array": array}
+    found, solver, began = Pipeline(settings).push(samples), Solver(settings), time.perf_counter()
+    return sum(len(solver.push(found).positions) for _ in range(5)) / (time.perf_counter() - began)
+
+
+def updates_a_second(targets: int = 50) -> float:
+    """From measurements to tracks, with each target lighting several bins."""
+    movers = [Mover(position_m=(20 + 8 * k, 10 * np.sin(k)), velocity_m_s=(2, np.cos(k))) for k in range(targets)]
+    scene = Scene(channels=8, bins=8 * targets + 40, sample_rate_hz=RATE_HZ, targets=(), movers=tuple(movers))
+    settings = geometry_of(scene) | {"stream": {"sample_rate_hz": RATE_HZ}}
+    source, pipeline, solver, spent = Simulator(scene), Pipeline(settings), Solver(settings), 0.0
+    for _ in range(WINDOWS):
+        found, began = pipeline.push(source.take(WINDOW)), time.perf_counter()
+        solver.push(found, pipeline.stream)
+        spent += time.perf_counter() - began
+    if not solver.counters.tracks_alive == solver.counters.tracks_confirmed == targets:
+        raise SystemExit(f"The targets were not tracked, so the time would mean nothing: {solver.counters}")
+    return WINDOWS / spent
+
+
+if __name__ == "__main__":
+    for name, elements in ARRAYS.items():
+        print(f"| Bearings, {name} of 8 | {bearings_a_second(elements):,.0f} |")
+    print(f"| Updates of 50 tracks | {updates_a_second():,.0f} |")
