@@ -103,8 +103,7 @@ class Sender:
         self._layout = block.layout
         self._owes_new_frame |= block.new_frame
         for piece in block.pieces(max(self._message_bytes // block.layout.instant_bytes, 1)):
-            if self._deliver(wire.encode_block(replace(piece, new_frame=True) if self._owes_new_frame else piece)):
-                self.samples_sent += len(piece)
+            if self._deliver(replace(piece, new_frame=True) if self._owes_new_frame else piece):
                 self._owes_new_frame = False
             else:
                 self.samples_dropped += len(piece)
@@ -136,17 +135,19 @@ class Sender:
         if self._link.disconnections > before and self.samples_sent:
             log.warning("The connection to %s closed. Samples that were on their way are lost.", self._endpoint)
 
-    def _deliver(self, frames: list[wire.Bytes]) -> bool:
-        began = time.monotonic()
+    def _deliver(self, piece: Block) -> bool:
+        frames, began = wire.encode_block(piece), time.monotonic()
         while True:
             if time.monotonic() > self._next_tend:
                 self._tend()
                 self._next_tend = time.monotonic() + _TICK_MS / 1000
             if self._is_ready(_TICK_MS * self._wait):
+                self.samples_sent += len(piece)  # first: a stop that answers this message must find it counted
                 try:
                     self._socket.send_multipart(frames, zmq.NOBLOCK)
                     return True
                 except zmq.Again:
+                    self.samples_sent -= len(piece)
                     time.sleep(0.001 * self._wait)
             if not self._wait:
                 return False
