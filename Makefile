@@ -6,7 +6,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 .PHONY: demo test lint setup constraints clean
 
 demo: $(VENV)/.product
-	$(BIN)/radar-pipeline demo
+	@mkdir -p build
+	$(BIN)/radar-pipeline demo --report build/demo.html
 
 test: setup
 	$(BIN)/python -m pytest
@@ -23,7 +24,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.product: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
+	$(INSTALL) '.[display]'
 	@touch $@
 
 $(VENV)/.development: pyproject.toml constraints.txt | $(BIN)/python

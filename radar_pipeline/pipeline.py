@@ -22,6 +22,7 @@ from radar_pipeline.interference import Rejector, directions_for
 from radar_pipeline.model import Block, Counters, Layout, Measurements, StreamInfo
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
+from radar_pipeline.watching import Glimpse, Watcher
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ class Pipeline:
         self.counters = Counters()
         self.calibration = load_calibration(self.settings)
         self._run: _Run | None = None
+        self._watchers: list[Watcher] = []
 
     def push(self, samples: Block | npt.ArrayLike) -> Measurements:
         """Take the next samples, shaped (time, channel, bin), and return the results of the windows they complete.
@@ -52,7 +54,7 @@ class Pipeline:
         """
         block = samples if isinstance(samples, Block) else Block(samples)  # type: ignore[arg-type]
         if self._run is None or block.run != self._run.name:
-            fresh = _Run(block, self.settings, self.calibration, self.counters)
+            fresh = _Run(block, self.settings, self.calibration, self.counters, self._watchers)
             self.counters.restarts += self._run is not None
             self.finish()
             self._run = fresh
@@ -80,7 +82,15 @@ class Pipeline:
 class _Run:
     """Everything that starts afresh when the sender does."""
 
-    def __init__(self, block: Block, settings: Settings, calibration: Calibration | None, counters: Counters) -> None:
+    def __init__(
+        self,
+        block: Block,
+        settings: Settings,
+        calibration: Calibration | None,
+        counters: Counters,
+        watchers: list[Watcher],
+    ) -> None:
+        self._watchers = watchers
         plan = plan_for(settings, block.layout)
         self.corrector = Corrector(calibration, plan, block.run)
         self._rejector = Rejector(plan) if settings.interference.enabled else None
@@ -100,6 +110,8 @@ class _Run:
 
     def push(self, block: Block) -> Measurements:
         block, retuned = self._placed(block)
+        for watcher in self._watchers:
+            watcher.note(block)
         self.corrector.note_carrier(block.carrier_hz)
         windows_before, found = self._counters.windows, self._nothing
         if (slow := self._front_ends.process(block, retuned)) is not None:
@@ -124,13 +136,17 @@ class _Run:
         )
 
     def _measure(self, windows: Windows) -> Iterator[Measurements]:
-        rejector, count = self._rejector, len(windows.offsets)
-        for batch in [windows.select(n, n + 1) for n in range(count)] if rejector else [windows]:
+        rejector, count, first = self._rejector, len(windows.offsets), 0
+        while first < count:
+            size = 1 if rejector else min((watcher.wants() or count for watcher in self._watchers), default=count)
+            batch, first = windows.select(first, first + size) if size < count else windows, first + size
             parts = self.estimator.process(rejector.whiten(batch) if rejector else batch)
             found = Measurements.concatenate(parts) if parts else self._nothing
             if rejector and parts:
                 found = rejector.measure(found, self.corrector.response)
             found = self.corrector.correct(self._front_ends.finish(found) if parts else found, batch, not rejector)
+            for watcher in self._watchers:
+                watcher.see(Glimpse(self._plan, batch, found, self.estimator.gate_levels, self.corrector.state))
             if parts:
                 yield found
 
@@ -161,6 +177,11 @@ class _Run:
         counters.samples_processed += processed
         counters.samples_discarded += counters.samples_pending + received - processed - pending
         counters.samples_pending = pending
+
+
+def watch(pipeline: Pipeline, watcher: Watcher) -> None:
+    """Watching changes no result."""
+    pipeline._watchers.append(watcher)
 
 
 def reflector_phases(pipeline: Pipeline) -> Array | None:

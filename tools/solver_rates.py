@@ -26,8 +26,9 @@ def bearings_a_second(elements: list[tuple[float, float, float]], rows: int = 40
     samples += rng.standard_normal((*samples.shape, 2)).view(complex)[..., 0]
     array = {"positions_m": (WAVELENGTH_M * np.array(elements)).tolist(), "carrier_hz": 24e9}
     settings = {"stream": {"sample_rate_hz": RATE_HZ}, "array": array}
-    found, solver, began = Pipeline(settings).push(samples), Solver(settings), time.perf_counter()
-    return sum(len(solver.push(found).positions) for _ in range(5)) / (time.perf_counter() - began)
+    pipeline, solver = Pipeline(settings), Solver(settings)
+    found, began = pipeline.push(samples), time.perf_counter()
+    return sum(len(solver.push(found, pipeline.stream).positions) for _ in range(5)) / (time.perf_counter() - began)
 
 
 def updates_a_second(targets: int = 50) -> float:

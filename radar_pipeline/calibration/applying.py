@@ -141,6 +141,10 @@ class Corrector:
         return self._calibration is not None and not self._staleness
 
     @property
+    def state(self) -> str:
+        return "applied" if self.holds else "stale" if self._calibration else "none"
+
+    @property
     def response(self) -> Array:
         """Each channel's complex gain, as far as it is known."""
         return np.asarray(self._gain * np.exp(1j * self._phase)) if self.holds else np.ones(len(self._gain))

@@ -1,5 +1,10 @@
 """`radar-pipeline demo`."""
 
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
 from radar_pipeline.command import ConfigOption, SetOption, say, settings_from, stop_on_sigterm
 
 _MANOEUVRES = {
@@ -18,14 +23,20 @@ _MANOEUVRES = {
 }
 
 
-def demo(config: ConfigOption = None, overrides: SetOption = None) -> None:
+def demo(
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write a page of the last scene.")
+    ] = None,
+) -> None:
     """Simulate a scene and show the estimates beside the truth.
 
     The simulator driver, the daemon, the solver and this subscriber run as separate processes on loopback. Without a
     `simulation` section it plays two scenes: echoes in fixed bins, and then two targets that manoeuvre.
     """
     from radar_pipeline.cli import scorecard
-    from radar_pipeline.cli.rehearsal import rehearse
+    from radar_pipeline.cli.rehearsal import rehearse, write_report
     from radar_pipeline.settings import as_settings
     from radar_pipeline.simulation import resolved
 
@@ -47,3 +58,6 @@ def demo(config: ConfigOption = None, overrides: SetOption = None) -> None:
             )
             if not len(outcome.found):
                 say("Nothing was found. `simulate` and then `replay` with the same settings will say why.")
+        if report:
+            write_report(acts[-1], report)
+            print(f"The report is {report.resolve()}")

@@ -115,6 +115,21 @@ def rehearse(settings: Settings) -> Outcome:
         )
 
 
+def write_report(settings: Settings, path: Path) -> None:
+    """The same samples again, in this process."""
+    from radar_pipeline.display.report import Report
+    from radar_pipeline.pipeline import Pipeline
+    from radar_pipeline.simulation import Simulator
+
+    scene, solving = settings.simulation, {"solver": settings.solver, "track": settings.track}
+    pipeline = Pipeline(settings.processing() | solving | (geometry_of(scene) if scene.movers else {}))
+    report = Report(path, pipeline, scene.length)
+    for block in Simulator(scene).blocks():
+        pipeline.push(block)
+    pipeline.finish()
+    report.write(["The demo's simulated scene"])
+
+
 def _has_ended(status: dict[str, Any], length: int) -> bool:
     if status["counters"]["messages_rejected"]:
         raise SettingsError("the settings do not suit the scene; the daemon's warning above says why")

@@ -37,6 +37,8 @@ def replay(
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write to a .jsonl, .csv or .parquet file.")
     ] = None,
     emit: Annotated[Emit, typer.Option(help="Positions and tracks need the array's geometry.")] = Emit.phase,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a page of figures.")] = None,
+    report_bin: Annotated[int | None, typer.Option(min=0, metavar="N", help="The bin that it opens on.")] = None,
     publish: Annotated[
         bool, typer.Option("--publish", help="Also publish on output.endpoint, as the daemon does.")
     ] = False,
@@ -68,6 +70,9 @@ def replay(
             from radar_pipeline.solver.chain import Solver
 
             solver = Solver(settings, tracking=emit == Emit.track)
+        from radar_pipeline.display.report import Report
+
+        page = report and Report(report, pipeline, capture.length, report_bin)
         sleep: Callable[[float], None] = time.sleep
         if publish:
             from radar_pipeline.service.broadcast import broadcast
@@ -90,6 +95,9 @@ def replay(
     say("\n".join([*summary(counters, time.monotonic() - began), pipeline.why_nothing()]).rstrip())
     if solver:
         say(solver.counters.summary(emit == Emit.track))
+    if page:
+        page.write([path.name for path in paths], capture.damage)
+        say(f"The report is {report}.")
     if counters.frames_too_short and not counters.samples_processed:
         raise InputError(f"every frame is shorter than gate.window, which is {settings.window}")
     if capture.damage:

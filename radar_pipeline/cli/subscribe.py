@@ -3,6 +3,7 @@
 import enum
 import logging
 import math
+import sys
 import time
 from typing import Annotated
 
@@ -18,6 +19,7 @@ _SILENCE_S = 3.0
 class Topic(enum.StrEnum):
     phase = "phase"
     status = "status"
+    gate = "gate"
     position = "position"
     track = "track"
 
@@ -33,7 +35,8 @@ def subscribe(
 ) -> None:
     """Print the daemon's output, as replay does.
 
-    Messages that it missed are reported on standard error.
+    On a terminal, without --count, the latest results are redrawn in place. Messages that it missed are reported on
+    standard error.
     """
     import orjson
 
@@ -45,6 +48,10 @@ def subscribe(
     endpoint = endpoint or (settings.solver if is_solved else settings.output).endpoint
     with Subscriber(endpoint, [topic.value for topic in topics or [Topic.phase]], settings=settings) as subscriber:
         with stop_on_sigterm():
+            if sys.stdout.isatty() and not count and set(topics or ()) <= {Topic.phase}:
+                from radar_pipeline.cli.live_table import follow
+
+                follow(subscriber, endpoint)
             while left > 0:
                 message = subscriber.receive(1.0)
                 if message is None:
@@ -54,7 +61,7 @@ def subscribe(
                     found = message.measurements[: int(min(left, len(message.measurements)))]
                     show(found)
                     left -= len(found)
-                elif message.topic != Topic.status:
+                elif message.topic in (Topic.position, Topic.track):
                     rows = message.rows()
                     show.solved(rows[: int(min(left, len(rows)))])
                     left -= len(rows)

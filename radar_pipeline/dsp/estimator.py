@@ -28,6 +28,8 @@ class Shard(Protocol):
 
     def __init__(self, settings: Settings, rules: Rules, first_bin: int, count: int, tally: Array) -> None: ...
 
+    def gate_and_variance(self) -> tuple[gate.Gate, Array]: ...
+
     def run(self, source: Source, windows: Windows, windows_before: int, out: table.Table) -> None: ...
 
 
@@ -84,6 +86,10 @@ class Estimator:
         variance = float(tally["strongest_variance"])
         bin_ = self._rules.first_bin + first + int(tally["strongest_bin"])
         return Strongest(bin_, variance, variance / float(tally["strongest_ratio"]))
+
+    def gate_levels(self) -> Array:
+        """(variance, floor, threshold) x bin, after the last window."""
+        return np.hstack([gate.levels(*shard.gate_and_variance(), self._rules.thresholds) for shard in self._shards])
 
     def _process(self, windows: Windows) -> Measurements | None:
         count = len(windows.offsets)

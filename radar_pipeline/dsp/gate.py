@@ -51,6 +51,17 @@ def new_gate(settings: Settings, bins: int, channels: int) -> Gate:
     return Gate(fixed, np.full((bins, channels), floor), np.full(bins, age), np.full(bins, math.inf))
 
 
+def levels(gate: Gate, variance: Array, thresholds: Array) -> Array:
+    """For display: each bin's mean variance, and the floor and threshold that stand to it as `decide` has them."""
+    live = np.count_nonzero(variance > 0, axis=1)
+    with np.errstate(all="ignore"):
+        mean = variance.sum(1) / live
+        floor = mean * live / np.where(variance > 0, variance / gate.floor, 0).sum(1)
+        floor[floor == 0] = np.nan
+        automatic = floor * thresholds["opens"][0][live, gate.age]
+    return np.array([mean, floor, automatic if math.isnan(gate.threshold) else np.full(len(mean), gate.threshold)])
+
+
 @inline_kernel
 def count_live(variance: Array) -> int:
     live = 0

@@ -92,6 +92,9 @@ class Shard:
         )
         self._state = rules, bins, work
 
+    def gate_and_variance(self) -> tuple[gate.Gate, Array]:
+        return self._state[1].gate, self._state[1].levels.variance
+
     def run(self, source: tiles.Source, windows: Windows, windows_before: int, out: table.Table) -> None:
         arguments = _Job(source, *self._state, out), windows.offsets, windows.follows
         compiled(run, *arguments)(*arguments)

@@ -57,6 +57,9 @@ class Shard:
         )
         self._state = rules, new_bins(settings, rules, first_bin, count, tally), new_work(rules, count)
 
+    def gate_and_variance(self) -> tuple[gate.Gate, Array]:
+        return self._state[1].gate, self._state[1].levels.variance
+
     def run(self, source: tiles.Source, windows: Windows, windows_before: int, out: Table) -> None:
         arguments = Job(source, *self._state, out), self._scene, windows.offsets, windows_before
         compiled(run, *arguments)(*arguments)

@@ -8,8 +8,9 @@ from dataclasses import asdict
 
 import zmq
 
-from radar_pipeline.pipeline import Pipeline
+from radar_pipeline.pipeline import Pipeline, watch
 from radar_pipeline.sampletypes import Array
+from radar_pipeline.service.sampling import GateSampler
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
 from radar_pipeline.transport.security import Guard
@@ -22,6 +23,8 @@ _SETTLE_S = 0.1  # for a subscriber's other topics, which arrive one by one
 class Broadcast:
     def __init__(self, publisher: Publisher, pipeline: Pipeline) -> None:
         self._publisher, self._pipeline, self._next_status = publisher, pipeline, 0.0
+        self._sampler = GateSampler()
+        watch(pipeline, self._sampler)
 
     def wait_for(self, subscribers: int, topic: str) -> None:
         while subscribers > 0:
@@ -31,6 +34,8 @@ class Broadcast:
 
     def publish(self, topic: str, columns: Mapping[str, Array]) -> None:
         self._publisher.publish_rows(topic, columns, self._pipeline.stream if topic == "phase" else None)
+        if gate := self._sampler.take():
+            self._publisher.publish("gate", gate)
         self.sleep(0)
 
     def sleep(self, seconds: float) -> None:

@@ -24,6 +24,7 @@ from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
 from radar_pipeline.transport.receiver import Receiver
 from radar_pipeline.transport.security import Guard, allowed_keys
 from radar_pipeline.transport.wire import Rejected
+from radar_pipeline.webserver import serving
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +59,9 @@ class _Daemon:
         cleanup.callback(self._publisher.link.close)
         self._monitor = metrics.Monitor(settings.metrics.stall_s)
         if settings.metrics.port:
-            cleanup.callback(metrics.Server(settings.metrics, self._monitor).close)
+            cleanup.enter_context(
+                serving(settings.metrics.host, settings.metrics.port, self._monitor.answer, "metrics")
+            )
         self._signals, self._poller = signals, zmq.Poller()
         self._poller.register(self._receiver.socket, zmq.POLLIN)
         self._stream, self._notifier = Stream(settings), Notifier()
@@ -118,6 +121,8 @@ class _Daemon:
             if len(found):
                 self._publisher.publish_rows("phase", found.columns(), self._stream.described)
                 self._monitor.latency.observe(time.monotonic() - arrived_at)
+            if gate := self._stream.sampler.take():
+                self._publisher.publish("gate", gate)
             if time.monotonic() > deadline:
                 return
 

@@ -1,24 +1,16 @@
 """Serves /metrics for Prometheus, and /healthz. Both read the daemon's latest status, and never touch its loop."""
 
-import logging
-import socket
-import socketserver
-import threading
 import time
 from collections.abc import Iterator
-from http.server import BaseHTTPRequestHandler
 from typing import Any
+from urllib.parse import SplitResult
 
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
-from radar_pipeline.errors import SettingsError
-from radar_pipeline.settings.service import Metrics
-from radar_pipeline.transport.sockets import is_loopback
-
-log = logging.getLogger(__name__)
+from radar_pipeline.webserver import TEXT, Reply
 
 _PREFIX = "radar_pipeline_"
 _LATENCY_BUCKETS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.5, 1.0, 5.0)
@@ -48,6 +40,14 @@ class Monitor(Collector):
 
     def update(self, status: dict[str, Any]) -> None:
         self._latest = status, time.monotonic()
+
+    def answer(self, url: SplitResult) -> Reply:
+        if url.path == "/metrics":
+            return 200, "text/plain; version=0.0.4; charset=utf-8", generate_latest(self.registry)
+        if url.path == "/healthz":
+            is_healthy, text = self.health()
+            return 200 if is_healthy else 503, TEXT, f"{text}\n".encode()
+        return 404, TEXT, b"See /metrics or /healthz.\n"
 
     def health(self) -> tuple[bool, str]:
         if self._latest is None:
@@ -79,51 +79,3 @@ class Monitor(Collector):
         yield GaugeMetricFamily(f"{_PREFIX}input_silent_seconds", "Since the last accepted block", status["silent_s"])
         failed = status["recording"] == "failed"
         yield GaugeMetricFamily(f"{_PREFIX}recording_failed", "1 once the recording has stopped on an error", failed)
-
-
-class Server(socketserver.ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
-
-    def __init__(self, settings: Metrics, monitor: Monitor) -> None:
-        assert settings.port is not None
-        self.monitor = monitor
-        self.address_family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
-        try:
-            super().__init__((settings.host, settings.port), _Handler)
-        except OSError as error:
-            raise SettingsError(f"cannot serve metrics on {settings.host}:{settings.port}: {error.strerror}") from None
-        if not is_loopback(settings.host):
-            log.warning("Metrics on %s:%d are open to anyone on the network.", settings.host, settings.port)
-        threading.Thread(target=self.serve_forever, args=(0.1,), name="metrics", daemon=True).start()
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        log.debug("A request for metrics failed.", exc_info=True)
-
-    def close(self) -> None:
-        self.shutdown()
-        self.server_close()
-
-
-class _Handler(BaseHTTPRequestHandler):
-    server: Server
-    timeout = 5
-
-    def do_GET(self) -> None:
-        monitor, path = self.server.monitor, self.path.partition("?")[0]
-        code, kind, body = 404, "text/plain; charset=utf-8", b"See /metrics or /healthz.\n"
-        if path == "/metrics":
-            code, kind, body = 200, "text/plain; version=0.0.4; charset=utf-8", generate_latest(monitor.registry)
-        elif path == "/healthz":
-            is_healthy, text = monitor.health()
-            code, body = 200 if is_healthy else 503, f"{text}\n".encode()
-        self.send_response(code)
-        self.send_header("Content-Type", kind)
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        if self.command != "HEAD":
-            self.wfile.write(body)
-
-    do_HEAD = do_GET
-
-    def log_message(self, format: str, *args: Any) -> None:
-        pass

@@ -11,6 +11,7 @@ import zmq
 from radar_pipeline.errors import InputError, RadarPipelineError
 from radar_pipeline.logs import set_up_logging
 from radar_pipeline.model import Measurements
+from radar_pipeline.sampletypes import Array
 from radar_pipeline.service.notify import Notifier
 from radar_pipeline.service.signals import Signals
 from radar_pipeline.settings import Settings
@@ -29,9 +30,9 @@ _MOST_HELD = 10_000  # messages of one window
 class Follower:
     """Joins the messages of each window, and passes whole windows to the solver."""
 
-    def __init__(self, solver: Solver, publisher: Publisher) -> None:
+    def __init__(self, solver: Solver, publish: Callable[[str, dict[str, Array]], None]) -> None:
         self.solver, self.refused = solver, 0
-        self._publisher, self._lives = publisher, 0
+        self._publish, self._lives = publish, 0
         self._source: tuple[str, int] | None = None
         self._held: list[Measurements] = []
 
@@ -54,8 +55,8 @@ class Follower:
             self.refused += 1
             log.error("Cannot solve a message: %s.", error)
             return
-        self._publisher.publish_rows("position", solution.positions.columns())
-        self._publisher.publish_rows("track", solution.tracks.columns())
+        self._publish("position", solution.positions.columns())
+        self._publish("track", solution.tracks.columns())
 
 
 def solve(load_settings: Callable[[], Settings], signals: Signals) -> None:
@@ -70,7 +71,7 @@ def solve(load_settings: Callable[[], Settings], signals: Signals) -> None:
         source = settings.output.endpoint.replace("://*:", "://127.0.0.1:")
         subscriber, follower = (
             cleanup.enter_context(Subscriber(source, ["phase", "status"], settings=settings)),
-            Follower(solver, publisher),
+            Follower(solver, publisher.publish_rows),
         )
         began = next_tick = next_status = time.monotonic()
 

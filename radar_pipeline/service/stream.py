@@ -7,12 +7,13 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from radar_pipeline.model import Block, Measurements, StreamInfo
-from radar_pipeline.pipeline import Pipeline, check_layout
+from radar_pipeline.pipeline import Pipeline, check_layout, watch
 from radar_pipeline.sampletypes import name_of
 from radar_pipeline.service.admission import Admission
 from radar_pipeline.service.backlog import Backlog, Waiting
 from radar_pipeline.service.handover import Handover
 from radar_pipeline.service.recorder import Recorder
+from radar_pipeline.service.sampling import GateSampler
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.wire import Rejected
 
@@ -42,6 +43,8 @@ class Stream:
         self._admission = Admission(lambda layout: check_layout(self.settings, layout, self._pipeline.calibration))
         self._handover = Handover(settings.input.queue_bytes)
         self._pipeline, self._epoch = Pipeline(settings), 0
+        self.sampler = GateSampler()
+        watch(self._pipeline, self.sampler)
         self._recorder = Recorder(settings) if settings.record.path else None
         self._unrecorded_before = self._reloads = 0
 
@@ -134,6 +137,7 @@ class Stream:
         if processing_changes:
             counters, self._pipeline = self._pipeline.counters, fresh
             self._pipeline.counters, self._reloads = counters, self._reloads + 1
+            watch(fresh, self.sampler)
         self.settings, self.backlog.capacity_bytes = settings, settings.input.queue_bytes
 
     def finish(self) -> None:

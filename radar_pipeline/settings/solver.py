@@ -22,6 +22,9 @@ class Solving(Section):
         default=None, description="[low, high] from -90 to 90, or null"
     )
     phase_error_deg: Number = Field(default=0.0, ge=0, le=90, description="from 0 to 90 degrees")
+    real_doppler: Literal["unknown", "positive", "negative"] = Field(
+        default="unknown", description="unknown, positive or negative"
+    )
     merge_bins: StrictBool = Field(default=True, description="true or false")
 
     @model_validator(mode="after")

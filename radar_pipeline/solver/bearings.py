@@ -22,7 +22,9 @@ from radar_pipeline.settings.solver import Solving
 MOST_ALTERNATIVES = 15
 _MOST_DIRECTIONS = 400_000
 _CELLS_AT_ONCE = 2**21
-_FLAT = 1e-3  # wavelengths: an extent below this is none
+_FLAT = (
+    0.05  # of a wavelength, or of a smaller array's size: an extent below this is an error of building, and no baseline
+)
 _GRID_LOSS = 0.06  # of a lobe's height, at most, from lying between grid points
 _ALIKE = 2 * np.log(1000)  # in chi^2: a direction less than a thousand times less likely than the best
 _MISFIT_RATE = 1e-5
@@ -42,8 +44,10 @@ class BearingFinder:
     def __init__(self, positions_wavelengths: Array, options: Solving) -> None:
         self._positions = positions = positions_wavelengths - positions_wavelengths.mean(0)
         self._floor = np.radians(options.phase_error_deg) ** 2
-        depth, width, height = np.ptp(positions, axis=0) > _FLAT
-        is_line = np.linalg.matrix_rank(positions, _FLAT) < 2
+        self._real_signs = {"unknown": (1, -1), "positive": (1,), "negative": (-1,)}[options.real_doppler]
+        flat = _FLAT * min(np.ptp(positions, axis=0).max(), 1)
+        depth, width, height = np.ptp(positions, axis=0) > flat
+        is_line = np.linalg.matrix_rank(positions, flat) < 2
         if not (depth or width):
             raise SettingsError(
                 "array.positions_m gives no azimuth: it needs two or more elements that differ in x or y"
@@ -53,10 +57,9 @@ class BearingFinder:
                 "solver.elevation is true, and array.positions_m lie on a line, which gives no elevation"
             )
         self.angles = 1 + bool(height and not is_line if options.elevation == "auto" else options.elevation)
-        azimuth_deg = options.azimuth_range_deg or ((-180, 180) if depth else (-90, 90))
-        elevation_deg = options.elevation_range_deg or (
-            (-90, 90) if height else (0, 90)
-        )  # flat, it cannot tell up from down
+        azimuth_deg = options.azimuth_range_deg or ((-180 * width, 180) if depth else (-90, 90))
+        # A horizontal array cannot tell up from down.
+        elevation_deg = options.elevation_range_deg or ((-90, 90) if height else (0, 90))
         self._limits = np.radians([azimuth_deg, elevation_deg][: self.angles])
         self._is_circle = azimuth_deg[1] - azimuth_deg[0] == 360
         across = 2 * np.linalg.norm(positions, axis=1).max()
@@ -76,9 +79,11 @@ class BearingFinder:
         )
         self._steering = steering_vector(positions, *self._grid.T).conj().T.astype(np.complex64)
 
-    def find(self, found: Measurements) -> Bearings:
+    def find(self, found: Measurements, is_complex: bool) -> Bearings:
+        """A real receiver negates the phase differences of an echo whose Doppler is negative."""
+        signs = (1,) if is_complex else self._real_signs
         step = max(_CELLS_AT_ONCE // len(self._grid), 1)
-        parts = [self._find(found[first : first + step]) for first in range(0, max(len(found), 1), step)]
+        parts = [self._find(found[first : first + step], signs) for first in range(0, max(len(found), 1), step)]
         return Bearings(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _weights(self, found: Measurements) -> Array:
@@ -87,15 +92,19 @@ class BearingFinder:
         own = np.where(found.model_based[:, None], np.nan_to_num(std**2).max(1, keepdims=True, initial=0), own)
         return np.asarray(np.where(np.isnan(own + found.phase_diff_rad), 0, 1 / np.maximum(own + self._floor, 1e-18)))
 
-    def _find(self, found: Measurements) -> Bearings:
+    def _find(self, found: Measurements, signs: tuple[int, ...]) -> Bearings:
         count, weights, phases = len(found), self._weights(found), np.nan_to_num(found.phase_diff_rad)
         live = np.count_nonzero(weights, axis=1)
-        row, start = self._lobes(phases, weights, live > self.angles)
-        angles, cost, information, slopes = self._refined(phases[row], weights[row], start)
+        fits = []
+        for sign in signs:
+            row, start = self._lobes(sign * phases, weights, live > self.angles)
+            fits.append((row, *self._refined(sign * phases[row], weights[row], start)))
+        row, angles, cost, information, slopes = map(np.concatenate, zip(*fits, strict=True))
         order = np.lexsort((cost, row))
         row, angles, cost, information, slopes = (values[order] for values in (row, angles, cost, information, slopes))
         best = np.flatnonzero(np.diff(row, prepend=-1))
         solved, freedom = row[best], (live - 1 - self.angles)[row[best]]
+        freedom += (angles[best][..., None] == self._limits).any(2).sum(1)  # an angle held at the edge fits nothing
 
         out = Bearings(
             np.full((count, self.angles), np.nan),
@@ -105,13 +114,13 @@ class BearingFinder:
         )
         out.angles[solved] = wrap(angles[best])
         out.misfit[solved] = (freedom > 0) & (cost[best] > special.chdtri(np.maximum(freedom, 1), _MISFIT_RATE))
-        scale = np.ones(
-            count
-        )  # where the geometry does not fit, the misfit is a better guide to the error than the noise
+        # Where the geometry does not fit, the misfit is a better guide to the error than the noise.
+        scale = np.ones(count)
         scale[solved] = np.where(out.misfit[solved], cost[best] / np.maximum(freedom, 1), 1)
         out.covariance[solved] = self._inverse(information[best] / scale[solved, None, None])
         for at in best[found.model_based[solved]]:
             out.covariance[row[at]] = _of_a_plane_wave(found.phase_diff_std_rad[row[at]], slopes[at])
+            out.covariance[row[at]] += self._floor * np.linalg.pinv(slopes[at].T @ slopes[at])
 
         lowest = np.repeat(cost[best], np.diff(best, append=len(row)))
         is_rival = cost - lowest < _ALIKE * scale[row]

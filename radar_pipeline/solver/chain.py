@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline.errors import SettingsError
+from radar_pipeline.errors import InputError, SettingsError
 from radar_pipeline.geometry import positions_wavelengths
 from radar_pipeline.model import Measurements, StreamInfo
 from radar_pipeline.settings import SettingsLike, as_settings
@@ -68,14 +68,14 @@ class Solver:
         self._restarts: int | None = None
         self._tracker, self._last = self._new_tracker(True), _Window(-1, 0, 0.0, None)
 
-    def push(self, found: Measurements, stream: StreamInfo | None = None) -> Solution:
-        """`stream` is `Pipeline.stream` or `Message.stream`. The default takes complex samples at the settings' rate.
+    def push(self, found: Measurements, stream: StreamInfo | None) -> Solution:
+        """`stream` is `Pipeline.stream` or `Message.stream`.
 
         Tracks coast up to the point that `stream` has reached, so push empty measurements too.
         """
+        if stream is None:
+            raise InputError("the solver needs the stream that the measurements came from")
         settings = self.settings
-        rate_hz = settings.stream.sample_rate_hz
-        stream = stream or StreamInfo(rate_hz and rate_hz / settings.reduction, frame_samples=settings.slow_frame)
         self.check(stream, found.amplitude.shape[1] if len(found) else None)
         seen = self._positions(
             found if len(found) else Measurements.empty(len(settings.array.positions_m or ())), stream
@@ -88,18 +88,13 @@ class Solver:
         if has_ranges and stream.sample_rate_hz and self._tracking is not False:
             edges = np.flatnonzero(np.diff(seen.start_sample, prepend=-1, append=-1))
             for window in (seen[first:stop] for first, stop in itertools.pairwise(edges)):
-                parts += self._coast(seen[:0], int(window.start_sample[0]), stream)
-                parts.append(
-                    self._step(
-                        window,
-                        self._placed(
-                            int(window.start_sample[0]),
-                            int(window.n_samples[0]),
-                            window.time_ns[:1].tolist()[0],
-                            stream,
-                        ),
-                    )
+                sample, length, time_ns = (
+                    int(window.start_sample[0]),
+                    int(window.n_samples[0]),
+                    window.time_ns.tolist()[0],
                 )
+                parts += self._coast(seen[:0], sample, stream)
+                parts.append(self._step(window, self._placed(sample, length, time_ns, stream)))
             parts += self._coast(seen[:0], stream.next_sample or 0, stream)
         self.counters.tracks_confirmed, self.counters.tracks_alive = self._tracker.last_id, len(self._tracker)
         return Solution(seen, Rows.concatenate(parts or [self._step(seen[:0], self._last)[:0]]))
@@ -110,14 +105,15 @@ class Solver:
             positions_wavelengths(self.settings, channels, "the solver")
         if self._tracking and not (self.settings.range.step_m or stream.range_step_m):
             raise SettingsError("tracks need ranges: set range.step_m, or the chirp settings of fmcw")
-        if self._tracking and not stream.sample_rate_hz:
-            raise SettingsError("tracks need times: pass the stream, or set stream.sample_rate_hz")
+        period_s, frame, rate_hz = self.settings.track.frame_period_s, stream.frame_samples, stream.sample_rate_hz
+        if period_s and frame and rate_hz and period_s < 0.999 * frame / rate_hz:
+            raise SettingsError(f"track.frame_period_s is {period_s:g}, and one frame lasts {frame / rate_hz:g} s")
 
     def _new_tracker(self, has_doppler: bool) -> Tracker:
         return Tracker(self.settings.track, self._finder.angles == 2, has_doppler, self.counters.tracks_confirmed)
 
     def _positions(self, found: Measurements, stream: StreamInfo) -> Rows:
-        bearings, counters = self._finder.find(found), self.counters
+        bearings, counters = self._finder.find(found, stream.is_complex), self.counters
         is_solved = ~np.isnan(bearings.angles[:, 0])
         counters.measurements += len(found)
         counters.measurements_unsolved += int(np.count_nonzero(~is_solved))
@@ -127,6 +123,8 @@ class Solver:
             log.warning(
                 "Some measurements have too few live channels for a bearing; %d so far.", counters.measurements_unsolved
             )
+        if len(found) and not stream.is_complex and self.settings.solver.real_doppler == "unknown":
+            log.warning("Real samples cannot tell a bearing from its mirror image. Set solver.real_doppler if you can.")
         if bearings.misfit.any() and counters.measurements_misfit > counters.measurements / 4:
             log.warning(
                 "%d of %d measurements do not fit array.positions_m. That usually means swapped cables or no "

@@ -170,6 +170,10 @@ class TrackingFilter:
         if not np.all(np.asarray(dt_s) >= 0):
             raise InputError("a time step must be 0 or more")
         weights, x, carried, added = self.predict(dt_s, targets)
+        if np.size(measured) != len(x) * self._size or np.isinf(measured).any():
+            raise InputError(f"the measurement must be {len(x)} x {self._size} values, each finite or NaN")
+        if np.shape(noise)[-2:] != (self._size, self._size):
+            raise InputError(f"the noise must be a covariance of {self._size} x {self._size}")
         z, identity = np.reshape(measured, (len(x), self._size)).astype(np.float64), np.eye(self._size)
         is_known = np.isfinite(z)
         stated = np.where(_outer(is_known), noise, identity)

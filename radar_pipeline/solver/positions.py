@@ -12,25 +12,27 @@ from radar_pipeline.solver.rows import Rows
 _ONE_BIN_STD, _CENTROID_STD = 12**-0.5, 0.15  # of range, in bins
 _SAME_DEVIATIONS = 4.0
 _SAME_RAD = np.radians(2)
+_DIP = 0.7  # a bin with less than this share of each neighbour's power lies between two targets
+_POINT_SPREAD = 0.5  # bins squared: the most that a range window spreads one point
 
 
-def _targets(found: Measurements, bearings: Bearings, rate_hz: float | None) -> Array:
+def _targets(found: Measurements, bearings: Bearings, power: Array, rate_hz: float | None) -> Array:
     """Labels rows alike that lie in adjacent bins of one window, with the same Doppler and the same bearing."""
     labels, std = np.arange(len(found)), np.sqrt(np.einsum("nii->ni", bearings.covariance))
     frequency_std, half_bin_hz = np.nan_to_num(found.frequency_std_hz), (rate_hz or 0) / found.n_samples / 2
-    links = []
+    directions, links = np.concatenate([bearings.angles[:, None], bearings.alternatives], 1), []
     for apart in range(1, 2 * int(found.tone.max(initial=0)) + 2):
         a, b = slice(-apart), slice(apart, None)
         same = (found.start_sample[a] == found.start_sample[b]) & (found.bin[b] == found.bin[a] + 1)
         slack_hz = _SAME_DEVIATIONS * np.hypot(frequency_std[a], frequency_std[b]) + half_bin_hz[a]
         same &= np.abs(found.frequency_hz[a] - found.frequency_hz[b]) <= slack_hz
-        same &= (
-            np.abs(wrap(bearings.angles[a] - bearings.angles[b]))
-            <= _SAME_DEVIATIONS * np.hypot(std[a], std[b]) + _SAME_RAD
-        ).all(1)
+        slack_rad = _SAME_DEVIATIONS * np.hypot(std[a], std[b]) + _SAME_RAD
+        same &= (np.abs(wrap(directions[a] - bearings.angles[b, None])) <= slack_rad[:, None]).all(2).any(1)
         links += [(later, later - apart) for later in (np.flatnonzero(same) + apart).tolist()]
+    before = dict(links)
     for later, earlier in sorted(links):
-        labels[later] = labels[earlier]
+        if earlier not in before or power[earlier] > _DIP * min(power[later], power[before[earlier]]):
+            labels[later] = labels[earlier]
     return labels
 
 
@@ -50,16 +52,23 @@ def positions(found: Measurements, bearings: Bearings, settings: Settings, strea
             np.isnan(range_m), (settings.range.first_m or 0) + settings.range.step_m * found.bin, range_m
         )
     kept, bins = np.arange(len(found)), np.ones(len(found), np.int64)
+    std_bins = np.full(len(found), _ONE_BIN_STD)
     if step_m and settings.solver.merge_bins:  # the centroid of power gives the range, and the strongest bin the rest
-        labels, power = _targets(found, bearings, stream.sample_rate_hz), (found.amplitude**2).sum(1)
+        power = (found.amplitude**2).sum(1)
+        labels = _targets(found, bearings, power, stream.sample_rate_hz)
         order = np.lexsort((-power, labels))
         kept = np.sort(order[np.diff(labels[order], prepend=-1) != 0])
         bins = np.bincount(labels)[labels[kept]]
-        range_m = np.bincount(labels, power * range_m)[labels[kept]] / np.bincount(labels, power)[labels[kept]]
+        share, offset = power / np.bincount(labels, power)[labels], found.bin - found.bin[labels]
+        range_m, mean, square = (
+            np.bincount(labels, share * each)[labels[kept]] for each in (range_m, offset, offset**2)
+        )
+        extent = np.maximum(square - mean**2 - _POINT_SPREAD, 0)
+        std_bins = np.where(bins > 1, np.sqrt(_CENTROID_STD**2 + extent), _ONE_BIN_STD)
     found, (angles, covariance, misfit, alternatives) = found[kept], (values[kept] for values in bearings)
     count, has_elevation = len(found), angles.shape[1] == 2
     azimuth, elevation = angles[:, 0], angles[:, 1] if has_elevation else np.zeros(count)
-    range_std = (step_m or np.nan) * np.where(bins > 1, _CENTROID_STD, _ONE_BIN_STD)
+    range_std = (step_m or np.nan) * std_bins
 
     unit = direction(azimuth, elevation)
     turns = [direction(azimuth + np.pi / 2) * np.cos(elevation)[:, None], direction(azimuth, elevation + np.pi / 2)]

@@ -18,7 +18,9 @@ log = logging.getLogger(__name__)
 _GATE_RATE = 1e-5  # of a track's own measurement falling outside its gate
 _TENTATIVE_MISSES = 2
 _FORBIDDEN = 1e9
-_TRACK = np.dtype([("id", "i8"), ("hits", "i8"), ("seen_s", "f8"), ("seen_sample", "i8"), ("range_std_m", "f8")])
+_TRACK = np.dtype(
+    [("id", "i8"), ("hits", "i8"), ("seen_s", "f8"), ("seen_sample", "i8"), ("range_std_m", "f8"), ("misfit", "?")]
+)
 
 
 class Tracker:
@@ -67,6 +69,7 @@ class Tracker:
             "velocity_m_s": state[:, 3:],
             "covariance": covariance,
             "coasting": tracks["seen_sample"] != sample,
+            "misfit": tracks["misfit"],
             "noise_scale": self._filter.noise_scale[confirmed],
             "fading": self._filter.fading[confirmed],
             "manoeuvre_probability": self._filter.manoeuvre_probability[confirmed],
@@ -108,6 +111,7 @@ class Tracker:
             self._filter.update(dt_s[track], z[reading], noise[reading], track)
             tracks["hits"][track] += 1
             tracks["range_std_m"][track] = seen.range_std_m[rows[reading]]
+            tracks["misfit"][track] = seen.misfit[rows[reading]]
             tracks["seen_s"][track], tracks["seen_sample"][track] = time_s, sample
         if (is_free & seen.ambiguous).any():
             log.warning("An ambiguous bearing starts no track. Narrow solver.azimuth_range_deg to settle it.")
@@ -157,4 +161,7 @@ class Tracker:
             state[:, 3:] = seen.radial_velocity_m_s[:, None] * unit
             covariance[:, 3:, 3:] += (along - unknown)[:, None, None] * unit[:, :, None] * unit[:, None, :]
         self._filter.add(state, covariance)
-        self._tracks = np.r_[self._tracks, np.array([(0, 1, time_s, sample, std) for std in seen.range_std_m], _TRACK)]
+        self._tracks = np.r_[
+            self._tracks,
+            np.array([(0, 1, time_s, sample, *row) for row in zip(seen.range_std_m, seen.misfit, strict=True)], _TRACK),
+        ]

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from scenes import assert_unit_normal, nested, noise, process, tone
+from scenes import assert_unit_normal, nested, noise, tone
 
-from radar_pipeline import SettingsError, Solver
+from radar_pipeline import Pipeline, SettingsError, Solver
 from radar_pipeline.model import wrap
 
 CARRIER_HZ = 299_792_458.0  # a wavelength of 1 m
@@ -24,8 +24,8 @@ def arriving(rng, elements, azimuth, elevation=0.0, snr_db=10):
 
 def solved(samples, elements, **flat):
     flat |= {"array__positions_m": elements, "array__carrier_hz": CARRIER_HZ}
-    solver = Solver(nested(**flat))
-    return solver.push(process(samples, **flat)).positions, solver.counters
+    solver, pipeline = Solver(nested(**flat)), Pipeline(nested(**flat))
+    return solver.push(pipeline.push(samples), pipeline.stream).positions, solver.counters
 
 
 def bounds(elements, azimuth, elevation, angles, snr_db=10):
@@ -104,6 +104,38 @@ def test_a_stated_phase_error_keeps_the_error_bars_true(rng):
     samples = arriving(rng, LINE, azimuth, snr_db=30) * np.exp(1j * np.radians(3) * rng.standard_normal((4, 1000)))
     seen, _ = solved(samples, LINE, solver__phase_error_deg=3)
     assert_unit_normal((seen.azimuth_deg - np.degrees(azimuth)) / seen.azimuth_std_deg)
+
+
+def test_real_samples_list_the_mirror_image_until_the_sign_is_given(rng):
+    receding = tone(128, -0.8, np.pi * np.sin(0.4) * np.arange(4)[:, None], 30, "real") + noise(
+        rng, (128, 4, 1), "real"
+    )
+    (row,) = solved(receding, LINE)[0].rows()
+    assert np.radians(sorted([row["azimuth_deg"], *row["other_azimuths_deg"]])) == pytest.approx([-0.4, 0.4], abs=0.01)
+    (row,) = solved(receding, LINE, solver__real_doppler="negative")[0].rows()
+    assert (row["ambiguous"], np.radians(row["azimuth_deg"])) == (False, pytest.approx(0.4, abs=0.01))
+
+
+def test_a_target_outside_the_field_of_view_is_a_misfit(rng):
+    pair = LINE[:2]
+    (row,) = solved(arriving(rng, pair, np.radians([45])), pair, solver__azimuth_range_deg=[-30, 30])[0].rows()
+    assert row["misfit"]
+    assert abs(row["azimuth_deg"] - 45) < 2 * row["azimuth_std_deg"]
+
+
+def test_small_errors_of_building_leave_a_line_a_line(rng):
+    elements = (LINE + rng.uniform(-0.005, 0.005, (4, 3))).tolist()
+    seen, _ = solved(arriving(rng, elements, rng.uniform(-1, 1, 50)), elements)
+    assert (len(seen), seen.ambiguous.sum(), np.isnan(seen.elevation_deg).all()) == (50, 0, True)
+
+
+@pytest.mark.parametrize("spacing", [1, 2], ids=["plain", "ambiguous"])
+def test_targets_alike_are_split_at_a_dip_and_an_extended_one_admits_it(rng, spacing):
+    elements, amplitudes = (spacing * np.array(LINE)).tolist(), np.array([1, 2, 1, 2, 1, 0, 2, 2, 2, 2, 2, 2])
+    samples = noise(rng, (128, 4, 12)) + amplitudes * arriving(rng, elements, np.full(12, 0.4), snr_db=30) / 10
+    seen, _ = solved(samples, elements, range__step_m=1)
+    assert seen.range_m == pytest.approx([1, 3.2, 8.5], abs=0.1)
+    assert seen.range_std_m[2] > 1.5
 
 
 def test_a_position_has_range_velocity_and_covariance(rng):

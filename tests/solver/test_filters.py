@@ -65,9 +65,18 @@ def test_bearings_alone_follow_a_target_across_180_degrees(rng, kind):
     assert np.abs(tracker.state - truth)[:, :2].mean() < 0.25  # a single fix errs by 0.5 m
 
 
-def test_time_cannot_go_backwards():
-    with pytest.raises(InputError, match="time step"):
-        TrackingFilter(MODEL, np.zeros(6), np.eye(6)).update(-1, np.zeros(3), np.eye(3))
+@pytest.mark.parametrize(
+    ("dt_s", "measured", "noise", "cause"),
+    [
+        (-1, [0, 0, 0], np.eye(3), "time step"),
+        (1, [0, 0], np.eye(3), "measurement"),
+        (1, [0, 0, np.inf], np.eye(3), "finite"),
+        (1, [0, 0, 0], [1, 1, 1], "covariance"),
+    ],
+)
+def test_a_bad_update_is_refused(dt_s, measured, noise, cause):
+    with pytest.raises(InputError, match=cause):
+        TrackingFilter(MODEL, np.zeros(6), np.eye(6)).update(dt_s, measured, noise)
 
 
 def test_on_real_uwb_ranges_the_filter_beats_single_fixes(public_data):

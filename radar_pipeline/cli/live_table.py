@@ -1,0 +1,47 @@
+"""A table of the latest results that redraws in place."""
+
+import time
+from collections import deque
+
+import numpy as np
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from radar_pipeline.model import Measurements
+from radar_pipeline.results.table import table_lines
+from radar_pipeline.transport.subscriber import Subscriber
+
+_REDRAW_S, _KEEP_S, _SILENCE_S = 0.25, 2.0, 3.0
+_MOST_MESSAGES = 128
+
+
+def latest(parts: list[Measurements]) -> Measurements:
+    """The newest row of each bin and tone."""
+    channels = parts[-1].amplitude.shape[1]
+    found = Measurements.concatenate([part for part in parts if part.amplitude.shape[1] == channels])[::-1]
+    return found[np.unique(found.bin + 1j * found.tone, return_index=True)[1]]
+
+
+def follow(subscriber: Subscriber, endpoint: str) -> None:
+    """Run until interrupted."""
+    recent: deque[tuple[float, Measurements]] = deque(maxlen=_MOST_MESSAGES)
+    console, total = Console(), 0
+    began = due = time.monotonic()
+    with Live(console=console, auto_refresh=False) as live:
+        while True:
+            if message := subscriber.receive(_REDRAW_S):
+                recent.append((time.monotonic(), message.measurements))
+                total += len(message.measurements)
+            if (now := time.monotonic()) < due:
+                continue
+            due, silent_s = now + _REDRAW_S, now - (subscriber.last_heard or began)
+            state = f"Results: {total:,}. Messages missed: {subscriber.missed:,}."
+            lines = ["No echo just now."]
+            if silent_s > _SILENCE_S:
+                lines = [f"Nothing from {endpoint} for {silent_s:.0f} s. Is its publisher running?"]
+            elif parts := [part for at, part in recent if now - at < _KEEP_S]:
+                found, room = latest(parts), max(console.height - 6, 1)
+                lines = list(table_lines(found[np.sort(np.argsort(-found.snr_db)[:room])], console.width, True))
+                state += f" Showing the strongest {room} of {len(found):,}." * (len(found) > room)
+            live.update(Text("\n".join([*lines, state]), no_wrap=True), refresh=True)

@@ -1,0 +1,25 @@
+"""`radar-pipeline monitor`."""
+
+from typing import Annotated
+
+import typer
+
+from radar_pipeline.command import ConfigOption, SetOption, settings_from, stop_on_sigterm
+
+
+def monitor(
+    endpoint: Annotated[str | None, typer.Argument(help="The daemon's output. [default: output.endpoint]")] = None,
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+    port: Annotated[int, typer.Option(min=1, max=65_535, metavar="N", help="Of the page.")] = 8050,
+    host: Annotated[str, typer.Option(help="The address to listen on. The page has no password.")] = "127.0.0.1",
+) -> None:
+    """Serve a live page of the daemon's levels, results and health.
+
+    With the array's geometry in the settings it also draws bearings and tracks.
+    """
+    from radar_pipeline.display.server import serve
+
+    settings = settings_from(config, overrides)
+    with stop_on_sigterm():
+        serve(settings, endpoint or settings.output.endpoint.replace("://*:", "://127.0.0.1:"), host, port)

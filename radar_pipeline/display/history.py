@@ -1,0 +1,77 @@
+"""What a page remembers: a bounded number of cells, each a stretch of time that ends with one look at the gate."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from radar_pipeline.model import Measurements
+from radar_pipeline.sampletypes import Array
+
+MOST_ROWS, MOST_POSITIONS, MOST_TRACKS, MOST_CHANNELS = 32, 8, 20, 8
+MOST_EXCERPTS = 256
+
+
+@dataclass
+class Cell:
+    from_s: float = 0.0
+    to_s: float = 0.0
+    origin_s: float = 0.0  # the time of its run's sample 0
+    gate: dict[str, Any] = field(default_factory=dict)
+    rows: dict[int, dict[str, Any]] = field(default_factory=dict)  # the strongest result of each bin
+    positions: list[tuple[float, ...]] = field(default_factory=list)  # azimuth, x, y
+    tracks: dict[int, tuple[float, ...]] = field(default_factory=dict)
+
+
+class History:
+    """Time is the sample index over the rate. A run that starts afresh is placed after the one before."""
+
+    def __init__(self, most_cells: int, favourite: int | None = None) -> None:
+        self.cells: deque[Cell] = deque(maxlen=most_cells)
+        self.excerpts: dict[int, dict[str, Any]] = {}
+        self.channels: dict[str, Any] | None = None
+        self.favourite, self.is_crowded = favourite, False
+        self._open = Cell()
+
+    def add_rows(self, found: Measurements) -> None:
+        order = np.argsort(-np.where(found.bin == self.favourite, found.snr_db + 1000, found.snr_db), kind="stable")
+        best = order[np.sort(np.unique(found.bin[order], return_index=True)[1])]
+        rows = self._open.rows
+        for row in found[best[:MOST_ROWS]].rows():
+            if row["bin"] not in rows or row["snr_db"] > rows[row["bin"]]["snr_db"]:
+                rows[row["bin"]] = row
+        self.is_crowded |= max(len(best), len(rows)) > MOST_ROWS
+        for bin_ in sorted(rows, key=lambda bin_: (bin_ != self.favourite, -rows[bin_]["snr_db"]))[MOST_ROWS:]:
+            del rows[bin_]
+
+    def add_solved(self, topic: str, columns: dict[str, Array]) -> None:
+        """A cell keeps the last window's positions, and each track's last place."""
+        if not len(starts := columns["start_sample"]):
+            return
+        last, place = np.flatnonzero(starts == starts[-1]), columns["position_m"][:, :2]
+        if topic == "position":
+            last = last[np.argsort(-columns["snr_db"][last])[:MOST_POSITIONS]]
+            self._open.positions = [(columns["azimuth_deg"][row], *place[row]) for row in last]
+        else:
+            self._open.tracks = {int(columns["track_id"][row]): tuple(place[row]) for row in last[:MOST_TRACKS]}
+
+    def add_excerpt(self, excerpt: dict[str, Any]) -> None:
+        self.excerpts.pop(excerpt["bin"], None)
+        self.excerpts[excerpt["bin"]] = excerpt | {"samples": np.array(excerpt["samples"], np.float64)}
+        if len(self.excerpts) > MOST_EXCERPTS:
+            del self.excerpts[next(iter(self.excerpts))]
+
+    def add_gate(self, gate: dict[str, Any], covered_s: float) -> None:
+        """Closes the cell, which reaches back by at most `covered_s`."""
+        cell, last, rate_hz = self._open, self.cells[-1] if self.cells else None, gate["sample_rate_hz"]
+        cell.gate = {name: gate[name] for name in ("start_sample", "n_samples", "first_bin", "bins", "calibration")}
+        cell.gate |= {name: np.array(gate[name], np.float64) for name in ("bin", "variance", "floor", "threshold")}
+        cell.gate["sample_rate_hz"], end_s = rate_hz, (gate["start_sample"] + gate["n_samples"]) / rate_hz
+        if last:
+            has_restarted = last.origin_s + end_s <= last.to_s
+            cell.origin_s = last.to_s + covered_s - end_s if has_restarted else last.origin_s
+        cell.to_s = cell.origin_s + end_s
+        cell.from_s = max(cell.to_s - covered_s, last.to_s if last else 0)
+        self.cells.append(cell)
+        self._open = Cell()

@@ -1,0 +1,88 @@
+"""Follows the daemon as any subscriber does, and says what the live page should show."""
+
+import logging
+import time
+from collections import deque
+from typing import Any
+
+from radar_pipeline.display import views
+from radar_pipeline.display.history import History
+from radar_pipeline.display.summary import view_of
+from radar_pipeline.service.solving import Follower
+from radar_pipeline.settings import Settings
+from radar_pipeline.solver.chain import Solver
+from radar_pipeline.transport.wire import Message
+
+log = logging.getLogger(__name__)
+
+MOST_CELLS = 300
+_DAEMON_SILENT_S = 2.0
+_MOST_CHOICES = 64
+
+
+class Monitor:
+    def __init__(self, settings: Settings, endpoint: str) -> None:
+        self.missed = 0
+        self._endpoint, self._stall_s, self._history = endpoint, settings.metrics.stall_s, History(MOST_CELLS)
+        self._follower = Follower(Solver(settings), self._add_solved) if settings.array.positions_m else None
+        self._status: dict[str, Any] = {}
+        self._received: deque[tuple[float, int]] = deque(maxlen=5)
+        self._heard_at, self._run = time.monotonic(), ""
+        self._chosen: int | None = None
+
+    def _add_solved(self, topic: str, columns: Any) -> None:
+        self._history.add_solved(topic, columns)
+
+    def take(self, message: Message) -> None:
+        self._heard_at, body = time.monotonic(), message.body
+        if message.run != self._run:
+            self._run, self._history = message.run, History(MOST_CELLS)
+            self._received.clear()
+        try:
+            if message.topic == "gate":
+                window_s = body["n_samples"] / body["sample_rate_hz"]
+                self._history.add_excerpt(body["excerpt"])
+                self._history.add_gate(body, max(body["windows"] * window_s, window_s))
+                self._history.channels = body["channels"]
+                return
+            if message.topic == "phase":
+                self._history.add_rows(message.measurements)
+            else:
+                self._received.append((body["time_ns"] / 1e9, body["counters"]["samples_received"]))
+                self._status = body
+        except (KeyError, TypeError, ValueError, ZeroDivisionError):
+            log.warning(
+                "A %s message is not as the daemon sends them. Is %s its output?", message.topic, self._endpoint
+            )
+        if self._follower:
+            self._follower.take(message)
+
+    def _banner(self) -> tuple[str, bool]:
+        status, unheard_s = self._status, time.monotonic() - self._heard_at
+        if status.get("state") == "finished":
+            return f"The daemon stopped {unheard_s:.0f} s ago. Waiting for it to return.", True
+        if unheard_s > _DAEMON_SILENT_S or not status:
+            return f"Nothing from the daemon at {self._endpoint} for {unheard_s:.0f} s.", True
+        if (silent_s := status.get("silent_s", 0)) > self._stall_s or status.get("input", True) is None:
+            return f"No input for {silent_s:.0f} s.", True
+        return "Receiving.", False
+
+    def view(self, bin_: int | None) -> dict[str, Any]:
+        """With no bin asked for, it stays with the first one that had results."""
+        history, status, (banner, alarm) = self._history, self._status, self._banner()
+        choices = views.choices(history, _MOST_CHOICES)
+        if choices and not any(self._chosen in cell.rows for cell in history.cells):
+            self._chosen = choices[0]
+        chosen = [each for each in (bin_, self._chosen) if each is not None][:1]
+        view = view_of(history, status.get("counters", {}), sorted({*choices, *chosen}), chosen)
+        (then_s, before), (now_s, now) = (self._received[end] if self._received else (0, 0) for end in (0, -1))
+        rate, load = 0 if alarm else (now - before) / max(now_s - then_s, 1e-3), status.get("load")
+        rejected = status.get("counters", {}).get("messages_rejected", 0)
+        view["facts"] += [
+            ("Input", f"{rate:,.0f} samples/s", False),
+            ("Load", "unknown" if load is None else f"{load:.1%}", bool(load and load > 1)),
+            ("Messages rejected", f"{rejected:,}", rejected > 0),
+            ("Missed by this monitor", f"{self.missed:,}", self.missed > 0),
+        ]
+        view["notes"].append(f"The last {MOST_CELLS} looks at the gate, and between them each bin's strongest result.")
+        return view | {"title": f"radar-pipeline at {self._endpoint}", "banner": banner, "alarm": alarm}

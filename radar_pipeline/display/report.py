@@ -1,0 +1,152 @@
+"""Watches a replay, and writes its page."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from radar_pipeline.display import views
+from radar_pipeline.display.history import MOST_EXCERPTS, History
+from radar_pipeline.display.page import page, require_bokeh
+from radar_pipeline.display.summary import view_of
+from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.model import Block
+from radar_pipeline.pipeline import Pipeline, watch
+from radar_pipeline.sampletypes import Array
+from radar_pipeline.solver.chain import Solver
+from radar_pipeline.watching import MOST_SAMPLES, Glimpse, channel_levels
+
+MOST_CELLS = 500
+MOST_BYTES = 9_500_000
+_MOST_TEXT = 50_000
+
+
+class Report:
+    """`length` is the number of instants to come."""
+
+    def __init__(self, path: Path, pipeline: Pipeline, length: int, bin_: int | None = None) -> None:
+        require_bokeh()
+        if path.suffix.lower() not in (".html", ".htm") or path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"--report {path}: it must name an .html file in a folder that exists")
+        self._path, self._pipeline, self._length = path, pipeline, length
+        self._history = History(MOST_CELLS + 1, bin_)
+        self._notes: list[str] = []
+        self._stride = self._held = 0
+        self._gate: dict[str, Any] = {}
+        self._before: tuple[int, Array] | None = None  # where the last window ended, and its reference channel
+        self._solver: Solver | None = None
+        if pipeline.settings.array.positions_m:
+            try:
+                self._solver = Solver(pipeline.settings)
+            except SettingsError as error:
+                self._notes.append(f"There are no bearings: {error}.")
+        watch(pipeline, self)
+
+    def note(self, block: Block) -> None:
+        """Each channel keeps the highest level that it had."""
+        levels, known = channel_levels(block), self._history.channels
+        if known and len(known["rms"]) == len(levels["rms"]):
+            levels |= {name: np.maximum(known[name], levels[name]) for name in ("rms", "peak", "clipped")}
+        self._history.channels = levels
+
+    def wants(self) -> int:
+        return max(self._stride - self._held, 1)
+
+    def see(self, glimpse: Glimpse) -> None:
+        settings, slow, history = glimpse.plan.settings, glimpse.plan.slow, self._history
+        if not self._stride:
+            self._stride = -(-self._length // (settings.reduction * settings.window * MOST_CELLS))
+            if history.favourite is not None and not 0 <= history.favourite - slow.first_bin < slow.bins:
+                last = slow.first_bin + slow.bins - 1
+                raise InputError(f"--report-bin is {history.favourite}; there are bins {slow.first_bin} to {last}")
+        history.add_rows(glimpse.found)
+        self._gate, self._held = glimpse.gate(), self._held + len(glimpse.windows.offsets)
+        self._keep_excerpts(glimpse)
+        self._solve(glimpse)
+        if self._held >= self._stride:
+            self._close_cell()
+
+    def _close_cell(self) -> None:
+        self._history.add_gate(self._gate, self._held * self._gate["n_samples"] / self._gate["sample_rate_hz"])
+        self._held = 0
+
+    def _keep_excerpts(self, glimpse: Glimpse) -> None:
+        """A bin's first window with a tone, and the window before it. Until then, any window."""
+        history, found, settings = self._history, glimpse.found, glimpse.plan.settings
+        window, reference = settings.window, settings.estimator.reference_channel
+        windows, first_bin = glimpse.windows, glimpse.plan.slow.first_bin
+        if not history.excerpts:
+            quiet = self._gate["bin"][np.argsort(-self._gate["variance"])[: views.MOST_CHOICES]].tolist()
+            for bin_ in {*quiet, quiet[0] if history.favourite is None else history.favourite}:
+                history.add_excerpt(glimpse.excerpt(bin_, -1) | {"alpha": None})
+        bins, firsts = np.unique(found.bin, return_index=True)
+        done = [bin_ for bin_, excerpt in history.excerpts.items() if excerpt["alpha"] is not None]
+        fresh = firsts[~np.isin(bins, done)]
+        fresh = fresh[np.argsort(-found.snr_db[fresh] - 1000 * (found.bin[fresh] == history.favourite))]
+        room = max(MOST_EXCERPTS - 2 * views.MOST_CHOICES - len(done), 0) + (history.favourite in found.bin[fresh])
+        for bin_, start in zip(found.bin[fresh[:room]].tolist(), found.start_sample[fresh], strict=False):
+            number, at, before = int(np.searchsorted(windows.start_sample, start)), bin_ - first_bin, np.empty(0)
+            if number and windows.follows[number]:
+                before = windows.values(number - 1, window, slice(at, at + 1))[:, reference, 0].real
+            elif windows.follows[number] and self._before and self._before[0] == start:
+                before = self._before[1][:, at]
+            history.add_excerpt(glimpse.excerpt(bin_, number) | {"before": before[-MOST_SAMPLES:].copy()})
+        alone = windows._replace(samples=windows.samples[:, reference : reference + 1])
+        self._before = int(windows.start_sample[-1]) + window, alone.values(-1, window)[-MOST_SAMPLES:, 0].real.copy()
+
+    def _solve(self, glimpse: Glimpse) -> None:
+        if self._solver and (stream := self._pipeline.stream):
+            reached = self._gate["start_sample"] + self._gate["n_samples"]
+            try:
+                positions, tracks = self._solver.push(glimpse.found, replace(stream, next_sample=reached))
+            except SettingsError as error:
+                self._solver = None
+                self._notes.append(f"There are no bearings: {error}.")
+                return
+            self._history.add_solved("position", positions.columns())
+            self._history.add_solved("track", tracks.columns())
+
+    def write(self, names: Sequence[str], damage: str | None = None) -> None:
+        """Call this once the pipeline has finished. An older file is replaced only by a whole new one."""
+        if self._held:
+            self._close_cell()
+        pipeline, choices = self._pipeline, views.choices(self._history)
+        counters, used = pipeline.counters, pipeline.settings.processing()
+        used |= pipeline.settings.model_dump(mode="json", include={"solver", "track"}) if self._solver else {}
+        view = view_of(self._history, asdict(counters), choices, choices)
+        trouble = [
+            damage,
+            pipeline.why_nothing(),
+            counters.samples_lost and f"{counters.samples_lost:,} samples were lost.",
+        ]
+        if self._stride > 1:
+            view["notes"].append(
+                f"Thinned: each step of time is {self._stride:,} windows. It shows the gate, positions and tracks in "
+                "the last of them, and each bin's strongest result."
+            )
+        view["notes"] += [
+            *self._notes,
+            "Time counts samples, so pauses between frames take none. Grey in the map is no data.",
+        ]
+        banner = " ".join(text for text in trouble if text)
+        view |= {
+            "title": ", ".join(names[:3]).encode(errors="replace").decode()
+            + f" and {len(names) - 3} more" * (len(names) > 3),
+            "banner": banner or f"{counters.measurements:,} results from {counters.windows:,} windows, with no loss.",
+            "alarm": bool(banner),
+            "settings": yaml.safe_dump(used, default_flow_style=None, sort_keys=False, allow_unicode=True)[:_MOST_TEXT],
+        }
+        if self._history.cells and self._gate["bins"] > len(choices):
+            view["notes"].append("The list has only the busiest bins. Ask for another with --report-bin.")
+        while len(text := page(view)) > MOST_BYTES and len(choices) > 1:
+            del choices[len(choices) // 2 :]
+            view["bins"] = {bin_: view["bins"][bin_] for bin_ in choices}
+        partial = self._path.with_name(f"{self._path.name}.partial")
+        try:
+            partial.write_bytes(text)
+            partial.replace(self._path)
+        except OSError as error:
+            raise InputError(f"cannot write {self._path}: {error.strerror}") from None

@@ -1,0 +1,39 @@
+"""Serves the live page and its views."""
+
+import contextlib
+import logging
+import threading
+from urllib.parse import SplitResult, parse_qs
+
+from radar_pipeline.display.monitor import Monitor
+from radar_pipeline.display.page import encoded, page, require_bokeh
+from radar_pipeline.settings import Settings
+from radar_pipeline.transport.sockets import is_loopback
+from radar_pipeline.transport.subscriber import Subscriber
+from radar_pipeline.webserver import TEXT, Reply, serving
+
+log = logging.getLogger(__name__)
+
+
+def serve(settings: Settings, endpoint: str, host: str, port: int) -> None:
+    """Run until interrupted."""
+    require_bokeh()
+    monitor, lock, html = Monitor(settings, endpoint), threading.Lock(), page(None)
+
+    def answer(url: SplitResult) -> Reply:
+        if is_loopback(host) and not is_loopback(url.hostname or host):  # a site whose name was pointed at this machine
+            return 403, TEXT, b"Use a loopback address or localhost.\n"
+        if url.path == "/view":
+            asked = parse_qs(url.query).get("bin", [""])[0][:9]
+            with lock:
+                return 200, "application/json", encoded(monitor.view(int(asked) if asked.isdecimal() else None))
+        return (200, "text/html; charset=utf-8", html) if url.path == "/" else (404, TEXT, b"See /.\n")
+
+    with contextlib.ExitStack() as stack:
+        subscriber = stack.enter_context(Subscriber(endpoint, ["phase", "status", "gate"], settings=settings))
+        stack.enter_context(serving(host, port, answer, "the monitor"))
+        log.info("Open http://%s:%d/", f"[{host}]" if ":" in host else host, port)
+        for message in subscriber:
+            with lock:
+                monitor.take(message)
+                monitor.missed = subscriber.missed

@@ -1,0 +1,47 @@
+"""The view that both pages show: the figures' data, and the words around them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from radar_pipeline.display import views
+from radar_pipeline.display.history import History
+
+_LOSSES = ("samples_lost", "samples_discarded", "values_not_finite")
+
+
+def view_of(
+    history: History, counters: Mapping[str, int], choices: Sequence[int], drawn: Sequence[int]
+) -> dict[str, Any]:
+    """`drawn` are the bins whose figures it holds, the chosen one first. The caller adds a title and a banner."""
+    calibration = history.cells[-1].gate["calibration"] if history.cells else "unknown"
+    facts = [("Results", f"{counters.get('measurements', 0):,}", False)]
+    facts += [("Poor fits", f"{counters.get('measurements_poor_fit', 0):,}", False)]
+    facts += [
+        (name.replace("_", " ").capitalize(), f"{counters[name]:,}", counters[name] > 0 and "discarded" not in name)
+        for name in _LOSSES
+        if name in counters
+    ]
+    channels = views.channel_table(history)
+    faults = [f"{row[0]}: {row[-1].lower()}" for row in channels[1:] if row[-1] != "ok"]
+    facts += [
+        (
+            "Channels",
+            "; ".join(faults[:4]) + "; …" * (len(faults) > 4) or ("ok" if channels else "unknown"),
+            bool(faults),
+        ),
+        ("Calibration", calibration, calibration == "stale"),
+    ]
+    return {
+        "facts": facts,
+        "notes": views.thinning(history),
+        "settings": "",
+        "channels": channels,
+        "counters": [["Counter", "Total"], *([name, f"{count:,}"] for name, count in counters.items())],
+        "choices": choices,
+        "chosen": drawn[0] if drawn else None,
+        "sources": views.overview(history),
+        "bins": {
+            bin_: {"sources": views.of_bin(history, bin_), "caption": views.caption(history, bin_)}
+            for bin_ in [*drawn, None][: max(len(drawn), 1)]
+        },
+    }

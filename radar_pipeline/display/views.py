@@ -1,0 +1,171 @@
+"""From a history to the columns of each figure's source. figures.py names the same sources."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from radar_pipeline.display.convergence import alpha_trace
+from radar_pipeline.display.history import MOST_CHANNELS, MOST_ROWS, Cell, History
+from radar_pipeline.sampletypes import Array
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MAP_COLUMNS, MAP_ROWS, MOST_CHOICES = 600, 256, 24
+Sources = dict[str, dict[str, Any]]
+
+
+def _table(names: str, rows: list[tuple[Any, ...]]) -> dict[str, Any]:
+    """Times keep their precision, and other numbers are cut to float32, which prints shorter."""
+    columns = zip(names.split(), zip(*rows, strict=True) if rows else [()] * len(names.split()), strict=True)
+    with np.errstate(over="ignore"):
+        return {
+            name: values if name in ("colour", "label") else np.array(values, "f8" if name.endswith("_s") else "f4")
+            for name, values in columns
+        }
+
+
+def _decibels(power: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.asarray(10 * np.log10(power))
+
+
+def _results(history: History) -> list[tuple[float, Cell, dict[str, Any]]]:
+    return [
+        (cell.origin_s + (row["start_sample"] + row["n_samples"] / 2) / cell.gate["sample_rate_hz"], cell, row)
+        for cell in history.cells
+        for row in cell.rows.values()
+    ]
+
+
+def choices(history: History, most: int = MOST_CHOICES) -> list[int]:
+    """The bins worth a look, best first: by their echoes, and then by their variance."""
+    score: Counter[int] = Counter()
+    for cell in history.cells:
+        score.update({bin_: 1000 + round(row["snr_db"]) for bin_, row in cell.rows.items()})
+    gate = history.cells[-1].gate if history.cells else {"bin": np.empty(0), "variance": np.empty(0)}
+    loudest = gate["bin"][np.argsort(-gate["variance"])[:most]].astype(int).tolist()
+    ranked = [history.favourite, *(bin_ for bin_, _ in score.most_common(most)), *loudest]
+    return [bin_ for bin_ in dict.fromkeys(ranked) if bin_ is not None][:most]
+
+
+def _map(history: History) -> dict[str, Any]:
+    """Each pixel has the most of what falls in it. Results fill in echoes that came between two looks at the gate."""
+    if not (cells := history.cells):
+        return {"image": [], "x": [], "y": [], "dw": [], "dh": []}
+    low = min(cell.gate["first_bin"] for cell in cells)
+    bins, start_s = max(cell.gate["first_bin"] + cell.gate["bins"] for cell in cells) - low, cells[0].from_s
+    image, span_s = np.full((min(bins, MAP_ROWS), MAP_COLUMNS), np.nan), cells[-1].to_s - start_s
+    for cell in cells:
+        column, lit = np.full(len(image), np.nan), np.r_[cell.gate["bin"], list(cell.rows)].astype(int)
+        with np.errstate(all="ignore"):
+            ratio = np.r_[
+                cell.gate["variance"] / cell.gate["floor"], [10 ** (r["snr_db"] / 10) for r in cell.rows.values()]
+            ]
+        np.fmax.at(
+            column, np.clip((lit - low) * len(image) // bins, 0, len(image) - 1), np.maximum(_decibels(ratio), -99)
+        )
+        first, stop = (round((time_s - start_s) / span_s * MAP_COLUMNS) for time_s in (cell.from_s, cell.to_s))
+        part = image[:, min(first, MAP_COLUMNS - 1) : max(stop, first + 1)]
+        np.fmax(part, column[:, None], out=part)
+    return {"image": [image.round(1)], "x": [start_s], "y": [low - 0.5], "dw": [span_s], "dh": [bins]}
+
+
+def overview(history: History) -> Sources:
+    paths: dict[int, list[tuple[float, ...]]] = {}
+    for cell in history.cells:
+        for track, place in cell.tracks.items():
+            paths.setdefault(track, []).append(place)
+    colours = [COLOURS[(track - 1) % len(COLOURS)] for track in paths]
+    xs, ys = ([np.array([place[axis] for place in path], "f4") for path in paths.values()] for axis in (0, 1))
+    seen = [((cell.from_s + cell.to_s) / 2, *row) for cell in history.cells for row in cell.positions]
+    return {
+        "map": _map(history),
+        "echoes": _table("time_s hz", [(round(t, 6), row["frequency_hz"]) for t, _, row in _results(history)]),
+        "positions": _table("time_s azimuth x y", seen),
+        "tracks": {"xs": xs, "ys": ys, "colour": colours},
+        "heads": _table(
+            "x y colour label", [(*p[-1], c, f" {n}") for (n, p), c in zip(paths.items(), colours, strict=True)]
+        ),
+    }
+
+
+def of_bin(history: History, bin_: int | None) -> Sources:
+    levels: list[tuple[Any, ...]] = []
+    doppler, phases = [], []
+    for cell in history.cells:
+        at, names = np.flatnonzero(cell.gate["bin"] == bin_), ("variance", "floor", "threshold")
+        values = [_decibels(cell.gate[name][at[0]]) if len(at) else np.nan for name in names]
+        if levels and cell.from_s > levels[-1][0] + 1e-9:
+            levels.append((cell.from_s, np.nan, np.nan, np.nan))  # no line across lost samples
+        levels += [(cell.from_s, *values), (cell.to_s, *values)]
+    for time_s, cell, row in _results(history):
+        if row["bin"] != bin_:
+            continue
+        span = (time_s, cell.from_s, cell.to_s)
+        doppler.append((*span, row["frequency_hz"], 2 * row["frequency_std_hz"], 0.3 if row["poor_fit"] else 1))
+        for channel in range(min(len(row["amplitude"]), MOST_CHANNELS)):
+            if (std := row["phase_diff_std_rad"][channel]) > 0:
+                degrees = np.degrees([row["phase_diff_rad"][channel], 2 * std])
+                phases.append((channel, (*span, *degrees, doppler[-1][-1])))
+    names_ = "time_s from_s to_s value margin opacity"
+    return {
+        "gate": _table("time_s variance floor threshold", levels),
+        "doppler": _table(names_, doppler),
+        **{f"phase{k}": _table(names_, [row for c, row in phases if c == k]) for k in range(MOST_CHANNELS)},
+        **_closely(history, bin_),
+    }
+
+
+def _closely(history: History, bin_: int | None) -> Sources:
+    """The excerpt, against the sample's number in its window."""
+    excerpt, raw, alpha, events, published = history.excerpts.get(-1 if bin_ is None else bin_), [], [], [], []
+    if excerpt:
+        before, samples = excerpt.get("before", ()), excerpt["samples"]
+        raw = list(enumerate([*before, *samples[0]], -len(before)))
+    if excerpt and excerpt["alpha"] is not None and np.isfinite(samples).all():
+        alpha = [
+            (n, a, a - 2 * s, a + 2 * s)
+            for n, (a, s) in enumerate(np.transpose(alpha_trace(samples, excerpt["first_alpha"])))
+        ]
+        published, delay = [(samples.shape[1] - 1, excerpt["alpha"])], excerpt["phase_delay"]
+        labels = [(0, " EKF on", 0), (delay, " phase filter on", -14)] if delay else [(0, " EKF, then phase filter", 0)]
+        events = [(at, label, np.max([value for _, value in raw]), offset) for at, label, offset in labels]
+    return {
+        "raw": _table("n value", raw),
+        "alpha": _table("n value low high", alpha),
+        "published": _table("n value", published),
+        "events": _table("n label y offset", events),
+    }
+
+
+def caption(history: History, bin_: int | None) -> str:
+    if not (excerpt := history.excerpts.get(-1 if bin_ is None else bin_)):
+        return "No samples of this bin were kept."
+    note = " The published method locks so unsteadily that the EKF run again may differ." * bool(excerpt["phase_delay"])
+    what = "holds no tone" if excerpt["alpha"] is None else "holds a tone"
+    return f"The first two figures show the window at sample {excerpt['start_sample']:,}, which {what}." + note
+
+
+def channel_table(history: History) -> list[list[str]]:
+    if not (levels := history.channels):
+        return []
+    scale, unit = levels["full_scale"] or 1, "dBFS" if levels["full_scale"] else "dB"
+    rms, peak = (_decibels((np.array(levels[name], np.float64) / scale) ** 2) for name in ("rms", "peak"))
+    states = [
+        "CLIPPED" if clipped else "NO SIGNAL" if level == -np.inf else "NOT FINITE" if not np.isfinite(level) else "ok"
+        for clipped, level in zip(levels["clipped"], rms, strict=True)
+    ]
+    rows = [[str(k), f"{rms[k]:.1f}", f"{peak[k]:.1f}", state] for k, state in enumerate(states)]
+    return [["Channel", f"RMS ({unit})", f"Peak ({unit})", "State"], *rows]
+
+
+def thinning(history: History) -> list[str]:
+    bins = max((cell.gate["bins"] for cell in history.cells), default=0)
+    channels = max((len(row["amplitude"]) for cell in history.cells for row in cell.rows.values()), default=0)
+    notes = {
+        f"The map has {MAP_ROWS} rows for {bins:,} bins, each the loudest of its group.": bins > MAP_ROWS,
+        f"At any time only the {MOST_ROWS} strongest bins' results are kept.": history.is_crowded,
+        f"Phase differences are drawn for the first {MOST_CHANNELS} of {channels} channels.": channels > MOST_CHANNELS,
+    }
+    return [note for note, applies in notes.items() if applies]

@@ -1,0 +1,45 @@
+"""Takes the daemon's `gate` messages, a few times a second."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from radar_pipeline.model import Block
+from radar_pipeline.watching import Glimpse, channel_levels
+
+INTERVAL_S = 0.2
+_STRONGEST = 8
+_LEVEL_VALUES = 2**15
+
+
+class GateSampler:
+    """The excerpts go round the bins with the strongest echoes, or show the loudest bin if there is none."""
+
+    def __init__(self) -> None:
+        self._due = 0.0
+        self._turn = self._windows = 0
+        self._block: Block | None = None
+        self._ready: dict[str, Any] | None = None
+
+    def note(self, block: Block) -> None:
+        self._block = block
+
+    def wants(self) -> None:
+        return None
+
+    def see(self, glimpse: Glimpse) -> None:
+        self._windows += len(glimpse.windows.offsets)
+        if (now := time.monotonic()) < self._due:
+            return
+        self._due, self._turn, gate = now + INTERVAL_S, self._turn + 1, glimpse.gate()
+        last = np.flatnonzero(glimpse.found.start_sample == gate["start_sample"])
+        bins = np.sort(glimpse.found.bin[last[np.argsort(-glimpse.found.snr_db[last])[:_STRONGEST]]])
+        chosen = bins[self._turn % len(bins)] if len(bins) else gate["bin"][np.nan_to_num(gate["variance"]).argmax()]
+        self._ready = gate | {"windows": self._windows, "excerpt": glimpse.excerpt(int(chosen), -1)}
+        self._windows = 0
+
+    def take(self) -> dict[str, Any] | None:
+        """Call this after each block, once its results are out."""
+        ready, block, self._ready, self._block = self._ready, self._block, None, None
+        return ready | {"channels": channel_levels(block, _LEVEL_VALUES)} if ready and block else None

@@ -1,0 +1,176 @@
+import http.client
+import json
+import os
+import pty
+import re
+import select
+
+import numpy as np
+import pytest
+from commands import RADAR_PIPELINE, RATE, rows_of, run
+from live import PATIENCE_S, until
+from scenes import nested, noise, scene, tone
+
+from radar_pipeline import Block, Pipeline
+from radar_pipeline.display.convergence import alpha_trace
+from radar_pipeline.display.report import Report
+from radar_pipeline.movers import geometry_of
+from radar_pipeline.settings.scene import Scene
+from radar_pipeline.transport.sockets import free_endpoints
+
+
+def column(page, source, name):
+    script = "([source, name]) => Array.from(Bokeh.documents[0].get_model_by_name(source).data[name])"
+    return np.array(page.evaluate(script, [source, name]), float)
+
+
+def reported(path, blocks, **flat):
+    pipeline = Pipeline(nested(**flat))
+    report = Report(path, pipeline, sum(map(len, blocks)))
+    for block in blocks:
+        pipeline.push(block)
+    pipeline.finish()
+    report.write(["a capture"])
+    return json.loads(re.search(r'id="data">(.*?)</script>', path.read_text())[1])["view"]
+
+
+def test_the_report_shows_the_results_and_keeps_names_as_text(rng, tmp_path, visit):
+    samples, name = noise(rng, (2560, 3, 6)), "<img src=x onerror=alert(1)>$data<!--<script>.npy"
+    samples[1280:, :, 2:5:2] += tone(1280, np.array([0.5, -1]), np.array([[0], [1], [-2]]), np.array([10, 20]))
+    np.save(tmp_path / name, samples)
+    rows = rows_of("replay", tmp_path / name, *RATE, "--report", tmp_path / "r.html")
+    assert rows == rows_of("replay", tmp_path / name, *RATE)
+    page = visit((tmp_path / "r.html").as_uri())
+    assert (page.inner_text("h1"), page.input_value("#bin")) == (name, "4")
+    assert not page.is_visible("#plan")
+    page.select_option("#bin", "2")
+    expected = [row for row in rows if row["bin"] == 2]
+    assert column(page, "doppler", "value") == pytest.approx([row["frequency_hz"] for row in expected], rel=1e-6)
+    assert np.radians(column(page, "phase2", "value")) == pytest.approx(
+        [row["phase_diff_rad"][2] for row in expected], rel=1e-5
+    )
+    assert column(page, "raw", "value") == pytest.approx(samples[1152:1408, 0, 2].real, abs=1e-5)
+    variance, floor, threshold = (column(page, "gate", name) for name in ("variance", "floor", "threshold"))
+    assert (variance[-20:] > threshold[-20:]).all()
+    assert (variance[4:20] < threshold[4:20]).all()
+    assert floor[-1] == pytest.approx(0, abs=0.5)
+
+
+def test_a_report_of_nothing_says_why(rng, tmp_path, visit):
+    samples = (100 * noise(rng, (1280, 3, 1), "real")).astype(np.int16)
+    samples[:, 1], samples[5, 2] = 0, 32767
+    reported(tmp_path / "r.html", [Block(samples[:640]), Block(samples[640:], first_sample=900)])
+    page = visit((tmp_path / "r.html").as_uri())
+    assert "260 samples were lost" in page.inner_text("#banner")
+    assert "1: no signal; 2: clipped" in page.inner_text("#facts")
+    assert len(column(page, "raw", "value")) == 128
+    assert np.isnan(column(page, "gate", "variance")).any()
+
+
+def test_a_report_of_less_than_a_window_opens(rng, tmp_path, visit):
+    reported(tmp_path / "r.html", [noise(rng, (50, 2, 1))])
+    assert "window" in visit((tmp_path / "r.html").as_uri()).inner_text("#banner")
+
+
+def test_the_demo_leaves_a_report_with_tracks(tmp_path, visit):
+    settings = {"simulation": {"duration_s": 0.5, "movers": [{"position_m": [8, 3], "velocity_m_s": [2, 0]}]}}
+    (tmp_path / "s.yaml").write_text(json.dumps(settings))
+    assert str(tmp_path / "r.html") in run("demo", "-c", tmp_path / "s.yaml", "--report", tmp_path / "r.html").stdout
+    page = visit((tmp_path / "r.html").as_uri())
+    assert page.is_visible("#plan")
+    assert (column(page, "heads", "x"), column(page, "heads", "y")) == (
+        pytest.approx([9], abs=0.3),
+        pytest.approx([3], abs=0.3),
+    )
+
+
+def test_a_long_busy_report_is_small_says_so_and_keeps_a_brief_echo(rng, tmp_path):
+    busy = scene(rng, 32 * 10, 9, 300)[0].astype(np.complex64)
+    busy[..., 299] = noise(rng, (320, 9))
+    brief = busy.copy()
+    brief[:32, :, 299:] += tone(32, 1, np.zeros((9, 1)), 40)
+    view = reported(tmp_path / "r.html", [*[busy] * 75, brief, *[busy] * 74], gate__window=32)
+    assert (tmp_path / "r.html").stat().st_size < 10**7
+    assert "each step of time is 3 windows" in " ".join(view["notes"])
+    assert np.nanmax(np.array(view["sources"]["map"]["image"][0][-1], float)) == pytest.approx(40, abs=2)
+
+
+@pytest.mark.parametrize(("mode", "events"), [("optimal", 1), ("paper", 2)])
+def test_alpha_converges_on_the_published_value(rng, tmp_path, mode, events):
+    samples = noise(rng, (1280, 2, 1), "real")
+    samples[640:] += tone(640, 1.2, np.zeros((2, 1)), 15, "real")
+    sources = reported(
+        tmp_path / "r.html", [samples], estimator__mode=mode, estimator__frequency_range_hz=[1200, 1800]
+    )["bins"]["0"]["sources"]
+    assert len(sources["events"]["n"]) == events
+    assert sources["alpha"]["value"][-1] == pytest.approx(sources["published"]["value"][0], abs=5e-3)
+
+
+def test_dead_channels_have_no_alpha():
+    assert len(alpha_trace(np.zeros((2, 64)), None)[0]) == 0
+
+
+@pytest.mark.parametrize(("words", "cause"), [(["r.txt"], ".html"), (["r.html", "--report-bin", "9"], "bins 0 to 0")])
+def test_a_bad_report_is_refused(rng, tmp_path, words, cause):
+    np.save(tmp_path / "c.npy", noise(rng, (256, 2)))
+    done = run("replay", "c.npy", *RATE, "--report", *words, cwd=tmp_path)
+    assert (done.returncode, cause in done.stderr) == (2, True)
+
+
+def test_the_monitor_shows_data_a_stall_and_the_daemons_return(rng, daemon, spawn, visit):
+    port = int(free_endpoints(1)[0].rpartition(":")[2])
+    flat = {f"{name}__{key}": value for name, keys in geometry_of(Scene()).items() for key, value in keys.items()}
+    flat["metrics__stall_s"] = 1
+    daemon.start(**flat)
+    spawn(*RADAR_PIPELINE, "monitor", "-c", daemon.file, "--port", port)
+
+    def status(host):
+        connection = http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE_S)
+        try:
+            connection.request("GET", "/view", headers={"Host": host})
+            return connection.getresponse().status
+        except ConnectionError:
+            return None
+        finally:
+            connection.close()
+
+    until(lambda: status(f"localhost:{port}") == 200)
+    assert status("other.invalid") == 403
+    page = visit(f"http://127.0.0.1:{port}/")
+    until(lambda: "No input for" in page.inner_text("#banner"))
+    for w in (0.5, -1.0):
+        sender, samples = daemon.sender(), noise(rng, (1280, 4, 8))
+        samples[..., 5:6] += tone(1280, w, 0.5 * np.arange(4)[:, None], 20)
+
+        def shows_it(sender=sender, samples=samples, hz=w * 8000 / (2 * np.pi)):
+            sender.send(samples)
+            page.wait_for_timeout(100)
+            return page.inner_text("#banner") == "Receiving." and np.any(
+                np.abs(column(page, "doppler", "value") - hz) < 5
+            )
+
+        until(shows_it)
+        assert page.input_value("#bin") == "5"
+        assert page.is_visible("#plan")
+        until(lambda: re.fullmatch(r"No input for \d+ s\.", page.inner_text("#banner.alarm")))
+        daemon.stop()
+        until(lambda: "stopped" in page.inner_text("#banner"))
+        daemon.start(**flat)
+
+
+def test_subscribe_redraws_a_table_in_degrees_on_a_terminal(rng, daemon, spawn, cleanup):
+    ours, theirs = pty.openpty()
+    cleanup.callback(os.close, ours)
+    daemon.start()
+    spawn(*RADAR_PIPELINE, "subscribe", daemon.sink, stdout=theirs, env=os.environ | {"TERM": "xterm"})
+    os.close(theirs)
+    sender, shown = daemon.sender(), bytearray()
+
+    def has_redrawn():
+        sender.send(tone(128, 0.5, np.array([[0], [np.pi / 2]]), 80) + noise(rng, (128, 2, 1)))
+        if select.select([ours], [], [], 0.05)[0]:
+            shown.extend(os.read(ours, 65536))
+        return shown.count(b"degrees") > 1 and b"\x1b[1A" in shown
+
+    until(has_redrawn)
+    assert re.search(rb"90\.0|89\.9", shown)
