@@ -26,12 +26,14 @@ class Glimpse(NamedTuple):
     gate_levels: Callable[[], Array]  # (variance, floor, threshold) x bin, of the last window
     calibration: str
 
-    def gate(self) -> dict[str, Any]:
-        """Past MOST_BINS, the bin that is furthest over its floor speaks for each group."""
+    def gate(self, favourite: int | None = None) -> dict[str, Any]:
+        """Past MOST_BINS, the bin that is furthest over its floor speaks for each group, or the favourite."""
         slow, (variance, floor, threshold) = self.plan.slow, self.gate_levels()
         group = -(-slow.bins // MOST_BINS)
         with np.errstate(all="ignore"):
             ratio = np.pad(np.nan_to_num(variance / floor), (0, -slow.bins % group), constant_values=-1)
+        if favourite is not None and 0 <= favourite - slow.first_bin < slow.bins:
+            ratio[favourite - slow.first_bin] = np.inf
         kept = ratio.reshape(-1, group).argmax(1) + np.arange(0, slow.bins, group)
         return {
             "start_sample": int(self.windows.start_sample[-1]),
@@ -45,6 +47,10 @@ class Glimpse(NamedTuple):
             "floor": floor[kept],
             "threshold": threshold[kept],
         }
+
+    def follows_on(self, end_sample: int) -> bool:
+        """Whether no window is missing since the one that ended there."""
+        return bool(0 <= self.windows.start_sample[0] - end_sample < self.plan.settings.window)
 
     def excerpt(self, bin_: int, number: int) -> dict[str, Any]:
         """One bin of one window, as real rows: the reference first, and I before Q."""
@@ -60,6 +66,7 @@ class Glimpse(NamedTuple):
             "bin": bin_,
             "start_sample": start,
             "samples": np.ascontiguousarray(rows[:, :_MOST_ROWS].T, np.float64),
+            "whitened": settings.interference.enabled,
             "alpha": float(found.alpha[0]) if len(found) else None,
             "first_alpha": float(np.cos(2 * np.pi * middle / self.plan.rate_hz)) if is_paper else None,
             "phase_delay": PHASE_DELAY * is_paper,
@@ -80,6 +87,7 @@ def channel_levels(block: Block, most_values: int | None = None) -> dict[str, An
     """Of the source's channels, over the block or its last instants. Only integers have a full scale."""
     raw = as_parts(block.samples[-max(most_values // block.samples[0].size, 2) :] if most_values else block.samples)
     raw = np.moveaxis(raw, (1, 3), (0, 1)).reshape(raw.shape[1], raw.shape[3], -1)
+    raw = raw if np.isfinite(raw).all() else np.nan_to_num(raw, posinf=0, neginf=0)  # those are counted elsewhere
     low, high = raw.min((1, 2)).astype(np.float64), raw.max((1, 2)).astype(np.float64)
     rails = np.iinfo(raw.dtype) if raw.dtype.kind in "iu" else None
     middle = (rails.min + rails.max + 1) / 2 if rails else 0

@@ -21,7 +21,7 @@ def alpha_trace(samples: Array, first_alpha: float | None) -> tuple[Array, Array
         return np.empty(0), np.empty(0)
     z, w = centred[is_live] / np.sqrt(noise[is_live, None]), np.pi * power[is_live].sum(0).argmax() / length
     rows = len(z)
-    now, before = np.arange(rows), rows + np.arange(rows)
+    now, ahead = np.arange(rows), rows + np.arange(rows)
     x, p = np.zeros(2 * rows + 1), np.eye(2 * rows + 1)
     if first_alpha is None:
         p *= 100 * z.var()
@@ -29,11 +29,11 @@ def alpha_trace(samples: Array, first_alpha: float | None) -> tuple[Array, Array
     else:
         x[-1], p[:-1] = first_alpha, p[:-1] / noise[is_live].mean()  # the identity, in the source's units
     alpha, variance, f = np.empty(length), np.empty(length), np.zeros_like(p)
-    f[now, before], f[before, now], f[-1, -1] = -1, 1, 1
+    f[now, ahead], f[ahead, now], f[-1, -1] = 1, -1, 1
     for n in range(length):
         gain = p[:, now] @ np.linalg.inv(p[:rows, :rows] + np.eye(rows))
         x, p = x + gain @ (z[:, n] - x[now]), p - gain @ p[now]
         alpha[n], variance[n] = x[-1], p[-1, -1]
-        f[now, now], f[now, -1] = 2 * x[-1], 2 * x[now]
-        x, p = np.r_[2 * x[-1] * x[now] - x[before], x[now], x[-1]], f @ (p + p.T) / 2 @ f.T
+        f[ahead, ahead], f[ahead, -1] = 2 * x[-1], 2 * x[ahead]
+        x, p = np.r_[x[ahead], 2 * x[-1] * x[ahead] - x[now], x[-1]], f @ (p + p.T) / 2 @ f.T
     return alpha, np.sqrt(np.abs(variance))

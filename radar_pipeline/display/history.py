@@ -19,7 +19,7 @@ class Cell:
     to_s: float = 0.0
     origin_s: float = 0.0  # the time of its run's sample 0
     gate: dict[str, Any] = field(default_factory=dict)
-    rows: dict[int, dict[str, Any]] = field(default_factory=dict)  # the strongest result of each bin
+    rows: dict[tuple[int, int], dict[str, Any]] = field(default_factory=dict)  # the strongest of each bin and tone
     positions: list[tuple[float, ...]] = field(default_factory=list)  # azimuth, x, y
     tracks: dict[int, tuple[float, ...]] = field(default_factory=dict)
 
@@ -31,19 +31,20 @@ class History:
         self.cells: deque[Cell] = deque(maxlen=most_cells)
         self.excerpts: dict[int, dict[str, Any]] = {}
         self.channels: dict[str, Any] | None = None
+        self.used_channels: tuple[int, ...] | None = None
         self.favourite, self.is_crowded = favourite, False
         self._open = Cell()
 
     def add_rows(self, found: Measurements) -> None:
         order = np.argsort(-np.where(found.bin == self.favourite, found.snr_db + 1000, found.snr_db), kind="stable")
-        best = order[np.sort(np.unique(found.bin[order], return_index=True)[1])]
+        best = order[np.sort(np.unique((found.bin + 1j * found.tone)[order], return_index=True)[1])]
         rows = self._open.rows
         for row in found[best[:MOST_ROWS]].rows():
-            if row["bin"] not in rows or row["snr_db"] > rows[row["bin"]]["snr_db"]:
-                rows[row["bin"]] = row
+            if (key := (row["bin"], row["tone"])) not in rows or row["snr_db"] > rows[key]["snr_db"]:
+                rows[key] = row
         self.is_crowded |= max(len(best), len(rows)) > MOST_ROWS
-        for bin_ in sorted(rows, key=lambda bin_: (bin_ != self.favourite, -rows[bin_]["snr_db"]))[MOST_ROWS:]:
-            del rows[bin_]
+        for key in sorted(rows, key=lambda key: (key[0] != self.favourite, -rows[key]["snr_db"]))[MOST_ROWS:]:
+            del rows[key]
 
     def add_solved(self, topic: str, columns: dict[str, Array]) -> None:
         """A cell keeps the last window's positions, and each track's last place."""
@@ -62,14 +63,14 @@ class History:
         if len(self.excerpts) > MOST_EXCERPTS:
             del self.excerpts[next(iter(self.excerpts))]
 
-    def add_gate(self, gate: dict[str, Any], covered_s: float) -> None:
+    def add_gate(self, gate: dict[str, Any], covered_s: float, has_restarted: bool = False) -> None:
         """Closes the cell, which reaches back by at most `covered_s`."""
         cell, last, rate_hz = self._open, self.cells[-1] if self.cells else None, gate["sample_rate_hz"]
         cell.gate = {name: gate[name] for name in ("start_sample", "n_samples", "first_bin", "bins", "calibration")}
         cell.gate |= {name: np.array(gate[name], np.float64) for name in ("bin", "variance", "floor", "threshold")}
         cell.gate["sample_rate_hz"], end_s = rate_hz, (gate["start_sample"] + gate["n_samples"]) / rate_hz
         if last:
-            has_restarted = last.origin_s + end_s <= last.to_s
+            has_restarted |= last.origin_s + end_s <= last.to_s
             cell.origin_s = last.to_s + covered_s - end_s if has_restarted else last.origin_s
         cell.to_s = cell.origin_s + end_s
         cell.from_s = max(cell.to_s - covered_s, last.to_s if last else 0)

@@ -7,7 +7,7 @@ from typing import Any
 
 from radar_pipeline.display import views
 from radar_pipeline.display.history import History
-from radar_pipeline.display.summary import view_of
+from radar_pipeline.display.summary import ambiguity, view_of
 from radar_pipeline.service.solving import Follower
 from radar_pipeline.settings import Settings
 from radar_pipeline.solver.chain import Solver
@@ -25,6 +25,7 @@ class Monitor:
         self.missed = 0
         self._endpoint, self._stall_s, self._history = endpoint, settings.metrics.stall_s, History(MOST_CELLS)
         self._follower = Follower(Solver(settings), self._add_solved) if settings.array.positions_m else None
+        self._used = settings.stream.channels
         self._status: dict[str, Any] = {}
         self._received: deque[tuple[float, int]] = deque(maxlen=5)
         self._heard_at, self._run = time.monotonic(), ""
@@ -37,6 +38,7 @@ class Monitor:
         self._heard_at, body = time.monotonic(), message.body
         if message.run != self._run:
             self._run, self._history = message.run, History(MOST_CELLS)
+            self._history.used_channels = self._used
             self._received.clear()
         try:
             if message.topic == "gate":
@@ -71,7 +73,7 @@ class Monitor:
         """With no bin asked for, it stays with the first one that had results."""
         history, status, (banner, alarm) = self._history, self._status, self._banner()
         choices = views.choices(history, _MOST_CHOICES)
-        if choices and not any(self._chosen in cell.rows for cell in history.cells):
+        if choices and not any((self._chosen, 0) in cell.rows for cell in history.cells):
             self._chosen = choices[0]
         chosen = [each for each in (bin_, self._chosen) if each is not None][:1]
         view = view_of(history, status.get("counters", {}), sorted({*choices, *chosen}), chosen)
@@ -85,4 +87,5 @@ class Monitor:
             ("Missed by this monitor", f"{self.missed:,}", self.missed > 0),
         ]
         view["notes"].append(f"The last {MOST_CELLS} looks at the gate, and between them each bin's strongest result.")
+        view["notes"] += ambiguity(self._follower.solver) if self._follower else []
         return view | {"title": f"radar-pipeline at {self._endpoint}", "banner": banner, "alarm": alarm}

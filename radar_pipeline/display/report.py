@@ -11,7 +11,7 @@ import yaml
 from radar_pipeline.display import views
 from radar_pipeline.display.history import MOST_EXCERPTS, History
 from radar_pipeline.display.page import page, require_bokeh
-from radar_pipeline.display.summary import view_of
+from radar_pipeline.display.summary import ambiguity, view_of
 from radar_pipeline.errors import InputError, SettingsError
 from radar_pipeline.model import Block
 from radar_pipeline.pipeline import Pipeline, watch
@@ -20,6 +20,7 @@ from radar_pipeline.solver.chain import Solver
 from radar_pipeline.watching import MOST_SAMPLES, Glimpse, channel_levels
 
 MOST_CELLS = 500
+_MOST_BREAKS = 200  # further steps, cut short at a gap or a restart
 MOST_BYTES = 9_500_000
 _MOST_TEXT = 50_000
 
@@ -32,9 +33,11 @@ class Report:
         if path.suffix.lower() not in (".html", ".htm") or path.is_dir() or not path.parent.is_dir():
             raise InputError(f"--report {path}: it must name an .html file in a folder that exists")
         self._path, self._pipeline, self._length = path, pipeline, length
-        self._history = History(MOST_CELLS + 1, bin_)
+        self._history = History(MOST_CELLS + _MOST_BREAKS + 1, bin_)
+        self._history.used_channels = pipeline.settings.stream.channels
         self._notes: list[str] = []
-        self._stride = self._held = 0
+        self._stride = self._held = self._breaks = self._restarts = 0
+        self._has_restarted = False
         self._gate: dict[str, Any] = {}
         self._before: tuple[int, Array] | None = None  # where the last window ended, and its reference channel
         self._solver: Solver | None = None
@@ -48,9 +51,12 @@ class Report:
     def note(self, block: Block) -> None:
         """Each channel keeps the highest level that it had."""
         levels, known = channel_levels(block), self._history.channels
-        if known and len(known["rms"]) == len(levels["rms"]):
-            levels |= {name: np.maximum(known[name], levels[name]) for name in ("rms", "peak", "clipped")}
-        self._history.channels = levels
+        if not known:
+            self._history.channels = levels
+        elif (len(known["rms"]), known["full_scale"]) == (len(levels["rms"]), levels["full_scale"]):
+            known |= {name: np.maximum(known[name], levels[name]) for name in ("rms", "peak", "clipped")}
+        elif (note := "The channel table leaves out the captures that are unlike the first.") not in self._notes:
+            self._notes.append(note)
 
     def wants(self) -> int:
         return max(self._stride - self._held, 1)
@@ -62,16 +68,27 @@ class Report:
             if history.favourite is not None and not 0 <= history.favourite - slow.first_bin < slow.bins:
                 last = slow.first_bin + slow.bins - 1
                 raise InputError(f"--report-bin is {history.favourite}; there are bins {slow.first_bin} to {last}")
+        has_restarted, self._restarts = (
+            self._pipeline.counters.restarts != self._restarts,
+            self._pipeline.counters.restarts,
+        )
+        is_broken = self._before and (has_restarted or not glimpse.follows_on(self._before[0]))
+        if is_broken and self._held and self._breaks < _MOST_BREAKS:
+            self._breaks += 1
+            self._close_cell()
+        self._has_restarted |= has_restarted
         history.add_rows(glimpse.found)
-        self._gate, self._held = glimpse.gate(), self._held + len(glimpse.windows.offsets)
+        self._gate, self._held = glimpse.gate(history.favourite), self._held + len(glimpse.windows.offsets)
         self._keep_excerpts(glimpse)
         self._solve(glimpse)
         if self._held >= self._stride:
             self._close_cell()
 
     def _close_cell(self) -> None:
-        self._history.add_gate(self._gate, self._held * self._gate["n_samples"] / self._gate["sample_rate_hz"])
-        self._held = 0
+        self._history.add_gate(
+            self._gate, self._held * self._gate["n_samples"] / self._gate["sample_rate_hz"], self._has_restarted
+        )
+        self._held, self._has_restarted = 0, False
 
     def _keep_excerpts(self, glimpse: Glimpse) -> None:
         """A bin's first window with a tone, and the window before it. Until then, any window."""
@@ -122,6 +139,10 @@ class Report:
             pipeline.why_nothing(),
             counters.samples_lost and f"{counters.samples_lost:,} samples were lost.",
         ]
+        trouble.append(
+            counters.windows_spoiled and f"Windows of a bin skipped for NaN or infinity: {counters.windows_spoiled:,}."
+        )
+        trouble += ambiguity(self._solver) if self._solver else []
         if self._stride > 1:
             view["notes"].append(
                 f"Thinned: each step of time is {self._stride:,} windows. It shows the gate, positions and tracks in "

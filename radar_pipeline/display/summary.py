@@ -5,8 +5,18 @@ from typing import Any
 
 from radar_pipeline.display import views
 from radar_pipeline.display.history import History
+from radar_pipeline.solver.chain import Solver
 
 _LOSSES = ("samples_lost", "samples_discarded", "values_not_finite")
+
+
+def ambiguity(solver: Solver) -> list[str]:
+    counts = solver.counters
+    notes = {
+        "are ambiguous, as all are with real samples, and only one direction is drawn": counts.measurements_ambiguous,
+        "do not fit the array's geometry": counts.measurements_misfit,
+    }
+    return [f"{count:,} of {counts.measurements:,} bearings {what}." for what, count in notes.items() if count]
 
 
 def view_of(
@@ -22,7 +32,9 @@ def view_of(
         if name in counters
     ]
     channels = views.channel_table(history)
-    faults = [f"{row[0]}: {row[-1].lower()}" for row in channels[1:] if row[-1] != "ok"]
+    faults = [f"{row[0]}: {row[-1].lower()}" for row in channels[1:] if row[-1].isupper()]
+    if dead := counters.get("measurements_with_dead_channel"):
+        faults.insert(0, f"one is dead in {dead:,} results")
     facts += [
         (
             "Channels",

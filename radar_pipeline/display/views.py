@@ -42,10 +42,10 @@ def choices(history: History, most: int = MOST_CHOICES) -> list[int]:
     """The bins worth a look, best first: by their echoes, and then by their variance."""
     score: Counter[int] = Counter()
     for cell in history.cells:
-        score.update({bin_: 1000 + round(row["snr_db"]) for bin_, row in cell.rows.items()})
+        score.update({bin_: 1000 + round(row["snr_db"]) for (bin_, tone), row in cell.rows.items() if not tone})
     gate = history.cells[-1].gate if history.cells else {"bin": np.empty(0), "variance": np.empty(0)}
     loudest = gate["bin"][np.argsort(-gate["variance"])[:most]].astype(int).tolist()
-    ranked = [history.favourite, *(bin_ for bin_, _ in score.most_common(most)), *loudest]
+    ranked = [history.favourite, *(bin_ for bin_, _ in score.most_common(most)), *history.excerpts, *loudest]
     return [bin_ for bin_ in dict.fromkeys(ranked) if bin_ is not None][:most]
 
 
@@ -57,7 +57,7 @@ def _map(history: History) -> dict[str, Any]:
     bins, start_s = max(cell.gate["first_bin"] + cell.gate["bins"] for cell in cells) - low, cells[0].from_s
     image, span_s = np.full((min(bins, MAP_ROWS), MAP_COLUMNS), np.nan), cells[-1].to_s - start_s
     for cell in cells:
-        column, lit = np.full(len(image), np.nan), np.r_[cell.gate["bin"], list(cell.rows)].astype(int)
+        column, lit = np.full(len(image), np.nan), np.r_[cell.gate["bin"], [bin_ for bin_, _ in cell.rows]].astype(int)
         with np.errstate(all="ignore"):
             ratio = np.r_[
                 cell.gate["variance"] / cell.gate["floor"], [10 ** (r["snr_db"] / 10) for r in cell.rows.values()]
@@ -123,7 +123,7 @@ def _closely(history: History, bin_: int | None) -> Sources:
     if excerpt:
         before, samples = excerpt.get("before", ()), excerpt["samples"]
         raw = list(enumerate([*before, *samples[0]], -len(before)))
-    if excerpt and excerpt["alpha"] is not None and np.isfinite(samples).all():
+    if excerpt and excerpt["alpha"] is not None and np.isfinite(samples).all() and not excerpt["whitened"]:
         alpha = [
             (n, a, a - 2 * s, a + 2 * s)
             for n, (a, s) in enumerate(np.transpose(alpha_trace(samples, excerpt["first_alpha"])))
@@ -143,6 +143,12 @@ def caption(history: History, bin_: int | None) -> str:
     if not (excerpt := history.excerpts.get(-1 if bin_ is None else bin_)):
         return "No samples of this bin were kept."
     note = " The published method locks so unsteadily that the EKF run again may differ." * bool(excerpt["phase_delay"])
+    if excerpt["whitened"]:
+        note += (
+            " Interference is rejected after these samples, so there is no alpha, and the gate's levels are whitened."
+        )
+    if history.cells and (drawn := excerpt["samples"].shape[1]) < history.cells[-1].gate["n_samples"]:
+        note += f" Only its first {drawn:,} samples are drawn; the published alpha comes from them all."
     what = "holds no tone" if excerpt["alpha"] is None else "holds a tone"
     return f"The first two figures show the window at sample {excerpt['start_sample']:,}, which {what}." + note
 
@@ -153,11 +159,12 @@ def channel_table(history: History) -> list[list[str]]:
     scale, unit = levels["full_scale"] or 1, "dBFS" if levels["full_scale"] else "dB"
     rms, peak = (_decibels((np.array(levels[name], np.float64) / scale) ** 2) for name in ("rms", "peak"))
     states = [
-        "CLIPPED" if clipped else "NO SIGNAL" if level == -np.inf else "NOT FINITE" if not np.isfinite(level) else "ok"
+        "CLIPPED" if clipped else "ok" if level > -np.inf else "NO SIGNAL"
         for clipped, level in zip(levels["clipped"], rms, strict=True)
     ]
+    states = [state if k in (history.used_channels or [k]) else "unused" for k, state in enumerate(states)]
     rows = [[str(k), f"{rms[k]:.1f}", f"{peak[k]:.1f}", state] for k, state in enumerate(states)]
-    return [["Channel", f"RMS ({unit})", f"Peak ({unit})", "State"], *rows]
+    return [["Source channel", f"RMS ({unit})", f"Peak ({unit})", "State"], *rows]
 
 
 def thinning(history: History) -> list[str]:
@@ -165,7 +172,10 @@ def thinning(history: History) -> list[str]:
     channels = max((len(row["amplitude"]) for cell in history.cells for row in cell.rows.values()), default=0)
     notes = {
         f"The map has {MAP_ROWS} rows for {bins:,} bins, each the loudest of its group.": bins > MAP_ROWS,
-        f"At any time only the {MOST_ROWS} strongest bins' results are kept.": history.is_crowded,
+        "The gate figure has a bin only while it is the loudest of its group, or is --report-bin.": any(
+            len(cell.gate["bin"]) < cell.gate["bins"] for cell in history.cells
+        ),
+        f"At any time only the {MOST_ROWS} strongest results are kept.": history.is_crowded,
         f"Phase differences are drawn for the first {MOST_CHANNELS} of {channels} channels.": channels > MOST_CHANNELS,
     }
     return [note for note, applies in notes.items() if applies]

@@ -18,7 +18,7 @@ class GateSampler:
 
     def __init__(self) -> None:
         self._due = 0.0
-        self._turn = self._windows = 0
+        self._turn = self._windows = self._end_sample = 0
         self._block: Block | None = None
         self._ready: dict[str, Any] | None = None
 
@@ -29,7 +29,8 @@ class GateSampler:
         return None
 
     def see(self, glimpse: Glimpse) -> None:
-        self._windows += len(glimpse.windows.offsets)
+        self._windows = self._windows * glimpse.follows_on(self._end_sample) + len(glimpse.windows.offsets)
+        self._end_sample = int(glimpse.windows.start_sample[-1]) + glimpse.plan.settings.window
         if (now := time.monotonic()) < self._due:
             return
         self._due, self._turn, gate = now + INTERVAL_S, self._turn + 1, glimpse.gate()

@@ -95,15 +95,32 @@ def test_a_long_busy_report_is_small_says_so_and_keeps_a_brief_echo(rng, tmp_pat
     assert np.nanmax(np.array(view["sources"]["map"]["image"][0][-1], float)) == pytest.approx(40, abs=2)
 
 
-@pytest.mark.parametrize(("mode", "events"), [("optimal", 1), ("paper", 2)])
-def test_alpha_converges_on_the_published_value(rng, tmp_path, mode, events):
+def test_alpha_converges_on_the_published_value_and_paper_mode_shows_its_own_start(rng, tmp_path):
     samples = noise(rng, (1280, 2, 1), "real")
     samples[640:] += tone(640, 1.2, np.zeros((2, 1)), 15, "real")
-    sources = reported(
-        tmp_path / "r.html", [samples], estimator__mode=mode, estimator__frequency_range_hz=[1200, 1800]
-    )["bins"]["0"]["sources"]
-    assert len(sources["events"]["n"]) == events
-    assert sources["alpha"]["value"][-1] == pytest.approx(sources["published"]["value"][0], abs=5e-3)
+    optimal, paper = (
+        reported(tmp_path / "r.html", [samples], estimator__mode=mode)["bins"]["0"]["sources"]
+        for mode in ("optimal", "paper")
+    )
+    assert optimal["alpha"]["low"][-1] < optimal["published"]["value"][0] < optimal["alpha"]["high"][-1]
+    assert (optimal["events"]["n"], paper["events"]["n"]) == ([0], [0, 50])
+    assert paper["alpha"]["value"][0] == pytest.approx(0, abs=1e-6)  # the middle of the band
+
+
+def test_two_tones_are_both_drawn_and_runs_follow_each_other(rng, tmp_path):
+    samples = noise(rng, (1280, 2, 1)) + sum(tone(1280, w, np.zeros((2, 1)), 15) for w in (0.5, -1))
+    blocks = [Block(samples), Block(samples, first_sample=10**6, run="later")]
+    view = reported(tmp_path / "r.html", blocks, estimator__max_tones=2)
+    assert np.sign(view["bins"]["0"]["sources"]["doppler"]["value"]).tolist().count(-1) == 20
+    assert (len(view["sources"]["echoes"]["hz"]), view["sources"]["map"]["dw"]) == (40, pytest.approx([0.32]))
+
+
+def test_a_thinned_report_keeps_a_gap_in_its_place(rng, tmp_path):
+    samples = noise(rng, (32 * 502, 2, 1))
+    view = reported(tmp_path / "r.html", [Block(samples), Block(samples, first_sample=32 * 800)], gate__window=32)
+    gate = view["bins"]["0"]["sources"]["gate"]
+    before = gate["variance"].index(None, 10) - 1
+    assert gate["time_s"][before : before + 2] == pytest.approx([32 * 502 / 8000, 32 * 800 / 8000])
 
 
 def test_dead_channels_have_no_alpha():
