@@ -19,6 +19,12 @@ def direction(azimuth_rad: npt.ArrayLike, elevation_rad: npt.ArrayLike = 0.0) ->
     return np.stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], -1)
 
 
+def direction_slopes(azimuth_rad: Array, elevation_rad: Array) -> list[Array]:
+    """Of `direction`, against azimuth and against elevation."""
+    sideways = direction(azimuth_rad + np.pi / 2) * np.cos(elevation_rad)[..., None]
+    return [sideways, direction(azimuth_rad, elevation_rad + np.pi / 2)]
+
+
 def steering_vector(
     positions_wavelengths: npt.ArrayLike, azimuth_rad: npt.ArrayLike, elevation_rad: npt.ArrayLike = 0.0
 ) -> Array:

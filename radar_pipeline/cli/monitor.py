@@ -19,7 +19,8 @@ def monitor(
     With the array's geometry in the settings it also draws bearings and tracks.
     """
     from radar_pipeline.display.server import serve
+    from radar_pipeline.transport.sockets import reachable
 
     settings = settings_from(config, overrides)
     with stop_on_sigterm():
-        serve(settings, endpoint or settings.output.endpoint.replace("://*:", "://127.0.0.1:"), host, port)
+        serve(settings, endpoint or reachable(settings.output.endpoint), host, port)

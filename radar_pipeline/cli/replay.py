@@ -65,14 +65,15 @@ def replay(
         from radar_pipeline.findings import summary
         from radar_pipeline.pipeline import Pipeline, check_layout
 
-        pipeline, solver, stage = Pipeline(settings), None, None
+        pipeline, solver, page, stage = Pipeline(settings), None, None, None
         if emit != Emit.phase:
             from radar_pipeline.solver.chain import Solver
 
             solver = Solver(settings, tracking=emit == Emit.track)
-        from radar_pipeline.display.report import Report
+        if report:
+            from radar_pipeline.display.report import Report
 
-        page = report and Report(report, pipeline, capture.length, report_bin)
+            page = Report(report, pipeline, capture.length, report_bin)
         sleep: Callable[[float], None] = time.sleep
         if publish:
             from radar_pipeline.service.broadcast import broadcast

@@ -27,11 +27,13 @@ class Cell:
 class History:
     """Time is the sample index over the rate. A run that starts afresh is placed after the one before."""
 
-    def __init__(self, most_cells: int, favourite: int | None = None) -> None:
+    def __init__(
+        self, most_cells: int, used_channels: tuple[int, ...] | None = None, favourite: int | None = None
+    ) -> None:
         self.cells: deque[Cell] = deque(maxlen=most_cells)
         self.excerpts: dict[int, dict[str, Any]] = {}
         self.channels: dict[str, Any] | None = None
-        self.used_channels: tuple[int, ...] | None = None
+        self.used_channels = used_channels
         self.favourite, self.is_crowded = favourite, False
         self._open = Cell()
 
@@ -63,12 +65,13 @@ class History:
         if len(self.excerpts) > MOST_EXCERPTS:
             del self.excerpts[next(iter(self.excerpts))]
 
-    def add_gate(self, gate: dict[str, Any], covered_s: float, has_restarted: bool = False) -> None:
-        """Closes the cell, which reaches back by at most `covered_s`."""
+    def add_gate(self, gate: dict[str, Any], windows: int, has_restarted: bool = False) -> None:
+        """Closes the cell, which reaches back by at most that many windows."""
         cell, last, rate_hz = self._open, self.cells[-1] if self.cells else None, gate["sample_rate_hz"]
         cell.gate = {name: gate[name] for name in ("start_sample", "n_samples", "first_bin", "bins", "calibration")}
         cell.gate |= {name: np.array(gate[name], np.float64) for name in ("bin", "variance", "floor", "threshold")}
         cell.gate["sample_rate_hz"], end_s = rate_hz, (gate["start_sample"] + gate["n_samples"]) / rate_hz
+        covered_s = windows * gate["n_samples"] / rate_hz
         if last:
             has_restarted |= last.origin_s + end_s <= last.to_s
             cell.origin_s = last.to_s + covered_s - end_s if has_restarted else last.origin_s

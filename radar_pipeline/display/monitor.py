@@ -23,9 +23,9 @@ _MOST_CHOICES = 64
 class Monitor:
     def __init__(self, settings: Settings, endpoint: str) -> None:
         self.missed = 0
-        self._endpoint, self._stall_s, self._history = endpoint, settings.metrics.stall_s, History(MOST_CELLS)
+        self._endpoint, self._stall_s = endpoint, settings.metrics.stall_s
+        self._history = History(MOST_CELLS, settings.stream.channels)
         self._follower = Follower(Solver(settings), self._add_solved) if settings.array.positions_m else None
-        self._used = settings.stream.channels
         self._status: dict[str, Any] = {}
         self._received: deque[tuple[float, int]] = deque(maxlen=5)
         self._heard_at, self._run = time.monotonic(), ""
@@ -37,14 +37,12 @@ class Monitor:
     def take(self, message: Message) -> None:
         self._heard_at, body = time.monotonic(), message.body
         if message.run != self._run:
-            self._run, self._history = message.run, History(MOST_CELLS)
-            self._history.used_channels = self._used
+            self._run, self._history = message.run, History(MOST_CELLS, self._history.used_channels)
             self._received.clear()
         try:
             if message.topic == "gate":
-                window_s = body["n_samples"] / body["sample_rate_hz"]
                 self._history.add_excerpt(body["excerpt"])
-                self._history.add_gate(body, max(body["windows"] * window_s, window_s))
+                self._history.add_gate(body, max(body["windows"], 1))
                 self._history.channels = body["channels"]
                 return
             if message.topic == "phase":

@@ -33,8 +33,7 @@ class Report:
         if path.suffix.lower() not in (".html", ".htm") or path.is_dir() or not path.parent.is_dir():
             raise InputError(f"--report {path}: it must name an .html file in a folder that exists")
         self._path, self._pipeline, self._length = path, pipeline, length
-        self._history = History(MOST_CELLS + _MOST_BREAKS + 1, bin_)
-        self._history.used_channels = pipeline.settings.stream.channels
+        self._history = History(MOST_CELLS + _MOST_BREAKS + 1, pipeline.settings.stream.channels, bin_)
         self._notes: list[str] = []
         self._stride = self._held = self._breaks = self._restarts = 0
         self._has_restarted = False
@@ -85,9 +84,7 @@ class Report:
             self._close_cell()
 
     def _close_cell(self) -> None:
-        self._history.add_gate(
-            self._gate, self._held * self._gate["n_samples"] / self._gate["sample_rate_hz"], self._has_restarted
-        )
+        self._history.add_gate(self._gate, self._held, self._has_restarted)
         self._held, self._has_restarted = 0, False
 
     def _keep_excerpts(self, glimpse: Glimpse) -> None:

@@ -18,6 +18,7 @@ from radar_pipeline.settings import Settings
 from radar_pipeline.solver.chain import Solver
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
 from radar_pipeline.transport.security import Guard
+from radar_pipeline.transport.sockets import reachable
 from radar_pipeline.transport.subscriber import Subscriber
 from radar_pipeline.transport.wire import Message
 
@@ -68,7 +69,7 @@ def solve(load_settings: Callable[[], Settings], signals: Signals) -> None:
         solver, guard = Solver(settings), cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
         publisher = Publisher(context, settings.output.model_copy(update={"endpoint": settings.solver.endpoint}), guard)
         cleanup.callback(publisher.link.close)
-        source = settings.output.endpoint.replace("://*:", "://127.0.0.1:")
+        source = reachable(settings.output.endpoint)
         subscriber, follower = (
             cleanup.enter_context(Subscriber(source, ["phase", "status"], settings=settings)),
             Follower(solver, publisher.publish_rows),

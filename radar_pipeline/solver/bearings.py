@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from radar_pipeline.errors import SettingsError
-from radar_pipeline.geometry import direction, steering_vector
+from radar_pipeline.geometry import direction, direction_slopes, steering_vector
 from radar_pipeline.model import Measurements, wrap
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings.solver import Solving
@@ -155,10 +155,7 @@ class BearingFinder:
             left = phases - direction(azimuth, elevation) @ positions
             left = wrap(left - np.angle((share * np.exp(1j * left)).sum(1, keepdims=True)))
             left -= (share * left).sum(1, keepdims=True)
-            turns = [
-                direction(azimuth + np.pi / 2) * np.cos(elevation)[:, None],
-                direction(azimuth, elevation + np.pi / 2),
-            ]
+            turns = direction_slopes(azimuth, elevation)
             slopes = np.stack([turn @ positions for turn in turns[: self.angles]], -1)
             slopes -= (share[..., None] * slopes).sum(1, keepdims=True)
             weighted = (weights[..., None] * slopes).swapaxes(1, 2)

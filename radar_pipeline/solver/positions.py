@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from radar_pipeline.geometry import LIGHT_M_S, direction
+from radar_pipeline.geometry import LIGHT_M_S, direction, direction_slopes
 from radar_pipeline.model import Measurements, StreamInfo, wrap
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
@@ -71,7 +71,7 @@ def positions(found: Measurements, bearings: Bearings, settings: Settings, strea
     range_std = (step_m or np.nan) * std_bins
 
     unit = direction(azimuth, elevation)
-    turns = [direction(azimuth + np.pi / 2) * np.cos(elevation)[:, None], direction(azimuth, elevation + np.pi / 2)]
+    turns = direction_slopes(azimuth, elevation)
     across = range_m[:, None, None] * np.stack(turns[: angles.shape[1]], -1)
     spread = (
         across @ covariance @ across.swapaxes(1, 2)

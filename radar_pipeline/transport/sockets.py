@@ -36,6 +36,11 @@ def is_loopback(host: str) -> bool:
         return host in ("localhost", "lo")
 
 
+def reachable(bound: str) -> str:
+    """Where a client on this machine finds a socket that is bound there."""
+    return bound.replace("://*:", "://127.0.0.1:")
+
+
 def free_endpoints(count: int) -> list[str]:
     """Loopback endpoints that nothing listens on just now."""
     with contextlib.ExitStack() as stack:
