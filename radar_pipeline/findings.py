@@ -23,7 +23,8 @@ def count_findings(found: Measurements, settings: Settings, counters: Counters) 
     counters.measurements += len(found)
     counters.measurements_clipped += int(np.count_nonzero(found.clipped))
     counters.measurements_poor_fit += int(np.count_nonzero(found.poor_fit))
-    counters.measurements_with_dead_channel += int(np.count_nonzero(np.isnan(found.phase_diff_rad).any(1)))
+    if (is_dead := np.isnan(found.phase_diff_rad)).any():  # which is much quicker than going row by row
+        counters.measurements_with_dead_channel += int(np.count_nonzero(is_dead.any(1)))
     counters.measurements_without_reference += int(np.count_nonzero(without_reference))
 
 

@@ -140,14 +140,15 @@ class _Run:
         while first < count:
             size = 1 if rejector else min((watcher.wants() or count for watcher in self._watchers), default=count)
             batch, first = windows.select(first, first + size) if size < count else windows, first + size
-            parts = self.estimator.process(rejector.whiten(batch) if rejector else batch)
-            found = Measurements.concatenate(parts) if parts else self._nothing
-            if rejector and parts:
+            found = self.estimator.process(rejector.whiten(batch) if rejector else batch)
+            if found and rejector:
                 found = rejector.measure(found, self.corrector.response)
-            found = self.corrector.correct(self._front_ends.finish(found) if parts else found, batch, not rejector)
+            found = self.corrector.correct(
+                self._front_ends.finish(found) if found else self._nothing, batch, not rejector
+            )
             for watcher in self._watchers:
                 watcher.see(Glimpse(self._plan, batch, found, self.estimator.gate_levels, self.corrector.state))
-            if parts:
+            if found:
                 yield found
 
     def _placed(self, block: Block) -> tuple[Block, bool]:

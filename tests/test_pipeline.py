@@ -91,14 +91,29 @@ def test_a_bin_does_not_depend_on_its_neighbours_or_on_threads(mode):
 def test_amplitude_scale_does_not_matter(rng, scale):
     samples = scene(rng, 384, 3, 5)[0]
     found, expected = process(samples * scale), process(samples)
-    np.testing.assert_allclose(found.phase_diff_rad, expected.phase_diff_rad, atol=1e-9)
-    np.testing.assert_allclose(found.amplitude, expected.amplitude * scale, rtol=1e-9)
+    np.testing.assert_allclose(found.phase_diff_rad, expected.phase_diff_rad, atol=1e-6)  # float32 rounding
+    np.testing.assert_allclose(found.amplitude, expected.amplitude * scale, rtol=1e-6)
 
 
 @pytest.mark.parametrize("dtype", ["i2", ">i2", "u2", "i4", "i8", "u1", "f2", ">f4", "f8", "g"])
 def test_any_number_type_and_memory_order(rng, dtype):
     counts = np.round(5 * scene(rng, 256, 2, 3, kind="real")[0] + 128)
-    assert_identical(process(np.asfortranarray(counts.astype(dtype))), process(counts.astype(np.float32)))
+    found, expected = process(np.asfortranarray(counts.astype(dtype))), process(counts.astype(np.float32))
+    if np.can_cast(dtype, np.float32):
+        assert_identical(found, expected)
+    np.testing.assert_allclose(found.phase_diff_rad, expected.phase_diff_rad, atol=1e-6)  # the rest round later
+    np.testing.assert_allclose(found.frequency_hz, expected.frequency_hz, rtol=1e-6)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_many_batches_equal_one(rng, monkeypatch, threads):
+    """The echoes come and go, so the room for rows has to grow and is then left part empty."""
+    samples = scene(rng, 24 * 128, 2, 48)[0]
+    samples[: 9 * 128, :, 2:] = noise(rng, (9 * 128, 2, 46))
+    samples[20 * 128 :] = noise(rng, (4 * 128, 2, 48))
+    expected = process(samples, runtime__threads=1)
+    monkeypatch.setattr("radar_pipeline.dsp.estimator._BATCH_SAMPLES", 2 * samples[:128].size)
+    assert_identical(process(samples, runtime__threads=threads), expected)
 
 
 def test_the_largest_bin_count(rng):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.lanes import LANES, Record, aligned_zeros, larger, load, splat, store
+from radar_pipeline.dsp.lanes import LANES, Record, aligned_zeros, larger, like, load, read, splat, store
 from radar_pipeline.dsp.spectrum import HANN_BANDWIDTH, Spectrum, pool, used_points
 from radar_pipeline.dsp.thresholds import BANDS, LOCAL_REACH
 from radar_pipeline.dsp.tiles import Shape
@@ -73,13 +73,14 @@ def survey(residual: Array, shape: Shape, spectrum: Spectrum, background: Backgr
     store(highest, sums, BANDS)
     correlation, parts = splat(0.0), shape.parts
     for row in range(parts, shape.channels * parts, parts):
-        re = im = splat(0.0)
+        re = im = like(0.0, residual)
         for n in range(shape.window):
-            a, b = load(residual, row, n), load(residual, row - parts, n)
-            re += a * b
+            a, b = read(residual, row, n), read(residual, row - parts, n)
             if parts == 2:
-                a_q, b_q = load(residual, row + 1, n), load(residual, row - 1, n)
-                re, im = re + a_q * b_q, im + a_q * b - a * b_q
+                a_q, b_q = read(residual, row + 1, n), read(residual, row - 1, n)
+                re, im = re + (a * b + a_q * b_q), im + (a_q * b - a * b_q)
+            else:
+                re += a * b
         correlation += re * re + im * im
     store(correlation * (1 / (2 * parts * shape.window)), sums, BANDS + 1)
 

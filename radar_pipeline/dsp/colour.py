@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.lanes import Record, load, splat, store
+from radar_pipeline.dsp.lanes import Record, like, read, store
 from radar_pipeline.dsp.tiles import Shape
 from radar_pipeline.sampletypes import Array
 
@@ -29,17 +29,22 @@ COLOUR = np.dtype([("evidence", np.float64), ("correlation", np.complex128, (LAG
 @kernel
 def correlate(residual: Array, shape: Shape, sums: Array) -> None:
     """Fill `sums`, shaped (lag, 2, lane), with the sum of r[n] conj(r[n - lag]) over time and channels."""
-    for lag in range(1, LAGS + 1):
-        re = im = splat(0.0)
-        for row in range(0, shape.channels * shape.parts, shape.parts):
-            for n in range(lag, shape.window):
-                now, before = load(residual, row, n), load(residual, row, n - lag)
-                re += now * before
-                if shape.parts == 2:
-                    now_q, before_q = load(residual, row + 1, n), load(residual, row + 1, n - lag)
-                    re, im = re + now_q * before_q, im + now_q * before - now * before_q
-        store(re, sums, lag - 1, 0)
-        store(im, sums, lag - 1, 1)
+    zero = like(0.0, residual)
+    re1 = re2 = re3 = im1 = im2 = im3 = zero  # all three lags in one pass, so that their sums do not wait in turn
+    for row in range(0, shape.channels * shape.parts, shape.parts):
+        i1 = i2 = i3 = q1 = q2 = q3 = zero
+        for n in range(shape.window):
+            i = read(residual, row, n)
+            if shape.parts == 2:
+                q = read(residual, row + 1, n)
+                re1, re2, re3 = re1 + (i * i1 + q * q1), re2 + (i * i2 + q * q2), re3 + (i * i3 + q * q3)
+                im1, im2, im3 = im1 + (q * i1 - i * q1), im2 + (q * i2 - i * q2), im3 + (q * i3 - i * q3)
+                q1, q2, q3 = q, q1, q2
+            else:
+                re1, re2, re3 = re1 + i * i1, re2 + i * i2, re3 + i * i3
+            i1, i2, i3 = i, i1, i2
+    for at, total in enumerate((re1, im1, re2, im2, re3, im3)):
+        store(total, sums, at // 2, at % 2)
 
 
 @kernel

@@ -23,7 +23,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 _lock = threading.Lock()
-_entries: dict[Callable[..., Any], Any] = {}
+_entries: dict[Callable[..., Any], tuple[Any, Any]] = {}  # numba's dispatcher, which owns the code, and its entry point
 
 
 def kernel(function: F) -> F:
@@ -37,11 +37,15 @@ def inline_kernel(function: F) -> F:
 
 
 def compiled(function: F, *example: Any) -> F:
-    """`function` as machine code for the types of these arguments, and for no others: it never compiles again."""
+    """`function` as machine code for the types of these arguments. It never compiles again.
+
+    Later arguments must be of the very same types, which is not checked: that takes numba longer than a small window.
+    """
     with _lock:
         if function not in _entries:
-            _entries[function] = _load_or_compile(function, tuple(map(numba.typeof, example)))
-        return cast(F, _entries[function])
+            dispatcher = _load_or_compile(function, tuple(map(numba.typeof, example)))
+            _entries[function] = dispatcher, dispatcher.get_overload(dispatcher.signatures[0])
+        return cast(F, _entries[function][1])
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -73,7 +77,6 @@ def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -
             log.warning("The kernel cache cannot be used (%s). Set NUMBA_CACHE_DIR to a writable folder.", error)
             entry = numba.njit(nogil=True, **OPTIONS)(renamed)
             entry.compile(signature)
-    entry.disable_compile()
     return entry
 
 

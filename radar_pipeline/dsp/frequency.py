@@ -9,6 +9,9 @@ A real tone obeys y[n+2] = 2 alpha y[n+1] - y[n] with alpha = cos(w). With q cha
 
 with one 2 x 2 matrix C for all channels once their noise is scaled to 1. A step then costs O(q) and needs no inverse.
 For complex samples x_k is one complex number turned by exp(j w), the shared state is w, and C is a scalar.
+
+The filter computes in the precision of its state. The shared state is kept as its start plus an offset, so that
+float32 does not lose the small steps. The phase filter checks the result in float64 whichever is used.
 """
 
 import math
@@ -16,55 +19,60 @@ import math
 import numpy as np
 
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.lanes import LANES, Lanes, Record, larger, load, splat, store
+from radar_pipeline.dsp.lanes import LANES, Lanes, Record, larger, like, load, read, splat, store
+from radar_pipeline.dsp.phase import turn
 from radar_pipeline.dsp.tiles import BY_LANE, BY_ROW, Shape
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.sampletypes import Array, DType
 
 SEED_STD = 0.5  # of w, times the window length
 DRIFT_STD = 4.0  # of the drift, times its square
+LONGEST_IN_FLOAT32 = 256  # samples; rounding grows with the window while the bound shrinks
 
 _BY_STATE = (2 * BY_ROW[0], LANES)
 
-# m and g hold the two components of each channel's prediction for the next sample, in rows 2k and 2k + 1.
-EKF = np.dtype(
-    [
-        ("shared", np.float64, BY_LANE),  # alpha, or w for complex samples
-        ("information", np.float64, BY_LANE),
-        ("covariance", np.float64, (3, LANES)),  # C11, C12, C22
-        ("m", np.float64, _BY_STATE),
-        ("g", np.float64, _BY_STATE),
-        ("filtered", np.float64, BY_ROW),  # each channel's x1 after the last sample, where asked for
-        ("filtered_g", np.float64, BY_ROW),  # its slope against alpha
-    ],
-    align=True,
-)
+
+def ekf_type(precision: type) -> DType:
+    """m and g hold the two components of each channel's prediction for the next sample, in rows 2k and 2k + 1."""
+    return np.dtype(
+        [
+            ("shared", np.float64, BY_LANE),  # alpha, or w for complex samples
+            ("information", precision, BY_LANE),
+            ("covariance", precision, (3, LANES)),  # C11, C12, C22
+            ("m", precision, _BY_STATE),
+            ("g", precision, _BY_STATE),
+            ("filtered", precision, BY_ROW),  # each channel's x1 after the last sample, where asked for
+            ("filtered_g", precision, BY_ROW),  # its slope against alpha
+        ],
+        align=True,
+    )
 
 
 @inline_kernel
 def run_real(ekf: Record, values: Array, channels: int, first: int, stop: int, keep_filtered: bool) -> None:
     """Advance the filter over samples `first` to `stop` of a tile."""
     m, g = ekf.m, ekf.g
-    alpha, information = load(ekf.shared), load(ekf.information)
-    c11, c12, c22 = load(ekf.covariance, 0), load(ekf.covariance, 1), load(ekf.covariance, 2)
-    hh = he = splat(0.0)  # over channels, the sums of h^2 and h e, with h = g1 and the innovation e = v - m1
+    start, information = like(load(ekf.shared), m), read(ekf.information)
+    c11, c12, c22 = read(ekf.covariance, 0), read(ekf.covariance, 1), read(ekf.covariance, 2)
+    # Over channels, the sums of h^2 and h e, with h = g1 and the innovation e = v - m1.
+    offset = hh = he = like(0.0, m)
     for k in range(channels):
-        h = load(g, 2 * k)
-        hh, he = hh + h * h, he + h * (load(values, k, first) - load(m, 2 * k))
+        h = read(g, 2 * k)
+        hh, he = hh + h * h, he + h * (read(values, k, first) - read(m, 2 * k))
     for n in range(first, stop):
         inverse_s = 1.0 / (c11 + 1.0)
         k1, k2 = c11 * inverse_s, c12 * inverse_s
         information += hh * inverse_s
-        d = he * inverse_s / information
-        alpha += d
-        twice = 2.0 * alpha
-        hh = he = splat(0.0)
+        d = he * (inverse_s / information)
+        offset += d
+        twice = 2.0 * (start + offset)
+        hh = he = like(0.0, m)
         following = min(n + 1, stop - 1)
         for k in range(channels):
             # Update: g -= K h; m += K e + g d.
-            m1, h = load(m, 2 * k), load(g, 2 * k)
-            e = load(values, k, n) - m1
-            g1, g2 = h * inverse_s, load(g, 2 * k + 1) - k2 * h
-            m1, m2 = m1 + k1 * e + g1 * d, load(m, 2 * k + 1) + k2 * e + g2 * d
+            m1, h = read(m, 2 * k), read(g, 2 * k)
+            e = read(values, k, n) - m1
+            g1, g2 = h * inverse_s, read(g, 2 * k + 1) - k2 * h
+            m1, m2 = m1 + k1 * e + g1 * d, read(m, 2 * k + 1) + k2 * e + g2 * d
             if keep_filtered:
                 store(m1, ekf.filtered, k)
                 store(g1, ekf.filtered_g, k)
@@ -73,12 +81,12 @@ def run_real(ekf: Record, values: Array, channels: int, first: int, stop: int, k
             store(twice * m2 - m1, m, 2 * k + 1)
             store(g2, g, 2 * k)
             store(twice * g2 - g1 + 2.0 * m2, g, 2 * k + 1)
-            hh, he = hh + g2 * g2, he + g2 * (load(values, k, following) - m2)
+            hh, he = hh + g2 * g2, he + g2 * (read(values, k, following) - m2)
         # C -= K (C11, C12), which leaves (k1, k2, c22); then C = F C F'.
         c11 = c22 - k2 * c12
         c12 = twice * c11 - k2
         c22 = k1 + twice * (c12 - k2)
-    store(alpha, ekf.shared)
+    store(like(start, ekf.shared) + offset, ekf.shared)
     store(information, ekf.information)
     store(c11, ekf.covariance, 0)
     store(c12, ekf.covariance, 1)
@@ -104,7 +112,7 @@ def start_real(ekf: Record, values: Array, channels: int) -> None:
 
 @inline_kernel
 def _turned(cos: Lanes, sin: Lanes, d: Lanes) -> tuple[Lanes, Lanes]:
-    """(cos + j sin) exp(j d), for the small steps d that the filter takes."""
+    """(cos + j sin) exp(j d), for the small offsets d at which the filter is locked."""
     square = d * d
     cos_d = 1.0 + square * (-1 / 2 + square * (1 / 24 - square * (1 / 720)))
     sin_d = d + d * square * (-1 / 6 + square * (1 / 120))
@@ -115,11 +123,10 @@ def _turned(cos: Lanes, sin: Lanes, d: Lanes) -> tuple[Lanes, Lanes]:
 def run_complex(ekf: Record, values: Array, channels: int, length: int) -> None:
     """Run the filter over a whole tile, with no prior on the tone. After n samples C is then exactly 1 / n."""
     m, g = ekf.m, ekf.g
-    for lane in range(LANES):
-        ekf.covariance[0, lane], ekf.covariance[1, lane] = math.cos(ekf.shared[lane]), math.sin(ekf.shared[lane])
-    cos, sin = load(ekf.covariance, 0), load(ekf.covariance, 1)
-    w, information = load(ekf.shared), load(ekf.information)
-    hh = he = splat(0.0)
+    seed_cos, seed_sin = turn(load(ekf.shared))
+    start_cos, start_sin = like(seed_cos, m), like(seed_sin, m)
+    information = read(ekf.information)
+    offset = hh = he = like(0.0, m)
     for row in range(2 * channels):
         store(hh, m, row)
         store(hh, g, row)
@@ -127,17 +134,17 @@ def run_complex(ekf: Record, values: Array, channels: int, length: int) -> None:
         gain = 1 / (n + 1)
         inverse_s = n * gain
         information += hh * inverse_s
-        d = he * inverse_s / information
-        w += d
-        cos, sin = _turned(cos, sin, d)
-        hh = he = splat(0.0)
+        d = he * (inverse_s / information)
+        offset += d
+        cos, sin = _turned(start_cos, start_sin, offset)
+        hh = he = like(0.0, m)
         following = min(n + 1, length - 1)
         for i in range(0, 2 * channels, 2):
             q = i + 1
             # Update: g -= K g; m += K e + g d.
-            gi, gq = load(g, i) * inverse_s, load(g, q) * inverse_s
-            mi = load(m, i) * inverse_s + load(values, i, n) * gain + gi * d
-            mq = load(m, q) * inverse_s + load(values, q, n) * gain + gq * d
+            gi, gq = read(g, i) * inverse_s, read(g, q) * inverse_s
+            mi = read(m, i) * inverse_s + read(values, i, n) * gain + gi * d
+            mq = read(m, q) * inverse_s + read(values, q, n) * gain + gq * d
             # Predict: m = exp(j w) m; g = exp(j w) g + j m.
             mi, mq = cos * mi - sin * mq, cos * mq + sin * mi
             gi, gq = cos * gi - (sin * gq + mq), cos * gq + (sin * gi + mi)
@@ -146,8 +153,8 @@ def run_complex(ekf: Record, values: Array, channels: int, length: int) -> None:
             store(gi, g, i)
             store(gq, g, q)
             hh += gi * gi + gq * gq
-            he += gi * (load(values, i, following) - mi) + gq * (load(values, q, following) - mq)
-    store(w, ekf.shared)
+            he += gi * (read(values, i, following) - mi) + gq * (read(values, q, following) - mq)
+    store(load(ekf.shared) + offset, ekf.shared)
     store(information, ekf.information)
 
 
@@ -156,10 +163,9 @@ def estimate(ekf: Record, values: Array, shape: Shape, frequency: Array) -> None
     """Replace each lane's seed, in radians a sample, by the filter's estimate from this tile."""
     is_real = shape.parts == 1
     std = SEED_STD / shape.window
-    for lane in range(LANES):
-        w = frequency[lane]
-        ekf.shared[lane] = math.cos(w) if is_real else w
-        ekf.information[lane] = (std * math.sin(w) if is_real else std) ** -2
+    cos, sin = turn(load(frequency))
+    store(cos if is_real else load(frequency), ekf.shared)
+    store(std**-2 / (sin * sin if is_real else splat(1.0)), ekf.information)
     seed, prior = load(ekf.shared), load(ekf.information)
     if is_real:
         start_real(ekf, values, shape.channels)

@@ -1,10 +1,11 @@
-"""A vector of sixteen float64 values, one for each range bin, as a type that numba kernels can compute with.
+"""A vector of sixteen numbers, one for each range bin, as a type that numba kernels can compute with.
 
 The filters are serial in time, so they run on sixteen bins at once. With this type their equations read as scalar
 code and still compile to vector instructions on any processor, whatever the loop vectoriser makes of them. Every lane
 goes through the same instructions, so a bin's result does not depend on which bins it shares a vector with.
 
 The functions here exist only inside kernels. `+ - * /` work between vectors, and between a vector and a number.
+Vectors are float64 unless they come from `read`, `pick` or `like`. A result is as precise as its widest vector operand.
 """
 
 import operator
@@ -38,12 +39,20 @@ def load(array: Array, *index: int) -> Lanes:
     """Consecutive values from `index` on, as float64. Indices left out are 0."""
 
 
+def read(array: Array, *index: int) -> Lanes:
+    """`load`, in the array's own precision. That of int16 is float32."""
+
+
+def like(value: Lanes, *arrays: Array) -> Lanes:
+    """A vector or a number, as a vector in the highest precision of these arrays."""
+
+
 def store(value: Lanes, array: Array, *index: int) -> None:
-    """The reverse of `load`, for float64 arrays."""
+    """The reverse of `load`. It rounds to the array's precision."""
 
 
 def pick(array: Array, start: int, offsets: Array) -> Lanes:
-    """`array[start + offsets]`, as float64."""
+    """`array[start + offsets]`, in the array's own precision."""
 
 
 def prefetch(array: Array, index: int) -> None:
@@ -78,99 +87,135 @@ def below(a: Lanes, b: Lanes) -> Lanes:
     """1 where a < b, else 0."""
 
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+def if_below(a: Lanes, b: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
+    """`then` where a < b. `otherwise` elsewhere, which includes where either is NaN."""
+
+
 _INT32 = ir.IntType(32)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    pass
+    def __init__(self, number: Any, element: Any) -> None:
+        self.number, self.vector = number, ir.VectorType(element, LANES)
+        super().__init__(f"Lanes{number.bitwidth}")
 
 
-_lanes = _LanesType("Lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_WIDE, _NARROW = _LanesType(types.float64, ir.DoubleType()), _LanesType(types.float32, ir.FloatType())
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
 
 
-def _define(function: Any, result: Any, emit: Callable[..., Any], *forms: tuple[Any, ...]) -> None:
-    """Teach numba `function`, whose code `emit` writes. `forms` are its argument types."""
-    is_ours = getattr(function, "__module__", None) == __name__
+def _widest(*operands: Any) -> Any:
+    return _NARROW if _NARROW in operands and _WIDE not in operands else _WIDE
+
+
+def _precision_of(array: Any, *_: Any) -> Any:
+    return _NARROW if array.dtype in (types.float32, types.int16) else _WIDE
+
+
+def _define(function: Any, result: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Teach numba `function`. `result` gives its type from those of its arguments, and `emit` writes its code."""
+    is_ours = function.__module__ == __name__
 
     class Template(AbstractTemplate):  # type: ignore[misc]
         key = function
 
         def generic(self, arguments: Any, keywords: Any) -> Any:
-            return result(*map(types.unliteral, arguments)) if is_ours or _lanes in arguments else None
+            applies = is_ours or _WIDE in arguments or _NARROW in arguments
+            return result(*arguments)(*map(types.unliteral, arguments)) if applies else None
 
     infer_global(function, types.Function(Template))
-    for form in forms:
-        lower_builtin(function, *form)(lambda context, builder, call, values: emit(context, builder, call.args, values))
+    mixed = [(_LanesType,), (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)]
+    for form in [(types.VarArg(types.Any),)] if is_ours else mixed:
+        lower_builtin(function, *form)(lambda *arguments: emit(_Call(*arguments)))
+
+
+class _Call:
+    """One call of such a function, while its code is written."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.builder, self.values = context, builder, values
+        self.kinds, self.result = signature.args, signature.return_type
+
+    def converted(self, vector: Any, kind: Any = None) -> Any:
+        target, builder = (kind or self.result).vector, self.builder
+        if vector.type == target:
+            return vector
+        if isinstance(vector.type.element, ir.IntType):
+            return builder.sitofp(vector, target)
+        return (builder.fpext if target == _WIDE.vector else builder.fptrunc)(vector, target)
+
+    def operand(self, at: int) -> Any:
+        """An argument, as a vector in the precision of the result."""
+        if isinstance(self.kinds[at], _LanesType):
+            return self.converted(self.values[at])
+        number = self.context.cast(self.builder, self.values[at], self.kinds[at], self.result.number)
+        first = self.builder.insert_element(self.result.vector(None), number, _INT32(0))
+        return _shuffle(self.builder, first, first, [0] * LANES)
+
+    def address(self, at: int, stop: int | None = None) -> Any:
+        """Of the element named by the arguments from `at` on: an array and its leading indices."""
+        context, builder, (kind, *kinds), (array, *values) = (
+            self.context,
+            self.builder,
+            self.kinds[at:stop],
+            self.values[at:stop],
+        )
+        index = [context.cast(builder, *pair, types.intp) for pair in zip(values, kinds, strict=True)]
+        index += [cgutils.intp_t(0)] * (kind.ndim - len(index))
+        return cgutils.get_item_pointer(
+            context, builder, kind, context.make_array(kind)(context, builder, array), index
+        )
+
+    def stored_vector(self, at: int) -> Any:
+        return ir.VectorType(self.context.get_data_type(self.kinds[at].dtype), LANES)
 
 
 def _shuffle(builder: Any, low: Any, high: Any, order: Any) -> Any:
     return builder.shuffle_vector(low, high, ir.Constant(ir.VectorType(_INT32, LANES), list(order)))
 
 
-def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == _lanes:
-        return value
-    first = builder.insert_element(_VECTOR(None), context.cast(builder, value, kind, types.float64), _INT32(0))
-    return _shuffle(builder, first, first, [0] * LANES)
-
-
-def _widened(builder: Any, vector: Any) -> Any:
-    if vector.type == _VECTOR:
-        return vector
-    return (builder.sitofp if isinstance(vector.type.element, ir.IntType) else builder.fpext)(vector, _VECTOR)
-
-
-def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """Of the element named by an array and its leading indices."""
-    index = [context.cast(builder, value, kind, types.intp) for kind, value in zip(kinds[1:], values[1:], strict=True)]
-    index += [cgutils.intp_t(0)] * (kinds[0].ndim - len(index))
-    array = context.make_array(kinds[0])(context, builder, values[0])
-    return cgutils.get_item_pointer(context, builder, kinds[0], array, index)
-
-
-def _emit_load(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    vector = ir.VectorType(context.get_data_type(kinds[0].dtype), LANES)
-    address = builder.bitcast(_address(context, builder, kinds, values), vector.as_pointer())
-    return _widened(builder, builder.load(address, align=1))
-
-
-def _emit_store(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    address = _address(context, builder, kinds[1:], values[1:])
-    builder.store(values[0], builder.bitcast(address, _VECTOR.as_pointer()), align=1)
-    return context.get_dummy_value()
-
-
-def _emit_pick(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    start = _address(context, builder, kinds[:2], values[:2])
-    offsets = _address(context, builder, kinds[2:], values[2:])
-    vector = ir.VectorType(context.get_data_type(kinds[0].dtype), LANES)(None)
-    for lane in map(_INT32, range(LANES)):
-        offset = builder.load(builder.gep(offsets, [lane]))
-        vector = builder.insert_element(vector, builder.load(builder.gep(start, [offset])), lane)
-    return _widened(builder, vector)
-
-
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+def _intrinsic(builder: Any, name: str, result: Any, *values: Any) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def _emit_prefetch(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    address = builder.bitcast(_address(context, builder, kinds, values), cgutils.voidptr_t)
+def _emit_load(call: _Call) -> Any:
+    address = call.builder.bitcast(call.address(0), call.stored_vector(0).as_pointer())
+    return call.converted(call.builder.load(address, align=1))
+
+
+def _emit_store(call: _Call) -> Any:
+    value = call.converted(call.values[0], _precision_of(call.kinds[1]))
+    call.builder.store(value, call.builder.bitcast(call.address(1), value.type.as_pointer()), align=1)
+    return call.context.get_dummy_value()
+
+
+def _emit_pick(call: _Call) -> Any:
+    builder, start, offsets, vector = call.builder, call.address(0, 2), call.address(2), call.stored_vector(0)(None)
+    for lane in map(_INT32, range(LANES)):
+        offset = builder.load(builder.gep(offsets, [lane]))
+        vector = builder.insert_element(vector, builder.load(builder.gep(start, [offset])), lane)
+    return call.converted(vector)
+
+
+def _emit_prefetch(call: _Call) -> Any:
+    address = call.builder.bitcast(call.address(0), cgutils.voidptr_t)
     for_reading, keep_near, is_data = _INT32(0), _INT32(3), _INT32(1)
-    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, keep_near, is_data)
-    return context.get_dummy_value()
+    _intrinsic(call.builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, keep_near, is_data)
+    return call.context.get_dummy_value()
 
 
-def _elementwise(functions: Any, operation: Callable[..., Any], operands: int = 2) -> None:
-    def emit(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-        return operation(builder, *(_as_vector(context, builder, *pair) for pair in zip(kinds, values, strict=True)))
-
-    forms = [(_lanes,)] if operands == 1 else [(_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)]
+def _elementwise(functions: Any, operation: Callable[..., Any]) -> None:
     for function in functions:
-        _define(function, _lanes, emit, *forms)
+        _define(function, _widest, lambda call: operation(call.builder, *map(call.operand, range(len(call.values)))))
+
+
+def _if_below(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+
+def _sqrt(builder: Any, a: Any) -> Any:
+    return _intrinsic(builder, f"llvm.sqrt.v{LANES}{a.type.element.intrinsic_name}", a.type, a)
 
 
 _FUSE = ("contract",)  # allows fused multiply-add, and nothing that would lose a NaN or reorder a sum
@@ -178,20 +223,18 @@ _elementwise([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a
 _elementwise([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
 _elementwise([operator.mul, operator.imul], lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
 _elementwise([operator.truediv, operator.itruediv], lambda builder, a, b: builder.fdiv(a, b))
-_elementwise([operator.neg], lambda builder, a: builder.fneg(a, flags=_FUSE), 1)
-_elementwise([sqrt], lambda builder, a: _call(builder, f"llvm.sqrt.v{LANES}f64", _VECTOR, a), 1)
-_elementwise([larger], lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-_elementwise([smaller], lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-_elementwise([below], lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<", a, b), _VECTOR))
+_elementwise([operator.neg], lambda builder, a: builder.fneg(a, flags=_FUSE))
+_elementwise([splat], lambda builder, a: a)
+_elementwise([sqrt], _sqrt)
+_elementwise([if_below], _if_below)
+_elementwise([larger], lambda builder, a, b: _if_below(builder, b, a, a, b))
+_elementwise([smaller], lambda builder, a, b: _if_below(builder, a, b, a, b))
+_elementwise([below], lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<", a, b), a.type))
 _elementwise([evens], lambda builder, a, b: _shuffle(builder, a, b, range(0, 2 * LANES, 2)))
 _elementwise([odds], lambda builder, a, b: _shuffle(builder, a, b, range(1, 2 * LANES, 2)))
-_define(
-    splat,
-    _lanes,
-    lambda context, builder, kinds, values: _as_vector(context, builder, *kinds, *values),
-    (types.Number,),
-)
-_define(load, _lanes, _emit_load, (types.Array, types.VarArg(types.Integer)))
-_define(store, types.none, _emit_store, (_lanes, types.Array, types.VarArg(types.Integer)))
-_define(pick, _lanes, _emit_pick, (types.Array, types.Integer, types.Array))
-_define(prefetch, types.none, _emit_prefetch, (types.Array, types.Integer))
+_define(like, lambda _, *arrays: _widest(*map(_precision_of, arrays)), lambda call: call.operand(0))
+_define(read, _precision_of, _emit_load)
+_define(load, _widest, _emit_load)
+_define(pick, _precision_of, _emit_pick)
+_define(store, lambda *_: types.none, _emit_store)
+_define(prefetch, lambda *_: types.none, _emit_prefetch)

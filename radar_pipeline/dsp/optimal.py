@@ -12,7 +12,7 @@ from radar_pipeline.dsp.lanes import LANES
 from radar_pipeline.dsp.levels import measure
 from radar_pipeline.dsp.references import by_reference
 from radar_pipeline.dsp.rules import Rules
-from radar_pipeline.dsp.state import Job, new_bins, new_work
+from radar_pipeline.dsp.state import Job, new_bins, new_work, take_tile
 from radar_pipeline.dsp.table import Table
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.sampletypes import Array
@@ -35,25 +35,39 @@ class Shard:
 
 def run(whole_job: Job, starts: Array, windows_before: int) -> None:
     job = by_reference(whole_job)
-    shape, levels, tile, queues = job.rules.shape, job.bins.levels, job.work.tiles[0], job.work.queues
+    shape, levels = job.rules.shape, job.bins.levels
     for index in range(len(starts)):
         start, slots = starts[index], index * shape.bins + levels.first_bin
         measure(job.source, start, shape, levels, job.bins.tally[0])
         waiting, passed_on = sort_bins(job, windows_before + index, not job.rules.clutter_memory)
-        for stage in range(len(queues)):
-            for first in range(0, waiting, LANES):
-                count = tiles.assign(tile, queues[stage], first, waiting)
-                if stage == TRACK:
-                    fitting.track(job, start)
-                    verdict.on_tracked(job, count, slots)
-                else:
-                    fitting.acquire(job, start, stage == SECOND_LOOK)
-                    verdict.on_acquired(job, count, slots)
-                for lane in range(count):
-                    if job.work.pending[lane] and stage != SECOND_LOOK:
-                        queues[stage + 1, passed_on] = tile.bin[lane]
-                        passed_on += 1
-            waiting, passed_on = passed_on, 0
+        for stage in range(len(job.work.queues)):
+            waiting, passed_on = _run_stage(job, stage, waiting, passed_on, start, slots), 0
+
+
+@kernel
+def _run_stage(job: Job, stage: int, waiting: int, passed_on: int, start: int, slots: int) -> int:
+    """Work through one queue. Unresolved bins join the `passed_on` of the next, whose new length is returned."""
+    work, levels = job.work, job.bins.levels
+    for first in range(0, waiting, len(work.strip.tiles) * LANES):
+        used = tiles.assign(work.strip, work.queues[stage], first, waiting)
+        if stage == TRACK:
+            fitting.level_by_history(job, used)
+        else:
+            tiles.level_by_window(work.strip, used, job.rules.shape, levels.mean, levels.variance)
+        tiles.gather(job.source, start, job.rules.shape, levels.first_bin, work.strip, used)
+        for number in range(used):
+            count = take_tile(work, number)
+            if stage == TRACK:
+                fitting.track(job)
+                verdict.on_tracked(job, count, slots)
+            else:
+                fitting.acquire(job, stage == SECOND_LOOK)
+                verdict.on_acquired(job, count, slots)
+            for lane in range(count):
+                if work.pending[lane] and stage != SECOND_LOOK:
+                    work.queues[stage + 1, passed_on] = work.tiles[0].bin[lane]
+                    passed_on += 1
+    return passed_on
 
 
 @kernel

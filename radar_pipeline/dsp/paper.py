@@ -42,14 +42,14 @@ class _Bins(NamedTuple):
 
 
 class _Work(NamedTuple):
-    tiles: Array
+    strip: tiles.Strip  # of one tile
     filters: Array
     fits: Array  # the result, and the same window seen by the optimal mode's phase filter
-    values: Array
     carrier: Array
     flat: Array
     misfit: Array  # (lane): sum of (v - x1)^2
     gain: Array  # (lane): C11 before the update
+    results: Array
     spectrum: spectrum.Spectrum
     queue: Array  # (2, bin): every bin; those whose filters run
 
@@ -79,14 +79,14 @@ class Shard:
             sums=np.zeros((count, 2, rows, 5)),
         )
         work = _Work(
-            tiles=aligned_zeros(1, tiles.TILE),
-            filters=aligned_zeros(1, frequency.EKF),
+            strip=tiles.new_strip(shape, 1, np.float64),
+            filters=aligned_zeros(1, frequency.ekf_type(np.float64)),
             fits=aligned_zeros(2, FIT),
-            values=tiles.tile_values(shape),
             carrier=aligned_zeros((shape.window, 2, LANES)),
             flat=np.ones(shape.window),
             misfit=aligned_zeros(LANES),
             gain=aligned_zeros(LANES),
+            results=table.new_results(shape.channels),
             spectrum=spectrum.new_spectrum(shape.window),
             queue=np.tile(np.arange(count), (2, 1)),
         )
@@ -102,32 +102,40 @@ class Shard:
 
 def run(whole_job: _Job, starts: Array, follows: Array) -> None:
     job = by_reference(whole_job)
-    shape, bins, tile, queue = job.rules.shape, job.bins, job.work.tiles[0], job.work.queue
+    shape, bins, strip, queue = job.rules.shape, job.bins, job.work.strip, job.work.queue
     for index in range(len(starts)):
         measure(job.source, starts[index], shape, bins.levels, bins.tally[0])
         if bins.gate.age[0] != gate.GIVEN:
             for first in range(0, len(bins.elapsed), LANES):
-                _measure_noise(job, starts[index], tiles.assign(tile, queue[0], first, len(bins.elapsed)))
-        running = 0
+                tiles.assign(strip, queue[0], first, len(bins.elapsed))
+                _measure_noise(job, starts[index])
+        running, slots = 0, index * shape.bins + bins.levels.first_bin
         for bin_ in range(len(bins.elapsed)):
             if _passes_gate(job, bin_, follows[index]):
                 queue[1, running] = bin_
                 running += 1
         for first in range(0, running, LANES):
-            count = tiles.assign(tile, queue[1], first, running)
-            _filter(job, starts[index], count)
-            for lane in range(count):
-                _publish(job, lane, index * shape.bins + bins.levels.first_bin)
+            tiles.assign(strip, queue[1], first, running)
+            _filter(job, starts[index])
+            for lane in range(strip.tiles[0].count):
+                _judge(job, lane, slots)
+            table.publish(job.out, job.work.fits[0], strip.tiles[0], job.rules.reference, job.work.results)
+            for lane in range(strip.tiles[0].count):
+                slot = slots + strip.tiles[0].bin[lane]
+                if job.out.flags[slot] & table.POOR_FIT:  # the EKF is not on the tone, and may be any distance from it
+                    job.out.common[table.FREQUENCY_STD, slot] = math.nan
 
 
 @kernel
-def _measure_noise(job: _Job, start: int, count: int) -> None:
+def _measure_noise(job: _Job, start: int) -> None:
     """The paper takes the noise as known. Where it is not, each window's spectrum gives it."""
-    shape, tile, values, levels = job.rules.shape, job.work.tiles[0], job.work.values, job.bins.levels
-    tiles.gather_about_mean(job.source, start, shape, levels.first_bin, levels.mean, levels.variance, tile, values)
+    shape, strip, levels = job.rules.shape, job.work.strip, job.bins.levels
+    tile, values = strip.tiles[0], strip.values[0]
+    tiles.level_by_window(strip, 1, shape, levels.mean, levels.variance)
+    tiles.gather(job.source, start, shape, levels.first_bin, strip, 1)
     for k in range(shape.channels):
         store(spectrum.median_level(values, shape, k, job.work.spectrum), job.work.gain)
-        for lane in range(count):
+        for lane in range(tile.count):
             bin_ = tile.bin[lane]
             job.bins.gate.floor[bin_, k] = max(job.work.gain[lane], 1e-12) * levels.variance[bin_, k]
             job.bins.gate.age[bin_] = 1
@@ -180,7 +188,7 @@ def _reset(job: _Job, bin_: int) -> None:
 @kernel
 def _exchange(job: _Job, lane: int, saving: bool) -> None:
     """Copy a bin's EKF into its lane, or back."""
-    ekf, state = job.work.filters[0], job.bins.ekf[job.work.tiles[0].bin[lane]]
+    ekf, state = job.work.filters[0], job.bins.ekf[job.work.strip.tiles[0].bin[lane]]
     size = (len(state) - 5) // 2
     for i in range(len(state)):
         if i < 2:
@@ -194,22 +202,28 @@ def _exchange(job: _Job, lane: int, saving: bool) -> None:
 
 
 @kernel
-def _filter(job: _Job, start: int, count: int) -> None:
+def _filter(job: _Job, start: int) -> None:
     """Both filters, over one window. I and Q are two real channels."""
     shape, bins, work = job.rules.shape, job.bins, job.work
-    tile, ekf, values, sums, rows = work.tiles[0], work.filters[0], work.values, bins.sums, len(work.values)
+    tile, ekf, values, sums, rows = (
+        work.strip.tiles[0],
+        work.filters[0],
+        work.strip.values[0],
+        bins.sums,
+        bins.dc.shape[1],
+    )
     for lane in range(LANES):
         _exchange(job, lane, False)
         work.misfit[lane] = 0.0
         for row in range(rows):
             tile.scale[row // shape.parts, lane] = bins.noise[tile.bin[lane], row // shape.parts]
             tile.level[row, lane] = bins.dc[tile.bin[lane], row]
-    tiles.gather(job.source, start, shape, bins.levels.first_bin, tile, values)
+    tiles.gather(job.source, start, shape, bins.levels.first_bin, work.strip, 1)
     for n in range(shape.window):
         predicted = load(ekf.covariance, 0)
         store(predicted / (predicted + 1.0), work.gain)
         frequency.run_real(ekf, values, rows, n, n + 1, True)
-        for lane in range(count):
+        for lane in range(tile.count):
             bin_ = tile.bin[lane]
             own_n = bins.elapsed[bin_] + n - PHASE_DELAY
             angle = math.acos(min(max(ekf.shared[lane], -1.0), 1.0)) * own_n
@@ -221,7 +235,7 @@ def _filter(job: _Job, start: int, count: int) -> None:
                     variance = work.gain[lane] + ekf.filtered_g[row, lane] ** 2 / ekf.information[lane]
                     observe(sums[bin_, _PRINTED, row], cos, sin, x1, variance)
                     observe(sums[bin_, _FROM_SAMPLES, row], cos, sin, v, 1.0)
-    for lane in range(count):
+    for lane in range(tile.count):
         _exchange(job, lane, True)
         bins.elapsed[tile.bin[lane]] += shape.window
         work.fits[1].frequency[lane] = math.acos(min(max(ekf.shared[lane], -1.0), 1.0))
@@ -257,9 +271,9 @@ def _channel_phasor(sums: Array, k: int, parts: int, sign: int) -> complex:
 
 
 @kernel
-def _publish(job: _Job, lane: int, slots: int) -> None:
+def _judge(job: _Job, lane: int, slots: int) -> None:
     rules, bins, work = job.rules, job.bins, job.work
-    shape, tile, ekf, fit = rules.shape, work.tiles[0], work.filters[0], work.fits[0]
+    shape, tile, ekf, fit = rules.shape, work.strip.tiles[0], work.filters[0], work.fits[0]
     bin_ = tile.bin[lane]
     observed, alpha = bins.elapsed[bin_] - PHASE_DELAY, ekf.shared[lane]
     if observed < 2 or not abs(alpha) < 1:  # outside that range the filter describes no tone
@@ -298,6 +312,4 @@ def _publish(job: _Job, lane: int, slots: int) -> None:
     unexplained = work.fits[1].step[lane] ** 2 - work.fits[1].frequency_variance[lane]
     fit.frequency_variance[lane] = 1 / (ekf.information[lane] * (1 - alpha * alpha)) + max(0.0, unexplained)
     flags = poor * table.POOR_FIT | tiles.is_clipped(job.source, tile, lane) * table.CLIPPED
-    table.publish(job.out, slots + bin_, flags, fit, tile, shape, lane, rules.reference)
-    if poor:  # the EKF is not on the tone, and may be any distance from it
-        job.out.common[slots + bin_, table.FREQUENCY_VARIANCE] = math.nan
+    table.claim(job.out, slots + bin_, flags, fit, lane)

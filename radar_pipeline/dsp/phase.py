@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.lanes import LANES, Lanes, Record, larger, load, splat, store
+from radar_pipeline.dsp.lanes import Lanes, Record, larger, load, splat, store
 from radar_pipeline.dsp.tiles import BY_CHANNEL, BY_LANE, BY_ROW, Shape
 from radar_pipeline.sampletypes import Array
 
@@ -35,19 +35,40 @@ FIT = np.dtype(
         ("phase_gain", np.float64, BY_CHANNEL),  # phase variance for unit noise, at a known frequency; NaN if dead
         ("phase_slope", np.float64, BY_CHANNEL),  # of phase against frequency
         ("inflation", np.float64, BY_CHANNEL),  # of the variance of a phase difference, over that for known white noise
+        ("slot", np.int64, BY_LANE),  # where in the table it is to be published
+        ("is_due", np.int64, BY_LANE),
     ],
     align=True,
 )
 
 
 @kernel
+def _half_turn(w: Lanes) -> tuple[Lanes, Lanes]:
+    """cos(w / 2) and sin(w / 2) for w from -pi to pi, where this many terms of their series leave only rounding."""
+    cos, sin, square = splat(1.0), splat(1.0), 0.25 * w * w
+    for n in range(22, 0, -2):
+        cos, sin = 1.0 - cos * (square * (1 / (n * (n - 1)))), 1.0 - sin * (square * (1 / (n * (n + 1))))
+    return cos, 0.5 * w * sin
+
+
+@inline_kernel
+def _doubled(cos: Lanes, sin: Lanes) -> tuple[Lanes, Lanes]:
+    return 1.0 - 2.0 * sin * sin, 2.0 * sin * cos
+
+
+@kernel
+def turn(w: Lanes) -> tuple[Lanes, Lanes]:
+    """cos(w) and sin(w), for w from -pi to pi."""
+    half_cos, half_sin = _half_turn(w)
+    return _doubled(half_cos, half_sin)
+
+
+@kernel
 def make_carrier(frequency: Array, carrier: Array) -> None:
     """Fill `carrier`, shaped (time, 2, lane), with cos(w t) and sin(w t)."""
     length = len(carrier)
-    for lane in range(LANES):
-        carrier[0, 0, lane], carrier[0, 1, lane] = math.cos(frequency[lane] / 2), math.sin(frequency[lane] / 2)
-    half_cos, half_sin = load(carrier, 0, 0), load(carrier, 0, 1)
-    turn_cos, turn_sin = 1.0 - 2.0 * half_sin * half_sin, 2.0 * half_sin * half_cos
+    half_cos, half_sin = _half_turn(load(frequency))
+    turn_cos, turn_sin = _doubled(half_cos, half_sin)
     cos, sin = (splat(1.0), splat(0.0)) if length % 2 else (half_cos, half_sin)
     for n in range(length // 2, length):
         store(cos, carrier, n, 0)
@@ -59,23 +80,31 @@ def make_carrier(frequency: Array, carrier: Array) -> None:
 
 @inline_kernel
 def _sample_sums(values: Array, row: int, carrier: Array, taper: Array) -> tuple[Lanes, ...]:
-    """Sums of x times (1, c, s, u, o, x), taken over pairs of samples at t and -t."""
+    """Sums of x times (1, c, s, u, o, x)."""
+    if taper[0] == 1:  # each call becomes a loop of its own
+        return _sums_in_pairs(values, row, carrier, taper, True)
+    return _sums_in_pairs(values, row, carrier, taper, False)
+
+
+@inline_kernel
+def _sums_in_pairs(values: Array, row: int, carrier: Array, taper: Array, is_flat: bool) -> tuple[Lanes, ...]:
     length = len(carrier)
     x1 = xc = xs = xu = xo = even_power = odd_power = splat(0.0)
-    for n in range(length // 2, length):
-        mirror, t = length - 1 - n, n - (length - 1) / 2
-        weight = taper[n] if n > mirror else taper[n] / 2
-        late, early = load(values, row, n), load(values, row, mirror)
-        even, odd = (late + early) * weight, (late - early) * weight
+    t = 0.5 + length % 2 / 2
+    for n in range((length + 1) // 2, length):
+        late, early = load(values, row, n), load(values, row, length - 1 - n)
+        even, odd = late + early, late - early
+        if is_flat:
+            even_power, odd_power = even_power + even * even, odd_power + odd * odd
+        else:
+            even_power, odd_power = even_power + even * even * taper[n], odd_power + odd * odd * taper[n]
+            even, odd = even * taper[n], odd * taper[n]
         cos, sin = load(carrier, n, 0), load(carrier, n, 1)
-        x1 += even
-        xc += even * cos
-        xs += odd * sin
-        xu += (even * t) * sin
-        xo += (odd * t) * cos
-        even_power += even * (late + early)
-        odd_power += odd * (late - early)
-    return x1, xc, xs, xu, xo, 0.5 * (even_power + odd_power)
+        x1, xc, xs = x1 + even, xc + even * cos, xs + odd * sin
+        xu, xo, t = xu + (even * t) * sin, xo + (odd * t) * cos, t + 1
+    centre = load(values, row, length // 2)
+    unpaired = centre * (taper[length // 2] * (length % 2))
+    return x1 + unpaired, xc + unpaired, xs, xu, xo, 0.5 * (even_power + odd_power) + unpaired * centre
 
 
 @kernel

@@ -9,13 +9,23 @@ from typing import Any, TypeVar
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import lower_builtin, lower_getattr_generic, models, register_model, type_callable
+from numba.extending import (
+    lower_builtin,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    type_callable,
+)
 
 T = TypeVar("T")
 
 
 def by_reference(bundle: T) -> T:
-    """Inside a kernel: a view of `bundle` with the same attributes, valid until that kernel returns."""
+    """Inside a kernel: a view of `bundle` with the same attributes, valid until that kernel returns.
+
+    An attribute that is an array can be set to another, which the caller's `bundle` does not see.
+    """
     return bundle
 
 
@@ -54,10 +64,15 @@ def _read_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name
     return address if isinstance(kind.field(name), _Reference) else builder.load(address)
 
 
+def _write_field(context: Any, builder: Any, call: Any, values: Any, name: str) -> None:
+    builder.store(values[1], cgutils.gep_inbounds(builder, values[0], 0, call.args[0].bundle.fields.index(name)))
+
+
 def _make(context: Any, builder: Any, call: Any, values: Any) -> Any:
     return cgutils.alloca_once_value(builder, values[0])
 
 
 lower_getattr_generic(_Reference)(_read_field)
+lower_setattr_generic(_Reference)(_write_field)
 type_callable(by_reference)(lambda _: lambda bundle: _Reference(bundle))
 lower_builtin(by_reference, types.BaseNamedTuple)(_make)

@@ -18,7 +18,7 @@ from radar_pipeline.dsp.levels import measure
 from radar_pipeline.dsp.phase import FIT
 from radar_pipeline.dsp.references import by_reference
 from radar_pipeline.dsp.rules import Rules
-from radar_pipeline.dsp.state import Job, new_bins, new_work
+from radar_pipeline.dsp.state import Job, new_bins, new_work, take_tile
 from radar_pipeline.dsp.table import Table
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.sampletypes import Array
@@ -38,7 +38,6 @@ class _Scene(NamedTuple):
     offsets: Array  # (2, lane)
     saved: Array  # (parameter, lane)
     noise: Array  # (channel, lane): of the plain fit
-    taken: Array  # (tone): one lane's frequencies so far
     accepted: Array  # (tone, lane): 0, or 1 + the fit to publish + 2 if it is poor
 
 
@@ -52,7 +51,6 @@ class Shard:
             offsets=aligned_zeros((2, LANES)),
             saved=aligned_zeros(joint.parameters.shape),
             noise=aligned_zeros(joint.noise.shape),
-            taken=np.zeros(rules.tones),
             accepted=np.zeros((rules.tones, LANES), np.int64),
         )
         self._state = rules, new_bins(settings, rules, first_bin, count, tally), new_work(rules, count)
@@ -67,21 +65,29 @@ class Shard:
 
 def run(whole_job: Job, whole_scene: _Scene, starts: Array, windows_before: int) -> None:
     job, scene = by_reference(whole_job), by_reference(whole_scene)
-    shape, levels, tile = job.rules.shape, job.bins.levels, job.work.tiles[0]
+    shape, levels, strip = job.rules.shape, job.bins.levels, job.work.strip
     for index in range(len(starts)):
         measure(job.source, starts[index], shape, levels, job.bins.tally[0])
         if not job.rules.removes_dc:
             _keep_dc(job)
         _, waiting = optimal.sort_bins(job, windows_before + index, False)
-        for first in range(0, waiting, LANES):
-            count = tiles.assign(tile, job.work.queues[optimal.ACQUIRE], first, waiting)
-            tiles.gather_about_mean(
-                job.source, starts[index], shape, levels.first_bin, levels.mean, levels.variance, tile, job.work.values
-            )
-            _find_tones(job, scene)
-            _judge(job, scene, count)
-            for lane in range(count):
-                _publish(job, scene, lane, index * shape.bins + levels.first_bin)
+        for first in range(0, waiting, len(strip.tiles) * LANES):
+            used = tiles.assign(strip, job.work.queues[optimal.ACQUIRE], first, waiting)
+            tiles.level_by_window(strip, used, shape, levels.mean, levels.variance)
+            tiles.gather(job.source, starts[index], shape, levels.first_bin, strip, used)
+            for number in range(used):
+                _run_tile(job, scene, take_tile(job.work, number), index * shape.bins + levels.first_bin)
+
+
+@kernel
+def _run_tile(job: Job, scene: _Scene, count: int, slots: int) -> None:
+    _find_tones(job, scene)
+    _judge(job, scene, count)
+    for lane in range(count):
+        _offer(job, scene, lane, slots)
+    for which in range(2):
+        for tone in range(len(scene.accepted)):
+            verdict.publish(job, scene.fits[which, tone])
 
 
 @kernel
@@ -136,10 +142,9 @@ def _seed(job: Job, scene: _Scene, tone: int) -> None:
         drift = rules.most_drift * step / max(reach, 1)
         spectrum.set_taper(work.spectrum, rules.seeks_weak, drift)
         spectrum.pool(work.residual, shape, work.spectrum)
+        spectrum.find_peaks(work.spectrum, shape, rules.low, rules.high, joint.parameters[:tone], False)
         for lane in range(LANES):
-            for other in range(tone):
-                scene.taken[other] = joint.parameters[other, lane]
-            w, height = spectrum.peak(work.spectrum, shape, lane, rules.low, rules.high, scene.taken[:tone], False)
+            w, height = spectrum.peak(work.spectrum, shape, lane)
             if step == -reach or height > seeds[2, lane]:
                 seeds[0, lane], seeds[1, lane], seeds[2, lane] = allowed(w, rules), drift, height
     spectrum.set_taper(work.spectrum, False, 0.0)
@@ -284,7 +289,7 @@ def _strength(fit: Record, floor: Array, lane: int) -> float:
 
 
 @kernel
-def _publish(job: Job, scene: _Scene, lane: int, slots: int) -> None:
+def _offer(job: Job, scene: _Scene, lane: int, slots: int) -> None:
     """The strongest first."""
     floor, bin_, rank = job.work.floor, job.work.tiles[0].bin[lane], 0
     verdict.teach_gate(job, floor, lane)

@@ -7,15 +7,16 @@ import numpy as np
 
 from radar_pipeline.dsp.background import Background, new_background
 from radar_pipeline.dsp.colour import COLOUR, LAGS
-from radar_pipeline.dsp.frequency import EKF
+from radar_pipeline.dsp.compiler import inline_kernel
+from radar_pipeline.dsp.frequency import ekf_type
 from radar_pipeline.dsp.gate import Gate, new_gate
 from radar_pipeline.dsp.lanes import LANES, aligned_zeros
 from radar_pipeline.dsp.levels import Levels, new_levels
 from radar_pipeline.dsp.phase import FIT
 from radar_pipeline.dsp.rules import Rules
 from radar_pipeline.dsp.spectrum import Spectrum, new_spectrum
-from radar_pipeline.dsp.table import Table
-from radar_pipeline.dsp.tiles import TILE, Source, tile_values
+from radar_pipeline.dsp.table import Table, new_results
+from radar_pipeline.dsp.tiles import Source, Strip, new_strip
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 
@@ -39,12 +40,14 @@ class Bins(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Scratch space for one tile."""
+    """Scratch space. All but the strip and the queues is for one tile."""
 
-    tiles: Array  # one TILE
+    strip: Strip
+    tiles: Array  # the strip's, from the one in hand on
+    values: Array  # of that one
     filters: Array  # one EKF
+    quick_filters: Array  # one in float32
     fits: Array  # a PLAIN and a TAPERED FIT
-    values: Array
     residual: Array
     carrier: Array
     flat: Array  # the taper that is none
@@ -54,6 +57,7 @@ class Work(NamedTuple):
     tone: Array  # (channel), complex
     clutter: Array  # (channel, 2, lane)
     lags: Array  # (lag, 2, lane)
+    results: Array
     spectrum: Spectrum
     background: Background
     queues: Array  # (3, bin): bins to track, to acquire, and to look at again
@@ -88,12 +92,15 @@ def new_bins(settings: Settings, rules: Rules, first_bin: int, count: int, tally
 
 def new_work(rules: Rules, count: int) -> Work:
     shape = rules.shape
+    strip = new_strip(shape, count)
     return Work(
-        tiles=aligned_zeros(1, TILE),
-        filters=aligned_zeros(1, EKF),
+        strip=strip,
+        tiles=strip.tiles,
+        values=strip.values[0],
+        filters=aligned_zeros(1, ekf_type(np.float64)),
+        quick_filters=aligned_zeros(1, ekf_type(np.float32)),
         fits=aligned_zeros(2, FIT),
-        values=tile_values(shape),
-        residual=tile_values(shape),
+        residual=aligned_zeros(strip.values.shape[1:], np.float32),
         carrier=aligned_zeros((shape.window, 2, LANES)),
         flat=np.ones(shape.window),
         floor=aligned_zeros((shape.channels, LANES)),
@@ -102,7 +109,15 @@ def new_work(rules: Rules, count: int) -> Work:
         tone=np.zeros(shape.channels, np.complex128),
         clutter=aligned_zeros((shape.channels, 2, LANES)),
         lags=aligned_zeros((LAGS, 2, LANES)),
+        results=new_results(shape.channels),
         spectrum=new_spectrum(shape.window),
         background=new_background(shape),
         queues=np.zeros((3, count), np.int64),
     )
+
+
+@inline_kernel
+def take_tile(work: Work, number: int) -> int:
+    """Turn to one tile of the strip, and return how many bins it holds. `work` must be `by_reference`."""
+    work.tiles, work.values = work.strip.tiles[number:], work.strip.values[number]  # type: ignore[misc]
+    return int(work.tiles[0].count)

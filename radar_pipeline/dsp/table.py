@@ -5,14 +5,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline.dsp.compiler import kernel
-from radar_pipeline.dsp.lanes import Record
+from radar_pipeline.dsp.compiler import inline_kernel, kernel
+from radar_pipeline.dsp.lanes import (
+    LANES,
+    Lanes,
+    Record,
+    aligned_zeros,
+    below,
+    if_below,
+    load,
+    smaller,
+    splat,
+    sqrt,
+    store,
+)
+from radar_pipeline.dsp.phase import turn
 from radar_pipeline.dsp.tiles import Shape
 from radar_pipeline.sampletypes import Array
 
 FOUND, POOR_FIT, CLIPPED = 1, 2, 4
-FREQUENCY, FREQUENCY_VARIANCE, REFERENCE_VARIANCE, SNR, DRIFT = range(5)
-REAL, IMAGINARY, VARIANCE = range(3)
+COMMON_FIELDS, CHANNEL_FIELDS = 6, 4
+FREQUENCY, FREQUENCY_STD, ALPHA, REFERENCE_STD, SNR, DRIFT = range(COMMON_FIELDS)
+REAL, IMAGINARY, STD, AMPLITUDE = range(CHANNEL_FIELDS)
 
 UNIFORM_VARIANCE = math.pi**2 / 3  # of a phase about which nothing is known
 
@@ -23,12 +37,20 @@ _NOISE_OFTEN, _NOISE_RARELY, _CLEARLY_THERE = 3.0, 7.0, 200.0
 
 class Table(NamedTuple):
     flags: Array  # (slot)
-    common: Array  # (slot, 5)
-    channels: Array  # (3, slot, channel): the phasor, and the variance of the phase difference, NaN if dead
+    common: Array  # (field, slot)
+    # (field, slot, channel). REAL and IMAGINARY: the phasor times the reference's conjugate; NaN if either is dead.
+    channels: Array
 
 
 def new_table(slots: int, channels: int) -> Table:
-    return Table(np.zeros(slots, np.uint8), np.empty((slots, 5)), np.empty((3, slots, channels)))
+    return Table(
+        np.zeros(slots, np.uint8), np.empty((COMMON_FIELDS, slots)), np.empty((CHANNEL_FIELDS, slots, channels))
+    )
+
+
+def new_results(channels: int) -> Array:
+    """Scratch space for `publish`: a row of fields for each channel, then one of the common fields."""
+    return aligned_zeros((channels + 1, COMMON_FIELDS, LANES))
 
 
 @kernel
@@ -49,51 +71,95 @@ def mark_deaf_channels(fit: Record, lane: int, floor: Array, variance: Array, no
     A strong echo shows that in one window, and a weak one in several: `unheard` adds them up for each channel.
     `floor` is in the units of the fit, and `noise` is the same in the units of `variance`.
     """
-    best = 0.0
+    all_hear, best = True, 0.0
+    for k in range(len(noise)):
+        if fit.explained[k, lane] > 2 * _NOISE_RARELY * floor[k, lane] or variance[k] > 2 * noise[k]:
+            unheard[k] = 0.0
+        else:
+            all_hear = False
+    if all_hear:
+        return
     for k in range(len(noise)):
         best = max(best, fit.explained[k, lane] / (2 * floor[k, lane]))
     for k in range(len(noise)):
         strength = fit.explained[k, lane] / (2 * floor[k, lane])
         if strength > _NOISE_RARELY or variance[k] > 2 * noise[k]:
-            unheard[k] = 0.0
             continue
         unheard[k] += best if strength < _NOISE_OFTEN or best > _CLEARLY_THERE else 0.0
         if unheard[k] > _CLEARLY_THERE:
             fit.phase_gain[k, lane] = math.nan
 
 
-@kernel
-def publish(
-    table: Table, slot: int, flags: int, fit: Record, tile: Record, shape: Shape, lane: int, reference: int
-) -> None:
-    """Write one lane of a fit, in the units of the samples."""
-    variance = table.channels[VARIANCE, slot]
-    for k in range(shape.channels):
-        scale, strength = tile.scale[k, lane], fit.explained[k, lane] / (2 * fit.noise[k, lane])
-        unit = 1 / scale if scale > 0 else 0.0
-        table.channels[REAL, slot, k] = fit.phasor[2 * k, lane] * unit
-        table.channels[IMAGINARY, slot, k] = fit.phasor[2 * k + 1, lane] * unit
-        if scale == 0 or math.isnan(fit.phase_gain[k, lane]):
-            variance[k] = math.nan
-        else:  # noise adds 1 to the strength, which would make a weak channel look better than it is
-            own = fit.noise[k, lane] * fit.phase_gain[k, lane] * strength / (strength - 1)
-            variance[k] = min(own, UNIFORM_VARIANCE) if strength > 1 else UNIFORM_VARIANCE
+@inline_kernel
+def claim(table: Table, slot: int, flags: int, fit: Record, lane: int) -> None:
+    """Give a slot to one lane of a fit. `publish` fills it."""
+    table.flags[slot] = flags | FOUND
+    fit.slot[lane], fit.is_due[lane] = slot, True
 
+
+@inline_kernel
+def _phase_variance(fit: Record, tile: Record, k: int) -> Lanes:
+    """Of one channel alone; NaN if it is dead."""
+    noise, gain = load(fit.noise, k), load(fit.phase_gain, k)
+    # Noise adds its own power to the tone's energy, which would make a weak channel look better than it is.
+    excess = load(fit.explained, k) - 2.0 * noise
+    own = smaller(noise * gain * load(fit.explained, k) / excess, UNIFORM_VARIANCE)
+    own = if_below(0.0, excess, own, UNIFORM_VARIANCE)
+    return if_below(0.0, load(tile.scale, k), if_below(-math.inf, gain, own, math.nan), math.nan)
+
+
+@kernel
+def publish(table: Table, fit: Record, tile: Record, reference: int, out: Array) -> None:
+    """Write the lanes of a fit that have claimed a slot, in the units of the samples."""
+    any_due = False
+    for lane in range(LANES):
+        any_due |= fit.is_due[lane] != 0
+    if not any_due:
+        return
+    channels, own_reference, of_frequency = (
+        len(out) - 1,
+        _phase_variance(fit, tile, reference),
+        load(fit.frequency_variance),
+    )
+    reference_re, reference_im = load(fit.phasor, 2 * reference), load(fit.phasor, 2 * reference + 1)
+    inflation = others = snr = live = splat(0.0)
+    smallest = splat(math.inf)
+    for k in range(channels):
+        re, im, unit = load(fit.phasor, 2 * k), load(fit.phasor, 2 * k + 1), load(tile.unit, k)
+        power, variance, across = re * re + im * im, 0.0 * own_reference, splat(0.0)
+        if k != reference:
+            slope, across = (
+                load(fit.phase_slope, k) - load(fit.phase_slope, reference),
+                im * reference_re - re * reference_im,
+            )
+            variance = (_phase_variance(fit, tile, k) + own_reference) * load(fit.inflation, k)
+            variance = smaller(UNIFORM_VARIANCE, variance + slope * slope * of_frequency)
+            inflation += if_below(variance, math.inf, load(fit.inflation, k), 0.0)
+            others, smallest = others + below(variance, math.inf), smaller(variance, smallest)
+        snr, live = snr + if_below(0.0, unit, power / (2.0 * load(fit.noise, k)), 0.0), live + below(0.0, unit)
+        store(if_below(variance, math.inf, re * reference_re + im * reference_im, math.nan), out, k, REAL)
+        store(across, out, k, IMAGINARY)
+        store(sqrt(variance), out, k, STD)
+        store(sqrt(power) * unit, out, k, AMPLITUDE)
     # Every difference holds the reference's error. Its stated share stays below each whole, so that the covariance
     # matrix of the differences is positive definite.
-    own_reference, inflation, others, smallest = variance[reference], 0.0, 0, math.inf
-    for k in range(shape.channels):
-        if k != reference:
-            slope = fit.phase_slope[k, lane] - fit.phase_slope[reference, lane]
-            total = (variance[k] + own_reference) * fit.inflation[k, lane] + slope**2 * fit.frequency_variance[lane]
-            variance[k] = UNIFORM_VARIANCE if total > UNIFORM_VARIANCE else total
-            if not math.isnan(total):
-                inflation, others, smallest = inflation + fit.inflation[k, lane], others + 1, min(smallest, variance[k])
-    variance[reference] = 0.0 * own_reference
-    table.flags[slot] = flags | FOUND
-    table.common[slot, FREQUENCY] = fit.frequency[lane]
-    table.common[slot, FREQUENCY_VARIANCE] = fit.frequency_variance[lane]
-    share = min(own_reference * inflation / others, 0.9999 * smallest) if others else own_reference
-    table.common[slot, REFERENCE_VARIANCE] = share
-    table.common[slot, DRIFT] = fit.drift[lane]
-    table.common[slot, SNR] = mean_snr(fit, tile, shape, lane, fit.noise)
+    share = if_below(0.0, others, smaller(0.9999 * smallest, own_reference * inflation / others), own_reference)
+    alpha, _ = turn(load(fit.frequency))
+    for at, value in enumerate(
+        (load(fit.frequency), sqrt(of_frequency), alpha, sqrt(share), snr / live, load(fit.drift))
+    ):
+        store(value, out, channels, at)
+    _copy_due_lanes(out, fit, table.common, table.channels)
+
+
+@inline_kernel
+def _copy_due_lanes(results: Array, fit: Record, common: Array, by_channel: Array) -> None:
+    channels = len(results) - 1
+    for lane in range(LANES):
+        if fit.is_due[lane]:
+            slot, fit.is_due[lane] = np.uint64(fit.slot[lane]), False
+            for k in range(channels):
+                for field in range(CHANNEL_FIELDS):
+                    by_channel[field, slot, k] = results[k, field, lane]
+            for field in range(COMMON_FIELDS):
+                common[field, slot] = results[channels, field, lane]

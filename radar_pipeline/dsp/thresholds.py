@@ -28,6 +28,7 @@ THRESHOLDS = np.dtype(
         ("risen", np.float64, _BY_LIVE_AND_AGE),
         ("fallen", np.float64, _BY_LIVE_AND_AGE),
         ("tone", np.float64, _BY_LIVE),  # log likelihood ratio of a tone in white noise
+        ("tone_power", np.float64, _BY_LIVE),  # the same, as the product over channels of power before / after a fit
         ("local_tone", np.float64, _BY_LIVE),  # tone power over the noise beside it
         ("coherent_tone", np.float64, _BY_LIVE),  # tone power over the nearest noise from other directions
         ("line", np.float64, _BY_LIVE),  # highest point of the residual's spectrum, summed over channels
@@ -79,6 +80,8 @@ def thresholds(window: int, channels: int, parts: int, bins_searched: float, fal
     table["fallen"][used] = bias * special.fdtri(top, bottom, _CHANGE_RATE)
 
     table["tone"][used] = _searched(live, residual_freedom(window, parts) / 2, bins_searched, false_alarm_rate)
+    with np.errstate(over="ignore"):
+        table["tone_power"] = np.exp(2 * table["tone"] / residual_freedom(window, parts))
     table["line"][used] = _searched(live, 1e6, window * parts / 2, _COLOUR_RATE)
     table["correlated"][used] = special.gammainccinv(np.maximum(live - 1, 1) * parts / 2, _COLOUR_RATE)
     table["uneven"] = special.gammainccinv((BANDS - 1) / 2, _COLOUR_RATE)

@@ -1,10 +1,15 @@
 """Gets samples from the caller's array into the layout that the filters run on.
 
 A tile is one window of sixteen bins, shaped (row, time, lane). A row is a real channel, or the I or the Q of a complex
-one, so row = channel * parts + part. Values are float64 with the DC level taken off, scaled so that a row's noise has
-about unit variance. That is what makes the filters indifferent to amplitude scale and channel gain.
+one, so row = channel * parts + part. Values have the DC level taken off, and are scaled so that a row's noise has
+about unit variance. That is what makes the filters indifferent to amplitude scale and channel gain. It also lets a tile
+be float32: the rounding is then 30 dB below the least noise that a fit ever reports.
+
+One instant of a tile is a single cache line of the samples, and lines that lie far apart are slow to fetch. So a strip
+of several tiles is filled in one pass.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +17,18 @@ import numpy as np
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.lanes import (
     LANES,
+    Lanes,
     Record,
     aligned_zeros,
-    below,
     evens,
+    if_below,
     larger,
+    like,
     load,
     odds,
     pick,
     prefetch,
+    read,
     smaller,
     splat,
     sqrt,
@@ -29,7 +37,10 @@ from radar_pipeline.dsp.lanes import (
 from radar_pipeline.limits import MAX_CHANNELS
 from radar_pipeline.sampletypes import Array, DType, as_parts, is_complex, part_type
 
-_AHEAD = 24  # rows of samples: they lie too far apart for the processor to fetch them early by itself
+_INSTANTS = 4  # copied in one visit to a tile
+_STRIP_COLUMNS = 128
+_STRIP_BYTES = 2**21
+MOST_GAIN = 1e30  # only a row of zeros asks for more, and must stay finite in float32
 
 BY_LANE = (LANES,)
 BY_CHANNEL = (MAX_CHANNELS, LANES)
@@ -39,11 +50,15 @@ BY_ROW = (2 * MAX_CHANNELS, LANES)
 TILE = np.dtype(
     [
         ("bin", np.int64, BY_LANE),
-        ("offsets", np.int64, BY_LANE),
+        ("offsets", np.int64, BY_LANE),  # of each bin's column from the first one's
         ("level", np.float64, BY_ROW),
         ("scale", np.float64, BY_CHANNEL),
-        ("lowest", np.float64, BY_LANE),
+        ("unit", np.float64, BY_CHANNEL),  # 1 / scale, or 0
+        ("lowest", np.float64, BY_LANE),  # of the samples, where they are integers
         ("highest", np.float64, BY_LANE),
+        ("count", np.int64),  # lanes in use
+        ("adjacent", np.int64),  # whether the bins follow each other
+        ("padding", np.int64, (6,)),  # to a whole number of cache lines
     ],
     align=True,
 )
@@ -64,6 +79,11 @@ class Source(NamedTuple):
     int16: Array
     lowest: float  # a sample at either limit is clipped
     highest: float
+
+
+class Strip(NamedTuple):
+    tiles: Array  # (tile)
+    values: Array  # (tile, row, time, lane)
 
 
 _KERNEL_TYPES = (np.dtype(np.float32), np.dtype(np.float64), np.dtype(np.int16))
@@ -90,82 +110,104 @@ def source_of(samples: Array, stored_as: DType) -> Source:
     return Source(arrays[0], arrays[1], arrays[2], float(lowest), float(highest))
 
 
-def tile_values(shape: Shape) -> Array:
+def new_strip(shape: Shape, bins: int, precision: type = np.float32) -> Strip:
+    """With no more tiles than `bins` can fill."""
     # An odd row length keeps the rows of one instant out of each other's cache sets.
-    return aligned_zeros((shape.channels * shape.parts, shape.window | 1, LANES))
+    size = (shape.channels * shape.parts, shape.window | 1, LANES)
+    fit = _STRIP_BYTES // (math.prod(size) * np.dtype(precision).itemsize)
+    count = max(min(_STRIP_COLUMNS // (shape.parts * LANES), -(-bins // LANES), fit), 1)
+    return Strip(aligned_zeros(count, TILE), aligned_zeros((count, *size), precision))
 
 
 @kernel
-def gather(source: Source, start: int, shape: Shape, first_bin: int, tile: Record, values: Array) -> None:
-    """Fill `values` with the window at `start` of the bins `first_bin + tile.bin`.
+def assign(strip: Strip, queue: Array, first: int, stop: int) -> int:
+    """Put the next bins of a queue in the lanes, and return how many tiles they take. Spare lanes repeat the last."""
+    used = min(len(strip.tiles), (stop - first + LANES - 1) // LANES)
+    for number in range(used):
+        tile, at = strip.tiles[number], first + number * LANES
+        tile.count = min(LANES, stop - at)
+        for lane in range(LANES):
+            tile.bin[lane] = queue[at + min(lane, tile.count - 1)]
+    return used
+
+
+@kernel
+def level_by_window(strip: Strip, used: int, shape: Shape, mean: Array, variance: Array) -> None:
+    """Prepare for a `gather` that is scaled by the window's own levels."""
+    for number in range(used):
+        tile = strip.tiles[number]
+        for lane in range(LANES):
+            bin_ = tile.bin[lane]
+            for k in range(shape.channels):
+                tile.scale[k, lane] = variance[bin_, k]
+                for part in range(shape.parts):
+                    tile.level[k * shape.parts + part, lane] = mean[k, bin_ * shape.parts + part]
+
+
+@kernel
+def gather(source: Source, start: int, shape: Shape, first_bin: int, strip: Strip, used: int) -> None:
+    """Fill the first `used` tiles with the window at `start` of the bins `first_bin + tile.bin`.
 
     On entry `tile.scale` holds the variance that each channel is to be divided by, or 0 for a dead one.
     """
-    for k in range(shape.channels):
-        variance = load(tile.scale, k)
-        store(below(0.0, variance) * sqrt(shape.parts / larger(variance, 1e-300)), tile.scale, k)
-    if source.float32.size:
-        _gather(source.float32, start, shape, first_bin, tile, values)
-    elif source.int16.size:
-        _gather(source.int16, start, shape, first_bin, tile, values)
-    else:
-        _gather(source.float64, start, shape, first_bin, tile, values)
-
-
-@kernel
-def gather_about_mean(
-    source: Source, start: int, shape: Shape, first_bin: int, mean: Array, variance: Array, tile: Record, values: Array
-) -> None:
-    """`gather`, scaled by the window's own levels."""
-    for lane in range(LANES):
-        bin_ = tile.bin[lane]
+    for number in range(used):
+        tile = strip.tiles[number]
+        tile.adjacent = True
+        for lane in range(LANES):
+            tile.offsets[lane] = (tile.bin[lane] - tile.bin[0]) * shape.parts
+            tile.adjacent &= tile.bin[lane] == tile.bin[0] + lane
         for k in range(shape.channels):
-            tile.scale[k, lane] = variance[bin_, k]
-            for part in range(shape.parts):
-                tile.level[k * shape.parts + part, lane] = mean[k, bin_ * shape.parts + part]
-    gather(source, start, shape, first_bin, tile, values)
+            variance = load(tile.scale, k)
+            set_unit(tile, k, if_below(0.0, variance, sqrt(larger(variance, 1e-300) * (1 / shape.parts)), 0.0))
+        store(splat(np.inf), tile.lowest)
+        store(splat(-np.inf), tile.highest)
+    origin, has_limits = (start * shape.channels * shape.bins + first_bin) * shape.parts, source.highest < np.inf
+    if source.float32.size:
+        _gather(source.float32, origin, shape, has_limits, strip.tiles[:used], strip.values)
+    elif source.int16.size:
+        _gather(source.int16, origin, shape, has_limits, strip.tiles[:used], strip.values)
+    else:
+        _gather(source.float64, origin, shape, has_limits, strip.tiles[:used], strip.values)
 
 
 @inline_kernel
-def _gather(raw: Array, start: int, shape: Shape, first_bin: int, tile: Record, values: Array) -> None:
+def set_unit(tile: Record, channel: int, unit: Lanes) -> None:
+    store(unit, tile.unit, channel)
+    store(if_below(0.0, unit, 1.0 / unit, 0.0), tile.scale, channel)
+
+
+@inline_kernel
+def _gather(raw: Array, origin: int, shape: Shape, has_limits: bool, tiles: Array, values: Array) -> None:
     window, channels, parts, bins = shape
-    adjacent = True
-    for lane in range(LANES):
-        tile.offsets[lane] = (tile.bin[lane] - tile.bin[0]) * parts
-        adjacent &= tile.bin[lane] == tile.bin[0] + lane
-    offsets, stride = tile.offsets, bins * parts
-    at = start * channels * stride + (first_bin + tile.bin[0]) * parts
-    lowest, highest = splat(np.inf), splat(-np.inf)
-    for n in range(window):
+    stride = bins * parts
+    instant = channels * stride
+    for first in range(0, window, _INSTANTS):
         for k in range(channels):
-            scale, level = load(tile.scale, k), load(tile.level, k * parts)
-            if parts == 1:
-                v = load(raw, at) if adjacent else pick(raw, at, offsets)
-                lowest, highest = smaller(v, lowest), larger(v, highest)
-                store((v - level) * scale, values, k, n)
-            else:
-                if adjacent:
-                    low, high = load(raw, at), load(raw, at + LANES)
-                    i, q = evens(low, high), odds(low, high)
-                else:
-                    i, q = pick(raw, at, offsets), pick(raw, at + 1, offsets)
-                lowest, highest = smaller(smaller(i, q), lowest), larger(larger(i, q), highest)
-                store((i - level) * scale, values, 2 * k, n)
-                store((q - load(tile.level, 2 * k + 1)) * scale, values, 2 * k + 1, n)
-            prefetch(raw, at + _AHEAD * stride)
-            prefetch(raw, at + _AHEAD * stride + LANES * parts - 1)
-            at += stride
-    store(lowest, tile.lowest)
-    store(highest, tile.highest)
-
-
-@kernel
-def assign(tile: Record, queue: Array, first: int, stop: int) -> int:
-    """Put the next bins of a queue in the lanes and return how many. Spare lanes repeat the last."""
-    count = min(LANES, stop - first)
-    for lane in range(LANES):
-        tile.bin[lane] = queue[first + min(lane, count - 1)]
-    return count
+            # Rows lie too far apart for the processor to fetch the next by itself.
+            ahead = (stride if k + 1 < channels else _INSTANTS * instant - k * stride) + LANES - 1
+            for number in range(len(tiles)):
+                tile, row = tiles[number], k * parts
+                at, adjacent = origin + first * instant + k * stride + tile.bin[0] * parts, tile.adjacent
+                scale = like(load(tile.scale, k), raw, values)
+                level_i = like(load(tile.level, row), raw, values)
+                level_q = like(load(tile.level, row + parts - 1), raw, values)
+                for n in range(first, min(first + _INSTANTS, window)):
+                    prefetch(raw, at + ahead)
+                    if parts == 1:
+                        i = q = read(raw, at) if adjacent else pick(raw, at, tile.offsets)
+                    else:
+                        prefetch(raw, at + ahead + LANES)
+                        if adjacent:
+                            low, high = read(raw, at), read(raw, at + LANES)
+                            i, q = evens(low, high), odds(low, high)
+                        else:
+                            i, q = pick(raw, at, tile.offsets), pick(raw, at + 1, tile.offsets)
+                        store((q - level_q) * scale, values, number, row + 1, n)
+                    store((i - level_i) * scale, values, number, row, n)
+                    if has_limits:
+                        store(smaller(smaller(i, q), load(tile.lowest)), tile.lowest)
+                        store(larger(larger(i, q), load(tile.highest)), tile.highest)
+                    at += instant
 
 
 @inline_kernel
@@ -177,6 +219,6 @@ def is_clipped(source: Source, tile: Record, lane: int) -> bool:
 def rescale(values: Array, shape: Shape, variance: Array) -> None:
     """Divide the rows of each channel by the root of its `variance`, shaped (channel, lane)."""
     for row in range(shape.channels * shape.parts):
-        gain = 1.0 / sqrt(load(variance, row // shape.parts))
+        gain = like(smaller(1.0 / sqrt(load(variance, row // shape.parts)), MOST_GAIN), values)
         for n in range(shape.window):
-            store(load(values, row, n) * gain, values, row, n)
+            store(read(values, row, n) * gain, values, row, n)

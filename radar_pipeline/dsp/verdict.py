@@ -35,6 +35,7 @@ def on_tracked(job: Job, count: int, slots: int) -> None:
         )
         if not work.pending[lane]:
             _conclude(job, fit, lane, True, False, fit.noise, slots)
+    publish(job, fit)
 
 
 @kernel
@@ -51,10 +52,11 @@ def on_acquired(job: Job, count: int, slots: int) -> None:
         any_pending |= work.pending[lane]
         if not work.pending[lane]:
             _on_broad_noise(job, lane, live, white, slots)
+    publish(job, plain)
     if not any_pending:
         return
-    fitting.settle(job, plain, work.flat, _CLOSELY)
-    fitting.settle(job, tapered, work.spectrum.hann, _CLOSELY)
+    fitting.settle(job, plain, work.flat, _CLOSELY, False)
+    fitting.settle(job, tapered, work.spectrum.hann, _CLOSELY, False)
     phase.subtract(tapered, work.values, shape, work.carrier, work.residual)
     measure_floor(job)
     background.look_beside(work.residual, shape, work.carrier, work.background)
@@ -64,6 +66,14 @@ def on_acquired(job: Job, count: int, slots: int) -> None:
             work.pending[lane] = not _conclude(
                 job, tapered if use_taper else plain, lane, found, poor, work.floor, slots
             )
+    publish(job, plain)
+    publish(job, tapered)
+
+
+@kernel
+def publish(job: Job, fit: Record) -> None:
+    """Must follow the `offer`s of a fit before it is fitted again."""
+    table.publish(job.out, fit, job.work.tiles[0], job.rules.reference, job.work.results)
 
 
 @kernel
@@ -153,10 +163,10 @@ def stands_out(job: Job, fit: Record, lane: int, live: int, density: float) -> b
     """The likelihood ratio test of a tone against noise of unknown level, `density` times its mean at the tone."""
     shape = job.rules.shape
     freedom = shape.parts * (shape.window - 1) - 2
-    needed, total = 2 * job.rules.thresholds[0].tone[live] / freedom, 0.0
+    needed, product = job.rules.thresholds[0].tone_power[live], 1.0
     for k in range(shape.channels):
-        total += math.log1p(fit.explained[k, lane] / (fit.noise[k, lane] * freedom * density))
-        if total > needed:
+        product *= 1 + fit.explained[k, lane] / (fit.noise[k, lane] * freedom * density)
+        if product > needed:
             return True
     return False
 
@@ -166,8 +176,8 @@ def _unscale(job: Job, noise: Array, lane: int) -> None:
     """Put one lane's noise in `work.noise`, as each channel's variance in the units of the samples."""
     tile, out, parts = job.work.tiles[0], job.work.noise, job.rules.shape.parts
     for k in range(len(out)):
-        scale = tile.scale[k, lane]
-        out[k] = noise[k, lane] * parts / (scale * scale) if scale > 0 else 0.0
+        unit = tile.unit[k, lane]
+        out[k] = noise[k, lane] * parts * unit * unit if unit > 0 else 0.0
 
 
 @kernel
@@ -178,10 +188,8 @@ def _conclude(job: Job, fit: Record, lane: int, found: bool, poor: bool, floor: 
     teach_gate(job, floor, lane)
     if not (found and offer(job, fit, lane, poor, floor, slots + bin_)):
         return False
-    for k in range(shape.channels):
-        unit = 1 / tile.scale[k, lane] if tile.scale[k, lane] > 0 else 0.0
-        for row in range(k * shape.parts, (k + 1) * shape.parts):
-            dc[bin_, row] = tile.level[row, lane] + fit.dc[row, lane] * unit
+    for row in range(shape.channels * shape.parts):
+        dc[bin_, row] = tile.level[row, lane] + fit.dc[row, lane] * tile.unit[row >> (shape.parts - 1), lane]
     return True
 
 
@@ -216,7 +224,7 @@ def _clears_clutter(job: Job, fit: Record, lane: int) -> bool:
 
 @kernel
 def offer(job: Job, fit: Record, lane: int, poor: bool, floor: Array, slot: int) -> bool:
-    """Returns whether it is a tone that the settings ask for, and publishes it if it is also strong enough."""
+    """Returns whether it is a tone that the settings ask for, and gives it the slot if it is also strong enough."""
     rules, bins, noise = job.rules, job.bins, job.work.noise
     shape, tile, thresholds = rules.shape, job.work.tiles[0], rules.thresholds[0]
     bin_, w = tile.bin[lane], fit.frequency[lane]
@@ -239,7 +247,7 @@ def offer(job: Job, fit: Record, lane: int, poor: bool, floor: Array, slot: int)
             _use_given_noise(fit, tile, shape, lane, bins.gate.floor[bin_])
     table.mark_deaf_channels(fit, lane, floor, bins.levels.variance[bin_], noise, bins.unheard[bin_])
     flags = poor * table.POOR_FIT | tiles.is_clipped(job.source, tile, lane) * table.CLIPPED
-    table.publish(job.out, slot, flags, fit, tile, shape, lane, rules.reference)
+    table.claim(job.out, slot, flags, fit, lane)
     return True
 
 

@@ -41,7 +41,7 @@ def test_seeded_filter_equals_the_dense_one(rng, kind, channels, length):
     samples, w, _ = scene(rng, length, channels, LANES, 6, kind)
     rows = samples if kind == "real" else np.stack([samples.real, samples.imag], 2).reshape(length, -1, LANES) * 2**0.5
     seeds = w + rng.uniform(-0.5, 0.5, LANES) / length
-    record, result = aligned_zeros(1, frequency.EKF), seeds.copy()
+    record, result = aligned_zeros(1, frequency.ekf_type(np.float64)), seeds.copy()
     estimate(record[0], rows.transpose(1, 0, 2).copy(), Shape(length, channels, rows.shape[1] // channels, 1), result)
 
     for lane, seed in enumerate(seeds):
@@ -69,8 +69,30 @@ def test_the_published_frequency_is_the_filters_own(rng, kind):
     rows = window if kind == "real" else window.view(float) * 2**0.5
     result = np.full(LANES, first)
     tile = np.repeat(rows.T[:, :, None], LANES, 2)
-    estimate(aligned_zeros(1, frequency.EKF)[0], tile, Shape(length, channels, len(tile) // channels, 1), result)
-    assert second == pytest.approx(result[0], abs=1e-12)
+    estimate(
+        aligned_zeros(1, frequency.ekf_type(np.float64))[0],
+        tile,
+        Shape(length, channels, len(tile) // channels, 1),
+        result,
+    )
+    assert second == pytest.approx(result[0], abs=1e-7)  # float32 rounding; the estimate's deviation is about 1e-4
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("length", [8, 128, frequency.LONGEST_IN_FLOAT32])
+@pytest.mark.parametrize("snr_db", [0, 40])
+def test_float32_rounding_is_far_below_the_noise(rng, kind, length, snr_db):
+    """Down to one cycle in a window and up to one short of half the rate, where alpha is nearest to 1 and -1."""
+    channels, w = 8, np.linspace(2 * np.pi / length, np.pi - 2 * np.pi / length, LANES)
+    samples = tone(length, w, rng.uniform(-3, 3, (channels, LANES)), snr_db, kind)
+    samples += noise(rng, samples.shape, kind)
+    rows = samples if kind == "real" else np.stack([samples.real, samples.imag], 2).reshape(length, -1, LANES) * 2**0.5
+    tile, shape = rows.transpose(1, 0, 2).astype(np.float32, "C"), Shape(length, channels, rows.shape[1] // channels, 1)
+    narrow, wide = w.copy(), w.copy()
+    estimate(aligned_zeros(1, frequency.ekf_type(np.float32))[0], tile, shape, narrow)
+    estimate(aligned_zeros(1, frequency.ekf_type(np.float64))[0], tile, shape, wide)
+    bound = np.sqrt(12 / shape.parts / (channels * 10 ** (snr_db / 10) * length * (length**2 - 1)))
+    assert np.sqrt(np.mean((narrow - wide) ** 2)) < 0.14 * bound  # which would add 1% to the error
 
 
 def test_paper_mode_is_the_printed_method(rng):

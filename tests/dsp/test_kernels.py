@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scenes import KINDS, noise
 
-from radar_pipeline.dsp import frequency, gate, levels, spectrum, tiles
-from radar_pipeline.dsp.lanes import LANES, aligned_zeros
+from radar_pipeline.dsp import frequency, gate, levels, phase, spectrum, tiles
+from radar_pipeline.dsp.lanes import LANES, aligned_zeros, load, store
 from radar_pipeline.sampletypes import dtype_named
 
 measure, gather, pool = numba.njit(levels.measure), numba.njit(tiles.gather), numba.njit(spectrum.pool)
@@ -38,30 +38,48 @@ def test_levels_and_tiles(rng, name, bins):
     np.testing.assert_allclose(found.variance, window.var(0, ddof=1).sum(-1).T, rtol=1e-12)
     np.testing.assert_allclose(found.mean[:, : window[0, 0].size], window.mean(0).reshape(3, -1), rtol=1e-12)
 
-    for chosen in (np.arange(LANES) % (bins - first_bin), rng.integers(0, bins - first_bin, LANES)):
-        tile, values = aligned_zeros(1, tiles.TILE), tiles.tile_values(shape)
-        tile["bin"], tile["level"], tile["scale"] = chosen, 100, 4 * shape.parts
-        gather(source, start, shape, first_bin, tile[0], values)
-        expected = (window[:, :, chosen] - 100) / 2
-        np.testing.assert_array_equal(values[:, :21], expected.transpose(1, 3, 0, 2).reshape(-1, 21, LANES))
-        np.testing.assert_array_equal(tile["highest"][0], window[:, :, chosen].max((0, 1, 3)))
+    for chosen in (np.arange(2 * LANES) % (bins - first_bin), rng.integers(0, bins - first_bin, 2 * LANES)):
+        for precision in (np.float32, np.float64):
+            strip = tiles.new_strip(shape, 2 * LANES, precision)
+            strip.tiles["bin"], strip.tiles["level"], strip.tiles["scale"] = chosen.reshape(2, -1), 100, 4 * shape.parts
+            gather(source, start, shape, first_bin, strip, 2)
+            expected = (window[:, :, chosen] - 100) / 2
+            values = np.concatenate(strip.values[:, :, :21], -1)
+            np.testing.assert_array_equal(values, expected.transpose(1, 3, 0, 2).reshape(-1, 21, 2 * LANES))
+            if name[1] != "f":
+                np.testing.assert_array_equal(strip.tiles["highest"].ravel(), window[:, :, chosen].max((0, 1, 3)))
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("length", [8, 16, 100, 256])
-def test_spectrum_equals_numpys(rng, kind, length):
-    samples = noise(rng, (2, length, LANES), kind)
-    rows = samples if kind == "real" else np.stack([samples.real, samples.imag], 1).reshape(4, length, LANES)
-    shape, work = tiles.Shape(length, 2, len(rows) // 2, 1), spectrum.new_spectrum(length)
+@pytest.mark.parametrize("drift", [0, 0.002])
+def test_spectrum_equals_numpys(rng, kind, length, drift):
+    samples = noise(rng, (3, length, LANES), kind)
+    rows = samples if kind == "real" else np.stack([samples.real, samples.imag], 1).reshape(6, length, LANES)
+    shape, work = tiles.Shape(length, 3, len(rows) // 3, 1), spectrum.new_spectrum(length)
+    spectrum.set_taper(work, False, drift)
     pool(rows, shape, work)
-    transform = np.fft.rfft if kind == "real" else np.fft.fft
-    expected = (np.abs(transform(samples * work.hann[:, None], len(work.power), axis=1)) ** 2).sum(0)
-    np.testing.assert_allclose(work.power[: len(expected)] * (work.hann**2).sum() * shape.parts, expected, rtol=1e-9)
+    taper = work.hann * np.exp(-0.5j * drift * (np.arange(length) - (length - 1) / 2) ** 2)
+    expected = (np.abs(np.fft.fft(samples * taper[:, None], len(work.power), axis=1)) ** 2).sum(0)
+    expected = expected[: spectrum.used_points(work, shape)]
+    np.testing.assert_allclose(work.power[: len(expected)] * (work.hann**2).sum() * shape.parts, expected, rtol=2e-5)
+
+
+def test_turn_equals_numpys():
+    @numba.njit
+    def cos_and_sin(w, out):
+        cos, sin = phase.turn(load(w))
+        store(cos, out, 0)
+        store(sin, out, 1)
+
+    w, out = np.linspace(-np.pi, np.pi, LANES), np.empty((2, LANES))
+    cos_and_sin(w, out)
+    np.testing.assert_allclose(out, [np.cos(w), np.sin(w)], rtol=0, atol=1e-15)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
 def test_the_filter_compiles_to_vector_arithmetic():
     compiled = numba.njit(frequency.run_complex)
-    compiled(aligned_zeros(1, frequency.EKF)[0], aligned_zeros((2, 8, LANES)), 1, 8)
-    packed = re.findall(r"\b(?:v?mul|vfn?m(?:add|sub)\d+)pd\b", compiled.inspect_asm(compiled.signatures[0]))
+    compiled(aligned_zeros(1, frequency.ekf_type(np.float32))[0], aligned_zeros((2, 8, LANES), np.float32), 1, 8)
+    packed = re.findall(r"\b(?:v?mul|vfn?m(?:add|sub)\d+)ps\b", compiled.inspect_asm(compiled.signatures[0]))
     assert len(packed) >= 18  # the multiplications in one channel's step

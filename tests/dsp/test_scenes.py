@@ -59,7 +59,11 @@ def test_the_drift_filter_equals_the_dense_ekf(rng):
     rows = np.stack([samples.real, samples.imag], 2).reshape(length, -1, LANES)
     carrier, out = np.zeros((length, 2, LANES)) + np.array([[1], [0]]), np.zeros((2, LANES))
     numba.njit(frequency.run_drifting)(
-        aligned_zeros(1, frequency.EKF)[0], rows.transpose(1, 0, 2).copy(), Shape(length, channels, 2, 1), carrier, out
+        aligned_zeros(1, frequency.ekf_type(np.float64))[0],
+        rows.transpose(1, 0, 2).copy(),
+        Shape(length, channels, 2, 1),
+        carrier,
+        out,
     )
     ekf, h = ExtendedKalmanFilter(6, 4), np.eye(6)[2:]
     ekf.x, ekf.Q = np.r_[0, 0, rows[0, :, 0]], np.zeros((6, 6))
