@@ -1,56 +1,136 @@
-"""Prints the throughput table of docs/performance.md. Run it on an idle machine.
+"""Prints the tables of docs/performance.md, in about ten minutes. Run it on an idle machine with 8 GB free."""
 
-The peer is the FFT peak search that a user would write instead. It gets the memory layout that suits it for free, and
-does less: no gate, no interpolation, no uncertainty.
-"""
-
+import argparse
+import tempfile
 import time
-from collections.abc import Callable
+import tracemalloc
+from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 
+import live_path
 import numpy as np
-import scipy.fft
+import peers
+from workloads import WINDOW, Workload, generate
 
 import radar_pipeline
+from radar_pipeline.captures import open_capture
+from radar_pipeline.results.files import results_file
 from radar_pipeline.sampletypes import Array
-from radar_pipeline.settings.scene import Scene, Target
-from radar_pipeline.simulation import Simulator
 
-WINDOWS, WINDOW, CHANNELS, BINS, RATE_HZ = 48, 128, 8, 1024, 8000.0
 REPEATS = 7
 
+WORKLOADS = [
+    *(
+        Workload(kind, step=step, frames=frames)
+        for kind in ("real", "complex", "int16", "complex int16")
+        for step, frames in ((1, False), (50, False), (1, True))
+    ),
+    *(Workload("complex", channels, step=step) for channels in (2, 32) for step in (1, 50)),
+    Workload("real", 4, 1),
+    *(Workload("complex", 4, bins) for bins in (1, 16, 128)),
+    *(Workload("complex", 4, 16_384, step) for step in (1, 50)),
+]
 
-def fft_peak(windows: Array) -> None:
-    transform = scipy.fft.fft if np.iscomplexobj(windows) else scipy.fft.rfft
-    for window in windows:
-        spectrum = transform(window)
-        power = (spectrum.real**2 + spectrum.imag**2).sum(1)[:, 1:]
-        peak = spectrum[np.arange(len(window)), :, power.argmax(1) + 1]
-        np.angle(peak * peak[:, :1].conj())
+
+def seconds(jobs: Sequence[Callable[[], object]]) -> Array:
+    """Shaped (repeat, job). The jobs take turns, so that a busy moment of the machine falls on all of them."""
+    times = np.empty((REPEATS, len(jobs)))
+    for repeat, number in np.ndindex(times.shape):
+        began = time.perf_counter()
+        jobs[number]()
+        times[repeat, number] = time.perf_counter() - began
+    return times
 
 
-def seconds(job: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    job()
-    return time.perf_counter() - began
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(*names: str) -> None:
+    row(*names)
+    print("|---" + "|---:" * (len(names) - 1) + "|")
+
+
+def throughput() -> None:
+    heading(
+        *("Samples", "Channels", "Bins", "Lit", "Ours", "FFT peak", "FilterPy", "Memory pass"),
+        *("Ours / FFT", "2 threads / 1", "Error / bound"),
+    )
+    for load in WORKLOADS:
+        data = generate(load)
+        samples = data.samples
+        one, two = (partial(radar_pipeline.process, samples, load.settings(threads)) for threads in (1, 2))
+        found = one()
+        if not np.array_equal(found.phase_diff_rad, two().phase_diff_rad, equal_nan=True):
+            raise SystemExit("Two threads gave other results than one.")
+        # The peer is called for about a million samples at a time, or one window if that is more.
+        windows = samples.reshape(-1, WINDOW, load.channels, load.bins).transpose(0, 3, 2, 1).copy()
+        for_peer = windows.reshape(-1, max(load.bins, 1024), load.channels, WINDOW)
+        dense = partial(peers.dense_frequency, samples[:WINDOW, :, 0], data.first_w[0])
+        times = seconds([one, partial(peers.fft_peak, for_peer), dense, partial(peers.memory_pass, samples), two])
+        counts = np.array([samples.size, samples.size, WINDOW * load.channels, samples.size])
+        ours, fft, filterpy, memory = counts / np.median(times[:, :4], 0) / 1e6
+        row(
+            *(load.kind, load.channels, f"{load.bins:,}", load.lit),
+            *(f"{ours:,.0f}", f"{fft:,.0f}", f"{filterpy:.2f}", f"{memory:,.0f}"),
+            f"{np.median(times[:, 1] / times[:, 0]):.1f}",
+            f"{np.median(times[:, 0] / times[:, 4]):.1f}",
+            f"{data.error_over_bound(found):.2f}",
+        )
+
+
+def growth() -> None:
+    def peak_bytes(job: Callable[[], object]) -> int:
+        tracemalloc.start()
+        job()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    heading("Ten times the", "From", "To", "Time", "Memory")
+    usual = Workload("complex", 4, 1024, windows=48)
+    small = partial(radar_pipeline.process, generate(usual).samples, usual.settings())
+    for name, size in (("bins", usual.bins), ("channels", usual.channels), ("windows", usual.length)):
+        large = partial(radar_pipeline.process, generate(usual._replace(**{name: 10 * size})).samples, usual.settings())  # type: ignore[arg-type]
+        times, memory = seconds([small, large]), peak_bytes(large) / peak_bytes(small)
+        row(name, f"{size:,}", f"{10 * size:,}", f"x {np.median(times[:, 1] / times[:, 0]):.1f}", f"x {memory:.1f}")
+
+
+def writing() -> None:
+    def replay(capture: Path, load: Workload, output: Path | None) -> None:
+        pipeline = radar_pipeline.Pipeline(load.settings())
+        with results_file(output or capture.with_name("nothing.jsonl")) as write:
+            for block in open_capture(capture).blocks():
+                found = pipeline.push(block)
+                if output:
+                    write(found)
+
+    heading("Samples", "Lit", "No output (s)", ".jsonl (s)", ".csv (s)", ".parquet (s)")
+    for load in (
+        Workload("real", windows=192),
+        Workload("complex", windows=192),
+        Workload("complex", step=50, windows=192),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(capture := Path(folder, "capture.npy"), generate(load).samples)
+            outputs = [None, *(capture.with_suffix(suffix) for suffix in (".jsonl", ".csv", ".parquet"))]
+            times = np.median(seconds([partial(replay, capture, load, output) for output in outputs]), 0)
+        row(load.kind, load.lit, *(f"{each:.2f}" for each in times))
 
 
 def main() -> None:
-    rng = np.random.default_rng(0)
-    settings = {"stream": {"sample_rate_hz": RATE_HZ}, "runtime": {"threads": 1}}
-    print("| Samples | Bins with an echo | Million samples a second | Times the FFT peer |\n|---|---:|---:|---:|")
-    for kind in ("real", "complex"):
-        for step in (1, 50):
-            targets = [Target(bin=b, frequency_hz=rng.uniform(400, 3500), snr_db=10) for b in range(0, BINS, step)]
-            shape = {"channels": CHANNELS, "bins": BINS, "kind": kind, "targets": targets}
-            samples = Simulator(Scene.model_validate(shape)).take(WINDOWS * WINDOW).samples
-            for_peer = samples.reshape(WINDOWS, WINDOW, CHANNELS, BINS).transpose(0, 3, 2, 1).copy()
-            ours = partial(radar_pipeline.process, samples, settings)
-            if len(ours()) < 0.99 * WINDOWS * len(targets):
-                raise SystemExit("The echoes were not found, so the time would mean nothing.")
-            times = np.array([(seconds(partial(fft_peak, for_peer)), seconds(ours)) for _ in range(REPEATS)])
-            rate, ratio = samples.size / np.median(times[:, 1]) / 1e6, np.median(times[:, 0] / times[:, 1])
-            print(f"| {kind} | {1 / step:.0%} | {rate:.0f} | {ratio:.1f} |")
+    tables = {
+        "throughput": throughput,
+        "growth": growth,
+        "writing": writing,
+        "live": partial(live_path.print_table, 20),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=list(tables), action="append", help="one table; repeatable")
+    for name in parser.parse_args().only or tables:
+        tables[name]()  # type: ignore[operator]
+        print()
 
 
 if __name__ == "__main__":

@@ -12,7 +12,12 @@ from radar_pipeline.command import ConfigOption, SetOption, check_speed, new_app
 app = new_app("Send samples from a receiver, a file or the simulator to the radar-pipeline daemon.")
 
 To = Annotated[
-    str | None, typer.Option("--to", metavar="ENDPOINT", help="The daemon's input. [default: input.endpoint]")
+    list[str] | None,
+    typer.Option(
+        "--to",
+        metavar="ENDPOINT",
+        help="The daemon's input. Repeat it to share the range bins among several. [default: input.endpoint]",
+    ),
 ]
 Speed = Annotated[
     float, typer.Option(metavar="X", callback=check_speed, help="Times real time; 0 is as fast as possible.")

@@ -75,9 +75,9 @@ def reconnecting(source: Source, ledger: Ledger) -> Iterator[Block]:
         pause_s = min(2 * pause_s, LAST_RETRY_S)
 
 
-def drive(source: Source, endpoint: str | None, settings: Settings, drop: bool = False) -> None:
+def drive(source: Source, endpoints: list[str] | None, settings: Settings, drop: bool = False) -> None:
     """Send until the source ends or a signal asks for a stop. With `drop`, never wait for the daemon."""
-    ledger, sender = Ledger(), Sender(endpoint, settings=settings, wait=not drop)
+    ledger, sender = Ledger(), Sender(endpoints, settings=settings, wait=not drop)
     with stop_on_sigterm(), sender:
         for block in reconnecting(source, ledger):
             sender.send(block)

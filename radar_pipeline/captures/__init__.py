@@ -1,5 +1,6 @@
 """Recorded samples: a reader for each file format, and the SigMF writer."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from radar_pipeline.model import Block
 from radar_pipeline.sampletypes import is_complex, paired
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
 
-__all__ = ["Capture", "open_capture", "open_captures"]
+__all__ = ["Capture", "open_capture", "open_captures", "resolved"]
 
 
 def _open_bin(path: Path, settings: Settings) -> Capture:
@@ -53,12 +54,17 @@ def open_captures(paths: Sequence[Path], settings: SettingsLike = None) -> Captu
     return Capture(files, sum(capture.length for capture in captures), blocks, damage or None)
 
 
+def resolved(path: Path) -> Path:
+    """A SigMF recording may be named without its ending."""
+    with_ending = f"{path}{sigmf_sets.META}"
+    return Path(with_ending) if not os.path.exists(path) and os.path.exists(with_ending) else path  # noqa: PTH110
+
+
 def open_capture(path: Path, settings: SettingsLike = None) -> Capture:
     """Check a file's header and size. Samples are read only as the capture's blocks are asked for."""
     checked = as_settings(settings)
     try:
-        if not path.exists() and Path(f"{path}{sigmf_sets.META}").exists():
-            path = Path(f"{path}{sigmf_sets.META}")
+        path = resolved(path)
         if not path.stat().st_size and path.is_file():
             raise InputError(f"{path} is empty")
         if not path.is_file():

@@ -1,6 +1,7 @@
 """The `radar-pipeline` command. Each command imports what it needs when it runs, so that `--help` stays quick."""
 
 from radar_pipeline.cli import (
+    batch,
     calibrate,
     check_config,
     demo,
@@ -20,6 +21,7 @@ app = new_app("Doppler frequency and phase differences from multichannel radar s
 for _command in (
     demo.demo,
     replay.replay,
+    batch.batch,
     run.run,
     solve.solve,
     subscribe.subscribe,

@@ -8,11 +8,12 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from radar_pipeline.cli.screen import silence
 from radar_pipeline.model import Measurements
 from radar_pipeline.results.table import table_lines
 from radar_pipeline.transport.subscriber import Subscriber
 
-_REDRAW_S, _KEEP_S, _SILENCE_S = 0.25, 2.0, 3.0
+_REDRAW_S, _KEEP_S = 0.25, 2.0
 _MOST_MESSAGES = 128
 
 
@@ -23,7 +24,7 @@ def latest(parts: list[Measurements]) -> Measurements:
     return found[np.unique(found.bin + 1j * found.tone, return_index=True)[1]]
 
 
-def follow(subscriber: Subscriber, endpoint: str) -> None:
+def follow(subscriber: Subscriber, endpoints: list[str]) -> None:
     """Run until interrupted."""
     recent: deque[tuple[float, Measurements]] = deque(maxlen=_MOST_MESSAGES)
     console, total = Console(), 0
@@ -35,11 +36,12 @@ def follow(subscriber: Subscriber, endpoint: str) -> None:
                 total += len(message.measurements)
             if (now := time.monotonic()) < due:
                 continue
-            due, silent_s = now + _REDRAW_S, now - (subscriber.last_heard or began)
+            due = now + _REDRAW_S
             state = f"Results: {total:,}. Messages missed: {subscriber.missed:,}."
+            state += "".join(f" Without {endpoint}." for endpoint in subscriber.absent)
             lines = ["No echo just now."]
-            if silent_s > _SILENCE_S:
-                lines = [f"Nothing from {endpoint} for {silent_s:.0f} s. Is its publisher running?"]
+            if complaint := silence(subscriber.last_heard or began, endpoints):
+                lines = [complaint]
             elif parts := [part for at, part in recent if now - at < _KEEP_S]:
                 found, room = latest(parts), max(console.height - 6, 1)
                 lines = list(table_lines(found[np.sort(np.argsort(-found.snr_db)[:room])], console.width, True))

@@ -47,17 +47,8 @@ def reflectors(
     if plot:
         plot_reflectors(fit, plot)
     frequency_hz = np.broadcast_to(fit.frequency_hz, fit.std.shape)
-    write_out(
-        jsonl.lines(
-            {
-                "delay_ps": delays,
-                "frequency_hz": frequency_hz,
-                "real": fit.response.real,
-                "imag": fit.response.imag,
-                "std": fit.std,
-            }
-        )
-    )
+    response = {"real": fit.response.real, "imag": fit.response.imag, "std": fit.std}
+    write_out(b"".join(jsonl.lines({"delay_ps": delays, "frequency_hz": frequency_hz} | response)))
     residual = (fit.misfit * fit.noise_variance) ** 0.5
     say(
         f"Condition number {fit.condition:.3g}; RMS residual {residual:.3g}"

@@ -11,7 +11,6 @@ from typing import Annotated
 import typer
 
 from radar_pipeline.command import ConfigOption, SetOption, check_speed, say, settings_from
-from radar_pipeline.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +19,9 @@ class Emit(enum.StrEnum):
     phase = "phase"
     position = "position"
     track = "track"
+
+
+EmitOption = Annotated[Emit, typer.Option(help="Positions and tracks need the array's geometry.")]
 
 
 def replay(
@@ -36,7 +38,7 @@ def replay(
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write to a .jsonl, .csv or .parquet file.")
     ] = None,
-    emit: Annotated[Emit, typer.Option(help="Positions and tracks need the array's geometry.")] = Emit.phase,
+    emit: EmitOption = Emit.phase,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a page of figures.")] = None,
     report_bin: Annotated[int | None, typer.Option(min=0, metavar="N", help="The bin that it opens on.")] = None,
     publish: Annotated[
@@ -63,13 +65,11 @@ def replay(
     with contextlib.ExitStack() as stack:
         write = stack.enter_context(results_file(output, capture.files)) if output else RowPrinter()
         from radar_pipeline.findings import summary
-        from radar_pipeline.pipeline import Pipeline, check_layout
+        from radar_pipeline.pipeline import check_layout
+        from radar_pipeline.replaying import Replay
 
-        pipeline, solver, page, stage = Pipeline(settings), None, None, None
-        if emit != Emit.phase:
-            from radar_pipeline.solver.chain import Solver
-
-            solver = Solver(settings, tracking=emit == Emit.track)
+        chain, page, stage = Replay(settings, emit.value), None, None
+        pipeline = chain.pipeline
         if report:
             from radar_pipeline.display.report import Report
 
@@ -83,23 +83,16 @@ def replay(
             sleep = stage.sleep
         advance, began = stack.enter_context(progress_bar(paths[0].name, capture.length)), time.monotonic()
         for block in paced(capture.blocks(), speed, settings.stream.sample_rate_hz, sleep):
-            found = pipeline.push(block)
-            if solver and pipeline.stream:
-                solver.check(pipeline.stream, found.amplitude.shape[1])
-            rows = getattr(solver.push(found, pipeline.stream), f"{emit.value}s") if solver else found
+            rows = chain.push(block)
             write(rows)
             if stage:
                 stage.publish(emit.value, rows.columns())
             advance(len(block))
         pipeline.finish()
-    counters = pipeline.counters
-    say("\n".join([*summary(counters, time.monotonic() - began), pipeline.why_nothing()]).rstrip())
-    if solver:
-        say(solver.counters.summary(emit == Emit.track))
+    say("\n".join([*summary(pipeline.counters, time.monotonic() - began), pipeline.why_nothing()]).rstrip())
+    if chain.solver:
+        say(chain.solver.counters.summary(emit == Emit.track))
     if page:
         page.write([path.name for path in paths], capture.damage)
         say(f"The report is {report}.")
-    if counters.frames_too_short and not counters.samples_processed:
-        raise InputError(f"every frame is shorter than gate.window, which is {settings.window}")
-    if capture.damage:
-        raise InputError(capture.damage)
+    chain.check_outcome(capture)

@@ -3,6 +3,7 @@
 import contextlib
 import shutil
 import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,6 +13,16 @@ from radar_pipeline.command import write_out
 from radar_pipeline.model import Measurements
 from radar_pipeline.results import jsonl, table
 from radar_pipeline.solver.rows import Rows
+
+_SILENCE_S = 3.0
+
+
+def silence(heard_at: float, endpoints: list[str]) -> str:
+    """A complaint, if nothing has come from there for too long."""
+    silent_s = time.monotonic() - heard_at
+    return f"Nothing from {' or '.join(endpoints)} for {silent_s:.0f} s. Is its publisher running?" * (
+        silent_s > _SILENCE_S
+    )
 
 
 class RowPrinter:
@@ -25,7 +36,8 @@ class RowPrinter:
         if not len(found):
             return
         if not self._is_terminal:
-            write_out(jsonl.lines(found.columns()))
+            for text in jsonl.lines(found.columns()):
+                write_out(text)
         elif isinstance(found, Measurements):
             is_new, self._shown = found.amplitude.shape[1] != self._shown, found.amplitude.shape[1]
             print("\n".join(table.table_lines(found, shutil.get_terminal_size().columns, is_new)), flush=True)

@@ -13,8 +13,6 @@ from radar_pipeline.command import ConfigOption, SetOption, say, settings_from, 
 
 log = logging.getLogger(__name__)
 
-_SILENCE_S = 3.0
-
 
 class Topic(enum.StrEnum):
     phase = "phase"
@@ -25,8 +23,12 @@ class Topic(enum.StrEnum):
 
 
 def subscribe(
-    endpoint: Annotated[
-        str | None, typer.Argument(help="The daemon's output. [default: output.endpoint, or solver.endpoint]")
+    endpoints: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[ENDPOINT]...",
+            help="The daemon's output. Several are merged. [default: output.endpoint, or solver.endpoint]",
+        ),
     ] = None,
     config: ConfigOption = None,
     overrides: SetOption = None,
@@ -40,23 +42,24 @@ def subscribe(
     """
     import orjson
 
-    from radar_pipeline.cli.screen import RowPrinter
+    from radar_pipeline.cli.screen import RowPrinter, silence
+    from radar_pipeline.transport.sockets import reachable
     from radar_pipeline.transport.subscriber import Subscriber
 
     settings, show, left, began = settings_from(config, overrides), RowPrinter(), count or math.inf, time.monotonic()
     is_solved = bool({Topic.position, Topic.track} & set(topics or ()))
-    endpoint = endpoint or (settings.solver if is_solved else settings.output).endpoint
-    with Subscriber(endpoint, [topic.value for topic in topics or [Topic.phase]], settings=settings) as subscriber:
+    endpoints = endpoints or [reachable((settings.solver if is_solved else settings.output).endpoint)]
+    with Subscriber(endpoints, [topic.value for topic in topics or [Topic.phase]], settings=settings) as subscriber:
         with stop_on_sigterm():
             if sys.stdout.isatty() and not count and set(topics or ()) <= {Topic.phase}:
                 from radar_pipeline.cli.live_table import follow
 
-                follow(subscriber, endpoint)
+                follow(subscriber, endpoints)
             while left > 0:
                 message = subscriber.receive(1.0)
                 if message is None:
-                    if (silent_s := time.monotonic() - (subscriber.last_heard or began)) > _SILENCE_S:
-                        log.warning("Nothing from %s for %.0f s. Is its publisher running?", endpoint, silent_s)
+                    if complaint := silence(subscriber.last_heard or began, endpoints):
+                        log.warning("%s", complaint)
                 elif message.topic == Topic.phase:
                     found = message.measurements[: int(min(left, len(message.measurements)))]
                     show(found)

@@ -13,12 +13,15 @@ _FEWEST_BINS = 64  # for each of them
 _callers = threading.local()
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def split_bins(settings: Settings, bins: int) -> list[int]:
     """The edges of each thread's range of bins, in whole vectors."""
     vectors, threads = -(-bins // LANES), settings.runtime.threads
     if threads == "auto":
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        threads = max(1, min(cores, _MOST_THREADS, bins // _FEWEST_BINS))
+        threads = max(1, min(usable_cores(), _MOST_THREADS, bins // _FEWEST_BINS))
     threads = min(threads, vectors)
     return [min(vectors * n // threads * LANES, bins) for n in range(threads + 1)]
 

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from radar_pipeline.errors import InputError
@@ -15,7 +16,10 @@ log = logging.getLogger(__name__)
 
 Write = Callable[[Measurements | Rows], object]
 
-_WRITERS: dict[str, type[JsonlWriter | CsvWriter | ParquetWriter]] = {
+_Writer = JsonlWriter | CsvWriter | ParquetWriter
+
+_WORTH_A_THREAD = 256  # rows
+_WRITERS: dict[str, type[_Writer]] = {
     ".jsonl": JsonlWriter,
     ".csv": CsvWriter,
     ".parquet": ParquetWriter,
@@ -35,8 +39,8 @@ def results_file(path: Path, inputs: Sequence[Path] = ()) -> Iterator[Write]:
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     try:
-        with file, contextlib.closing(_WRITERS[path.suffix.lower()](file)) as writer:
-            yield lambda found: writer.write(found.columns())
+        with file, contextlib.closing(_WRITERS[path.suffix.lower()](file)) as writer, _in_background(writer) as write:
+            yield write
     except BaseException:
         if partial.stat().st_size:
             log.warning("The results so far are in %s.", partial)
@@ -44,3 +48,22 @@ def results_file(path: Path, inputs: Sequence[Path] = ()) -> Iterator[Write]:
             partial.unlink()
         raise
     partial.replace(path)
+
+
+@contextlib.contextmanager
+def _in_background(writer: _Writer) -> Iterator[Write]:
+    """One block's rows are written while the next block is read and processed, which needs no GIL."""
+    pending: list[Future[None]] = []
+
+    def write(found: Measurements | Rows) -> None:
+        if pending:
+            pending.pop().result()
+        if len(found) < _WORTH_A_THREAD:
+            writer.write(found.columns())
+        else:
+            pending.append(thread.submit(writer.write, found.columns()))
+
+    with ThreadPoolExecutor(1, "radar-pipeline-writer") as thread:
+        yield write
+        if pending:
+            pending.pop().result()

@@ -4,16 +4,24 @@ from collections.abc import Mapping
 from typing import IO, Any
 
 import numpy as np
-import orjson
 
 from radar_pipeline.errors import InputError
 from radar_pipeline.extras import require
-from radar_pipeline.results.jsonl import FORMAT_VERSION, serialisable
+from radar_pipeline.results.cells import Cells, cells, joined, slices
+from radar_pipeline.results.jsonl import FORMAT_VERSION
 from radar_pipeline.sampletypes import Array
 
 Columns = Mapping[str, Array]
 
 _ROW_GROUP = 2**16
+_REPEATING = [
+    "bin",
+    "tone",
+    "start_sample",
+    "n_samples",
+    "time_ns",
+    "track_id",
+]  # a dictionary of the rest is wasted time
 
 
 def _row_count(columns: Columns) -> int:
@@ -39,14 +47,15 @@ class CsvWriter:
             self._header = header
         if count:
             self._file.write(b"" if self._has_rows else header.encode())
-            self._has_rows, cells = True, [[b"%d" % FORMAT_VERSION] * count]
-            for column in columns.values():
+            self._has_rows = True
+        for some, rows in slices(columns):
+            fields: list[Cells] = [b"%d" % FORMAT_VERSION]
+            for column in some.values():
                 if column.dtype == object:  # a list of any length stays in one cell, as JSON
-                    cells.append([b'"%b"' % orjson.dumps(values) for values in column])
-                    continue
-                text = orjson.dumps(serialisable(column.reshape(count, -1)), option=orjson.OPT_SERIALIZE_NUMPY)
-                cells.append(text[2:-2].replace(b"null", b"").split(b"],["))
-            self._file.write(b"\n".join(map(b",".join, zip(*cells, strict=True))) + b"\n")
+                    fields += b',"[', cells(column), b']"'
+                else:
+                    fields += b",", cells(column.reshape(rows, -1) if column.ndim > 2 else column, null=b"")
+            self._file.write(joined([*fields, b"\n"], rows))
 
     def close(self) -> None:
         if not self._has_rows and self._header:
@@ -67,7 +76,7 @@ class ParquetWriter:
             return
         arrays = {name: self._array(column) for name, column in columns.items()}
         table = self._arrow.table(arrays, metadata={"radar_pipeline.results.version": str(FORMAT_VERSION)})
-        self._writer = self._writer or self._parquet.ParquetWriter(self._file, table.schema)
+        self._writer = self._writer or self._parquet.ParquetWriter(self._file, table.schema, use_dictionary=_REPEATING)
         self._held.append(table)
         self._rows += len(table)
         if self._rows >= _ROW_GROUP or len(self._held) >= 1024:

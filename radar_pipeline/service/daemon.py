@@ -70,7 +70,7 @@ class _Daemon:
         warm_up(self._warm)
         gc.freeze()  # a full collection would otherwise walk the compiler's objects, and stall the stream
         self._ready_at = self._next_status = self._next_tick = time.monotonic()
-        self._meter, self._is_stalled = LoadMeter(self._ready_at), False
+        self._meter, self._is_stalled, self._tells_progress = LoadMeter(self._ready_at), False, False
 
     def run(self, load_settings: Callable[[], Settings]) -> None:
         signals, settings = self._signals, self._stream.settings
@@ -117,10 +117,13 @@ class _Daemon:
 
     def _process(self, deadline: float) -> None:
         while self._stream.backlog:
+            windows_before = self._stream.windows
             found, arrived_at = self._stream.process_next()
             if len(found):
-                self._publisher.publish_rows("phase", found.columns(), self._stream.described)
+                self._publisher.publish_rows("phase", found.columns(), self._stream.described, self._stream.run)
                 self._monitor.latency.observe(time.monotonic() - arrived_at)
+            elif self._tells_progress and self._stream.windows != windows_before:
+                self._publisher.publish("progress", {"stream": self._stream.described, "input_run": self._stream.run})
             if gate := self._stream.sampler.take():
                 self._publisher.publish("gate", gate)
             if time.monotonic() > deadline:
@@ -133,7 +136,11 @@ class _Daemon:
             self._receiver.tend()
         except Rejected as rejection:
             self._stream.reject(rejection)
-        if self._publisher.new_subscriptions() or now >= self._next_status:  # a newcomer learns at once that it is in
+        subscriptions = self._publisher.new_subscriptions()
+        self._tells_progress |= (
+            "progress" in subscriptions
+        )  # by name, so that nobody else gets a topic they do not know
+        if subscriptions or now >= self._next_status:  # a newcomer learns at once that it is in
             self._report()
 
     def _report(self, state: str = "running") -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 
 import zmq
@@ -38,6 +38,8 @@ class Follower:
         self._held: list[Measurements] = []
 
     def take(self, message: Message) -> None:
+        if message.body.get("late"):  # the tracks have moved on, and the subscriber has counted it
+            return
         try:
             if (stream := message.stream) is None:
                 if message.topic == "phase":
@@ -60,7 +62,7 @@ class Follower:
         self._publish("track", solution.tracks.columns())
 
 
-def solve(load_settings: Callable[[], Settings], signals: Signals) -> None:
+def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Sequence[str] = ()) -> None:
     """Run until `signals` asks for a stop."""
     settings, notifier, context = load_settings(), Notifier(), zmq.Context()
     set_up_logging(settings.log.format, settings.log.level, timestamps=True)
@@ -69,9 +71,10 @@ def solve(load_settings: Callable[[], Settings], signals: Signals) -> None:
         solver, guard = Solver(settings), cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
         publisher = Publisher(context, settings.output.model_copy(update={"endpoint": settings.solver.endpoint}), guard)
         cleanup.callback(publisher.link.close)
-        source = reachable(settings.output.endpoint)
+        endpoints = endpoints or [reachable(settings.output.endpoint)]
+        source = ", ".join(endpoints)
         subscriber, follower = (
-            cleanup.enter_context(Subscriber(source, ["phase", "status"], settings=settings)),
+            cleanup.enter_context(Subscriber(endpoints, ["phase", "status"], settings=settings)),
             Follower(solver, publisher.publish_rows),
         )
         began = next_tick = next_status = time.monotonic()
@@ -84,12 +87,14 @@ def solve(load_settings: Callable[[], Settings], signals: Signals) -> None:
                 "messages_missed": subscriber.missed,
                 "messages_unreadable": subscriber.unreadable,
                 "messages_refused": follower.refused,
+                "messages_late": subscriber.late,
             }
             status = {
                 "state": state,
                 "time_ns": time.time_ns(),
                 "connected": subscriber.last_heard is not None,
                 "silent_s": silent_s,
+                "absent": subscriber.absent,
             }
             publisher.publish_status(status | {"counters": asdict(follower.solver.counters) | lost})
 

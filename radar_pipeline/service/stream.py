@@ -15,6 +15,7 @@ from radar_pipeline.service.handover import Handover
 from radar_pipeline.service.recorder import Recorder
 from radar_pipeline.service.sampling import GateSampler
 from radar_pipeline.settings import Settings
+from radar_pipeline.transport.shares import Share
 from radar_pipeline.transport.wire import Rejected
 
 log = logging.getLogger(__name__)
@@ -39,6 +40,7 @@ class Stream:
         self.settings = settings
         self.backlog = Backlog(settings.input.queue_bytes)
         self.signal_s = 0.0  # the duration of all that has been processed
+        self.run: str | None = None  # that of the last block processed
         self._rejected = dict.fromkeys(CAUSES, 0)
         self._admission = Admission(lambda layout: check_layout(self.settings, layout, self._pipeline.calibration))
         self._handover = Handover(settings.input.queue_bytes)
@@ -46,11 +48,16 @@ class Stream:
         self.sampler = GateSampler()
         watch(self._pipeline, self.sampler)
         self._recorder = Recorder(settings) if settings.record.path else None
-        self._unrecorded_before = self._reloads = 0
+        self._unrecorded_before = self._reloads = self._samples_skipped = 0
+        self._next_sample: int | None = None
 
     @property
     def heard_at(self) -> float | None:
         return self._admission.heard_at
+
+    @property
+    def windows(self) -> int:
+        return self._pipeline.counters.windows
 
     @property
     def described(self) -> StreamInfo | None:
@@ -88,6 +95,12 @@ class Stream:
 
     def _admit(self, block: Block, now: float, may_shed: bool = True) -> None:
         try:
+            if isinstance(block, Share) and self.settings.fmcw.enabled:
+                raise Rejected(
+                    "settings",
+                    "it holds only a part of each chirp, and fmcw.enabled needs all of it. "
+                    "Set fmcw.enabled for the driver too, and give each daemon its own fmcw.bins",
+                )
             self._admission.admit(block, now)
         except Rejected as rejection:
             self.reject(rejection)
@@ -106,6 +119,7 @@ class Stream:
         fresh, self._epoch = epoch != self._epoch, epoch
         if fresh:
             self._pipeline.finish()
+        block, self.run = self._in_step(block), block.run
         try:
             found = self._pipeline.push(block)
         except MemoryError:
@@ -117,6 +131,17 @@ class Stream:
         if self._recorder:
             self._recorder.write(block, fresh, self._pipeline.counters.samples_pending)
         return found, arrived_at
+
+    def _in_step(self, block: Block) -> Block:
+        """After a gap or a start of its own, a daemon with a share of the bins waits for the others' next window."""
+        continues = block.first_sample == self._next_sample and self._pipeline.counters.samples_pending
+        self._next_sample = (block.first_sample or 0) + len(block)
+        if not isinstance(block, Share) or continues or block.frame_samples or self.settings.stream.frame_samples:
+            return block
+        rate_hz = self.settings.stream.sample_rate_hz or block.sample_rate_hz or 1.0
+        rest = block.from_next_window(self.settings.window, rate_hz)
+        self._samples_skipped += len(block) - len(rest)
+        return rest
 
     def reconfigure(self, settings: Settings) -> None:
         """Call this with the backlog empty. Raises SettingsError, and then nothing has changed."""
@@ -148,7 +173,7 @@ class Stream:
     def report(self) -> dict[str, Any]:
         """Its share of a status message. The pipeline sees shed blocks as gaps, so losses are counted on admission."""
         admission, backlog, inner, recorder = self._admission, self.backlog, self._pipeline.counters, self._recorder
-        discarded = {"shed": backlog.samples_shed, "incomplete_window": inner.samples_discarded}
+        discarded = {"shed": backlog.samples_shed, "incomplete_window": inner.samples_discarded + self._samples_skipped}
         counters = asdict(inner) | {
             "samples_received": admission.samples_received,
             "samples_discarded": sum(discarded.values()),
@@ -170,6 +195,7 @@ class Stream:
             "discarded": discarded,
             "input": source,
             "stream": self.described,
+            "input_run": self.run,
             "queue_bytes": backlog.bytes,
             "recording": "off" if recorder is None else "failed" if recorder.failure else "on",
         }

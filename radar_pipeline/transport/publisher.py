@@ -10,7 +10,7 @@ import numpy as np
 import zmq
 
 from radar_pipeline.model import StreamInfo
-from radar_pipeline.results.jsonl import serialisable
+from radar_pipeline.results.cells import serialisable
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings.service import Output
 from radar_pipeline.transport import wire
@@ -51,7 +51,9 @@ class Publisher:
         """It carries each topic's count, so that a subscriber also sees a loss that nothing follows."""
         self.publish("status", body | {"published": dict.fromkeys(wire.ROWS_KEY, 0) | self.published})
 
-    def publish_rows(self, topic: str, columns: Mapping[str, Array], stream: StreamInfo | None = None) -> None:
+    def publish_rows(
+        self, topic: str, columns: Mapping[str, Array], stream: StreamInfo | None = None, input_run: str | None = None
+    ) -> None:
         starts = columns["start_sample"]
         numbers = sum(
             _LIST_NUMBERS if column.dtype == object else int(np.prod(column.shape[1:])) for column in columns.values()
@@ -62,7 +64,7 @@ class Publisher:
             stop = first + step
             more = stop < len(starts) and bool(starts[stop] == starts[stop - 1])
             reached = stream and (replace(stream, next_sample=int(starts[stop])) if stop < len(starts) else stream)
-            about = {"stream": reached} if reached else {}
+            about = {"stream": reached, "input_run": input_run} if reached else {}
             self.publish(
                 topic,
                 {"more": more, wire.ROWS_KEY[topic]: {name: column[first:stop] for name, column in whole.items()}}

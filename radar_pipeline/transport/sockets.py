@@ -10,6 +10,7 @@ import os
 import socket as plain_sockets
 import termios
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import zmq
@@ -39,6 +40,13 @@ def is_loopback(host: str) -> bool:
 def reachable(bound: str) -> str:
     """Where a client on this machine finds a socket that is bound there."""
     return bound.replace("://*:", "://127.0.0.1:")
+
+
+def endpoint_list(endpoints: str | Sequence[str] | None, default: str) -> list[str]:
+    listed = [endpoints or default] if isinstance(endpoints, str) else list(endpoints or [default])
+    if len(set(listed)) < len(listed):
+        raise SettingsError(f"{max(listed, key=listed.count)} is named twice")
+    return listed
 
 
 def free_endpoints(count: int) -> list[str]:
@@ -112,6 +120,11 @@ class Link:
         except SettingsError:
             self.close()
             raise
+
+    @property
+    def is_connected(self) -> bool:
+        """As of the last `tend`."""
+        return bool(self._descriptors)
 
     def tend(self) -> bool:
         """Call this often. Returns True when it has replaced a working connection that ZeroMQ had cut off."""

@@ -12,6 +12,7 @@ import orjson
 from radar_pipeline.errors import InputError, brief
 from radar_pipeline.model import Block, Measurements, StreamInfo, checked_shape, rows_of
 from radar_pipeline.sampletypes import dtype_named, name_of
+from radar_pipeline.transport.shares import Share
 
 VERSION = 1
 SAMPLES = b"samples"
@@ -45,6 +46,7 @@ def encode_block(block: Block) -> list[Bytes]:
         "carrier_hz": block.carrier_hz,
         "frame_samples": block.frame_samples,
         "clipped": block.clipped or None,
+        "contiguous_from": block.contiguous_from if isinstance(block, Share) else None,
     }
     text = orjson.dumps({k: v for k, v in header.items() if v is not None}, option=orjson.OPT_SERIALIZE_NUMPY)
     return [SAMPLES, text, samples.reshape(-1).view(np.uint8).data]
@@ -79,7 +81,7 @@ def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
                 f"shape {list(shape)} of {header['dtype']} needs {needed:,} bytes, and it has {len(data):,}"
             )
         cause = "header"
-        return Block(
+        block = Block(
             np.frombuffer(data, dtype).reshape(shape),
             first_sample=_field(header, "first_sample", int),
             sample_rate_hz=header.get("sample_rate_hz"),
@@ -91,6 +93,9 @@ def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
             frame_samples=header.get("frame_samples"),
             clipped=_field(header, "clipped", bool, False),
         )
+        if header.get("contiguous_from") is None:
+            return block
+        return Share(**vars(block), contiguous_from=_field(header, "contiguous_from", int))
     except InputError as error:
         raise Rejected(cause, str(error)) from None
 

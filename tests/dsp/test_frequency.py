@@ -3,7 +3,8 @@
 import numba
 import numpy as np
 import pytest
-from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
+from filterpy.kalman import KalmanFilter
+from peers import dense_filter
 from scenes import KINDS, noise, process, radians, scene, tone
 
 from radar_pipeline.dsp import frequency
@@ -13,26 +14,6 @@ from radar_pipeline.model import wrap
 from radar_pipeline.settings.schema import PHASE_DELAY
 
 estimate = numba.njit(frequency.estimate)
-
-
-def dense_filter(observed, state, covariance, kind, noise_variance=1.0):
-    """Yields the filter after each update. The state is the shared value, then two numbers for each channel."""
-    size = len(covariance)
-    ekf = ExtendedKalmanFilter(size, observed.shape[1])
-    ekf.x, ekf.P, ekf.Q = state, covariance, np.zeros((size, size))
-    ekf.R = noise_variance * np.eye(observed.shape[1])
-    h = np.eye(size)[1 :: 2 if kind == "real" else 1]
-    for values in observed:
-        ekf.update(values, lambda _: h, lambda x: h @ x)
-        yield ekf
-        a, pairs = ekf.x[0], ekf.x[1:].reshape(-1, 2)
-        turn = np.array([[0, 1], [-1, 2 * a]] if kind == "real" else [[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]])
-        following = pairs @ turn.T
-        ekf.F = np.eye(size)
-        ekf.F[1:, 1:] = np.kron(np.eye(len(pairs)), turn)
-        ekf.F[1:, 0] = (pairs * [0, 2] if kind == "real" else following[:, ::-1] * [-1, 1]).ravel()
-        ekf.predict()
-        ekf.x = np.r_[a, following.ravel()]
 
 
 @pytest.mark.parametrize("kind", KINDS)

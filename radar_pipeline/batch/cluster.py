@@ -1,0 +1,91 @@
+"""Gets jobs done on dask.distributed, whatever happens to single workers."""
+
+import contextlib
+import logging
+import queue
+import secrets
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any
+
+from radar_pipeline.batch.jobs import Job
+from radar_pipeline.batch.worker import Outcome, scratch_files, work
+from radar_pipeline.dsp.threads import usable_cores
+from radar_pipeline.errors import RadarPipelineError, SettingsError
+from radar_pipeline.extras import require
+from radar_pipeline.pipeline import kernels_of, warm_up
+
+log = logging.getLogger(__name__)
+
+CONNECT_S = 10
+_LONELY_S = 5.0  # without a result, before it looks whether there are workers at all
+
+
+def outcomes(jobs: Sequence[Job], scheduler: str | None, workers: int | None) -> Iterator[tuple[Job, Outcome]]:
+    """As each is done. Close it to cancel the rest."""
+    token, killers = secrets.token_hex(8), []
+    try:
+        with _client(jobs, scheduler, workers) as client:
+            for job, outcome in _run(client, jobs, token):
+                if outcome is None:
+                    killers.append(job)
+                else:
+                    yield job, outcome
+            # Dask blames every job that a dying worker held. One that is tried alone can only have itself to blame.
+            for job in killers:
+                ((_, outcome),) = _run(client, [job], token)
+                yield job, outcome or Outcome(failure="every worker that tried it died, perhaps for lack of memory")
+    finally:
+        for path in scratch_files(jobs[0].output.parent, token):
+            path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _client(jobs: Sequence[Job], scheduler: str | None, workers: int | None) -> Iterator[Any]:
+    distributed = require("distributed", "batch")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # what matters of it is reported for each capture
+    with contextlib.ExitStack() as stack:
+        if scheduler is None:
+            warm_up(kernels_of(jobs[0].settings))  # once, and not in every worker
+            cluster = distributed.LocalCluster(
+                n_workers=min(workers or usable_cores(), len(jobs)),
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=None,
+                silence_logs=logging.CRITICAL,
+            )
+            yield stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
+            return
+        try:
+            client = distributed.Client(scheduler, timeout=CONNECT_S, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise SettingsError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+        yield stack.enter_context(client)
+
+
+def _run(client: Any, jobs: Sequence[Job], token: str) -> Iterator[tuple[Job, Outcome | None]]:
+    """None for a job that Dask has given up on, because the workers that held it kept dying."""
+    distributed, done = require("distributed", "batch"), queue.SimpleQueue[Any]()
+    waiting = dict(zip(client.map(work, jobs, token=token, pure=False), jobs, strict=True))
+    for future in waiting:
+        future.add_done_callback(done.put)
+    while waiting:
+        try:
+            future = done.get(timeout=_LONELY_S)
+        except queue.Empty:
+            if client.status == "running" and not client.nthreads():
+                log.warning("The scheduler has no workers. Waiting for one.")
+            continue
+        job = waiting.pop(future)
+        try:
+            outcome = future.result()
+        except distributed.KilledWorker:
+            outcome = None
+        except CancelledError:
+            raise RadarPipelineError("lost the scheduler. Run the same command again to finish the rest") from None
+        except Exception as error:  # a worker without our package, say: it must not cost the other captures
+            outcome = Outcome(failure=f"the worker raised {type(error).__name__}: {error}")
+        future.release()
+        yield job, outcome

@@ -1,0 +1,108 @@
+"""Which capture goes to which file, and whether that file is already finished.
+
+A receipt in DIR/.batch says what each result was made from, so that a rerun neither passes a stale result off as
+finished nor overwrites one that came from something else. docs/scaling.md gives its format.
+"""
+
+import codecs
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from radar_pipeline.captures import Capture, open_capture, resolved
+from radar_pipeline.captures.sigmf_sets import DATA, META
+from radar_pipeline.errors import InputError
+from radar_pipeline.settings import Settings
+
+RECEIPT_VERSION = 1
+WORK_FOLDER = ".batch"
+_ENDS_BYTES = 2**16
+
+
+@dataclass(frozen=True)
+class Job:
+    """Its paths are absolute, since a worker may have another working folder."""
+
+    name: str  # as the user wrote it
+    capture: Path
+    output: Path
+    settings: Settings
+    emit: str
+
+    @property
+    def receipt(self) -> Path:
+        return self.output.parent / WORK_FOLDER / f"{self.output.stem}.json"
+
+    def origin(self, capture: Capture) -> dict[str, Any]:
+        """All that the results depend on. A setting at its default is left out, so a new one does not date them."""
+        leave_out: Any = {"input", "output", "record", "metrics", "log", "security", "simulation", "runtime"}
+        leave_out |= {"solver", "track"} if self.emit == "phase" else set()
+        settings = self.settings.model_dump(mode="json", exclude=leave_out, exclude_defaults=True)
+        if calibration := self.settings.calibration.file:
+            settings["calibration"]["file"] = _fingerprint([Path(calibration)])
+        return {"capture": _fingerprint(capture.files), "settings": settings, "emit": self.emit}
+
+    def recorded_origin(self) -> dict[str, Any] | None:
+        try:
+            return dict(orjson.loads(self.receipt.read_bytes().removeprefix(codecs.BOM_UTF8))["made_from"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def is_finished(self) -> bool:
+        """Raises InputError if its file holds the results of something else. One with no receipt is taken on trust."""
+        if not self.output.exists():
+            return False
+        if not self.output.is_file():
+            raise InputError(f"{self.output} is not a file")
+        if not self.receipt.exists():
+            return True
+        if (recorded := self.recorded_origin()) is None:
+            raise InputError(f"{self.receipt} is damaged; give --force to make {self.output.name} again")
+        now = self.origin(open_capture(self.capture, self.settings))
+        changed = [key for key, value in now.items() if recorded.get(key) != value]
+        if changed:
+            what = {"capture": "from another capture", "settings": "with other settings", "emit": "with another --emit"}
+            raise InputError(
+                f"{self.output.name} was made {what[changed[0]]}; give --force to replace it, or another --out-dir"
+            )
+        return True
+
+
+def jobs_for(paths: Sequence[Path], folder: Path, settings: Settings, emit: str) -> list[Job]:
+    """Raises InputError if two captures would have one output. One that is named twice is done once."""
+    if calibration := settings.calibration.file:
+        moved = settings.calibration.model_copy(update={"file": str(Path(calibration).absolute())})
+        settings = settings.model_copy(update={"calibration": moved})
+    if settings.runtime.threads == "auto":  # the workers fill the cores
+        settings = settings.model_copy(update={"runtime": settings.runtime.model_copy(update={"threads": 1})})
+    jobs: dict[str, Job] = {}
+    for path in paths:
+        capture = resolved(path).absolute()
+        job = Job(str(path), capture, folder.absolute() / f"{capture.stem}.jsonl", settings, emit)
+        other = jobs.setdefault(capture.stem.casefold(), job)  # some file systems ignore case
+        if _identity(other.capture) != _identity(capture):
+            raise InputError(
+                f"{other.name} and {path} would both be written to {folder / job.output.name}; "
+                "rename one, or give them different --out-dir folders"
+            )
+    return list(jobs.values())
+
+
+def _identity(path: Path) -> Path:
+    return (path.with_suffix(META) if path.suffix == DATA else path).resolve()
+
+
+def _fingerprint(files: Sequence[Path]) -> str:
+    """Of each file's size and its two ends, which is quick for any size, and survives a move or a copy."""
+    digest = hashlib.sha256()
+    for path in files:
+        with path.open("rb") as file:
+            size = path.stat().st_size
+            digest.update(b"%d:" % size + file.read(_ENDS_BYTES))
+            file.seek(max(size - _ENDS_BYTES, 0))
+            digest.update(file.read())
+    return digest.hexdigest()

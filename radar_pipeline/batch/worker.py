@@ -1,0 +1,112 @@
+"""What a worker does with one capture."""
+
+import contextlib
+import json
+import logging
+import os
+import secrets
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import IO
+
+from radar_pipeline.batch.jobs import RECEIPT_VERSION, WORK_FOLDER, Job
+from radar_pipeline.captures import open_capture
+from radar_pipeline.errors import RadarPipelineError
+from radar_pipeline.findings import summary
+from radar_pipeline.logs import RepeatLimiter
+from radar_pipeline.replaying import Replay
+from radar_pipeline.results.jsonl import JsonlWriter
+
+
+@dataclass
+class Outcome:
+    """`notes` say what became of the samples. With a `failure` there is no result file."""
+
+    notes: list[str] = field(default_factory=list)
+    failure: str | None = None
+
+
+def scratch_files(folder: Path, token: str) -> list[Path]:
+    """What the workers of one batch have left unfinished."""
+    return list((folder / WORK_FOLDER).glob(f"{token}-*.tmp"))
+
+
+def work(job: Job, token: str) -> Outcome:
+    """Two workers may be at one job, if the first was wrongly taken for dead. Each file is whole, whichever wins."""
+    outcome = Outcome()
+    try:
+        with _warnings_to(outcome.notes):
+            _replay(job, token, outcome)
+    except RadarPipelineError as error:
+        outcome.failure = str(error)
+    except OSError as error:
+        outcome.failure = f"{error.strerror or error}: {error.filename or job.output}"
+    except MemoryError:
+        outcome.failure = "out of memory; use fewer workers, or a shorter gate.window"
+    return outcome
+
+
+def _replay(job: Job, token: str, outcome: Outcome) -> None:
+    capture, replay, began = open_capture(job.capture, job.settings), Replay(job.settings, job.emit), time.monotonic()
+    made_from, counters = job.origin(capture), replay.pipeline.counters
+    partial = job.output.with_name(f"{job.output.name}.partial")
+    with _replacing(partial if capture.damage else job.output, job, token) as file:
+        writer = JsonlWriter(file)
+        for block in capture.blocks():
+            writer.write(replay.push(block).columns())
+        replay.pipeline.finish()
+        outcome.notes[:0] = filter(None, [*summary(counters, time.monotonic() - began), replay.pipeline.why_nothing()])
+        if capture.damage:
+            outcome.failure = f"{capture.damage}. The results of its whole samples are in {partial.name}"
+            return
+        replay.check_outcome(capture)
+        if job.recorded_origin() != made_from:  # so that no crash can leave an old result under the new receipt
+            job.output.unlink(missing_ok=True)
+        receipt = {
+            "v": RECEIPT_VERSION,
+            "path": os.fsencode(job.capture).decode(errors="replace"),
+            "made_from": made_from,
+            "counters": asdict(counters),
+        }
+        with _replacing(job.receipt, job, token) as small:
+            small.write(json.dumps(receipt, indent=1).encode())
+    partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _replacing(path: Path, job: Job, token: str) -> Iterator[IO[bytes]]:
+    """A file that takes its name only once it is whole and on the disk."""
+    scratch = job.receipt.with_name(f"{token}-{secrets.token_hex(8)}.tmp")
+    try:
+        with scratch.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+class _Collector(logging.Handler):
+    def __init__(self, notes: list[str]) -> None:
+        super().__init__(logging.WARNING)
+        self._notes, thread = notes, threading.get_ident()
+        self.addFilter(lambda record: record.thread == thread and not hasattr(record, "notice"))
+        self.addFilter(RepeatLimiter(clock=lambda: 0.0))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._notes.append(record.getMessage())
+
+
+@contextlib.contextmanager
+def _warnings_to(notes: list[str]) -> Iterator[None]:
+    """Those of this thread, once for each kind. A worker's own log is far from the user."""
+    logger, handler = logging.getLogger("radar_pipeline"), _Collector(notes)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,82 @@
+"""`radar-pipeline batch`."""
+
+import contextlib
+import signal
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from radar_pipeline.cli.replay import Emit, EmitOption
+from radar_pipeline.command import ConfigOption, SetOption, say, settings_from
+from radar_pipeline.errors import InputError
+
+
+def batch(
+    paths: Annotated[list[Path], typer.Argument(metavar="CAPTURE...", help="What replay reads.", readable=False)],
+    out_dir: Annotated[Path, typer.Option(metavar="DIR", help="Gets <stem>.jsonl for each capture.")],
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+    emit: EmitOption = Emit.phase,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Of a Dask cluster. [default: a local one]")
+    ] = None,
+    workers: Annotated[
+        int | None,
+        typer.Option(min=1, max=1024, metavar="N", help="Of the local cluster. [default: one for each core]"),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Also replace results that exist.")] = False,
+) -> None:
+    """Replay many captures in parallel, on Dask.
+
+    Each result appears only once it is whole. Run the same command again to finish what is left. A bad capture is
+    reported, the rest are done, and the exit code is 2.
+    """
+    from radar_pipeline.batch import cluster
+    from radar_pipeline.batch.jobs import WORK_FOLDER, jobs_for
+    from radar_pipeline.cli.screen import progress_bar
+    from radar_pipeline.extras import require
+    from radar_pipeline.replaying import Replay
+
+    if scheduler and workers:
+        raise typer.BadParameter("--workers is for the local cluster, so not with --scheduler")
+    settings = settings_from(config, overrides)
+    jobs, tally, left = jobs_for(paths, out_dir, settings, emit.value), Counter[str](), []
+    require("distributed", "batch")
+    Replay(settings, emit.value)  # a bad calibration or geometry is one error, and not one for each capture
+    try:
+        (out_dir / WORK_FOLDER).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write to {out_dir}: {error.strerror}") from None
+
+    def report(name: str, fate: str, lines: list[str]) -> None:
+        tally[fate] += 1
+        say(f"[{tally.total()}/{len(jobs)}] {name}: " + "\n    ".join(lines))
+
+    for job in jobs:
+        try:
+            if not force and job.is_finished():
+                tally["already finished"] += 1
+            else:
+                left.append(job)
+        except InputError as error:
+            report(job.name, "failed", [f"error: {error}"])
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the workers are stopped too
+    if left:
+        with (
+            progress_bar("captures", len(left)) as advance,
+            contextlib.closing(cluster.outcomes(left, scheduler, workers)) as outcomes,
+        ):
+            for job, outcome in outcomes:
+                if outcome.failure:
+                    report(job.name, "failed", [f"error: {outcome.failure}", *outcome.notes])
+                else:
+                    report(job.name, "done", outcome.notes)
+                advance(1)
+    say(
+        f"Captures: {', '.join(f'{count:,} {fate}' for fate, count in sorted(tally.items()))}. "
+        f"The results are in {out_dir}."
+    )
+    if tally["failed"]:
+        raise typer.Exit(2)

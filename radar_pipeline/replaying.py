@@ -1,0 +1,41 @@
+"""One capture through the pipeline and, for positions or tracks, the solver."""
+
+from typing import TYPE_CHECKING
+
+from radar_pipeline.captures import Capture
+from radar_pipeline.errors import InputError
+from radar_pipeline.model import Block, Measurements
+from radar_pipeline.pipeline import Pipeline
+from radar_pipeline.settings import Settings
+from radar_pipeline.solver.rows import Rows
+
+if TYPE_CHECKING:
+    from radar_pipeline.solver.chain import Solver
+
+
+class Replay:
+    """`emit` is phase, position or track."""
+
+    def __init__(self, settings: Settings, emit: str) -> None:
+        self.pipeline, self._emit = Pipeline(settings), emit
+        self.solver: Solver | None = None
+        if emit != "phase":
+            from radar_pipeline.solver import chain
+
+            self.solver = chain.Solver(settings, tracking=emit == "track")
+
+    def push(self, block: Block) -> Measurements | Rows:
+        found, stream = self.pipeline.push(block), self.pipeline.stream
+        if self.solver is None or stream is None:
+            return found
+        self.solver.check(stream, found.amplitude.shape[1])  # `push` checks the channels only once there is an echo
+        solution = self.solver.push(found, stream)
+        return solution.tracks if self._emit == "track" else solution.positions
+
+    def check_outcome(self, capture: Capture) -> None:
+        """Raises InputError if the results cannot stand for the whole capture."""
+        counters, window = self.pipeline.counters, self.pipeline.settings.window
+        if counters.frames_too_short and not counters.samples_processed:
+            raise InputError(f"every frame is shorter than gate.window, which is {window}")
+        if capture.damage:
+            raise InputError(capture.damage)

@@ -1,0 +1,172 @@
+"""Puts the output of several daemons, each with its own range bins, into one stream in time order.
+
+Every daemon says how far it has got. A window is let out once all have passed it. One that stays behind the others
+without moving is left out, until it moves again.
+"""
+
+import heapq
+import itertools
+import logging
+import secrets
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from radar_pipeline.model import StreamInfo
+from radar_pipeline.transport.wire import Message
+
+log = logging.getLogger(__name__)
+
+PATIENCE_S = 2.0
+MOST_HELD_ROWS = 2**17
+_RUNS_REMEMBERED = 64
+
+
+class _Place(NamedTuple):
+    """In the sender's stream. The epoch counts its runs, since each starts the indices afresh."""
+
+    epoch: int
+    sample: int
+
+
+_NOWHERE = _Place(-1, 0)
+
+
+@dataclass
+class _Shard:
+    reached: _Place = _NOWHERE
+    input_run: tuple[str, int] | None = None  # its name, and how often the indices have gone back within it
+    stalled_s: float = 0.0
+
+
+@dataclass(order=True)
+class _Piece:
+    """The rows of one window in one message."""
+
+    place: _Place
+    first_bin: int
+    arrival: int
+    message: Message = field(compare=False)
+    rows: slice = field(compare=False)
+    endpoint: str = field(compare=False)
+
+
+class Merger:
+    """It knows nothing of sockets or clocks.
+
+    Attributes:
+        late: Messages let out after a later window, because their daemon had been left out.
+    """
+
+    def __init__(self, endpoints: Sequence[str]) -> None:
+        self.late = 0
+        self._run, self._seq = secrets.token_hex(8), Counter[str]()
+        self._shards = {endpoint: _Shard() for endpoint in endpoints}
+        self._epochs: dict[tuple[str, int], int] = {}
+        self._held: list[_Piece] = []
+        self._held_rows, self._arrivals, self._passed = 0, itertools.count(), _NOWHERE
+
+    @property
+    def absent(self) -> list[str]:
+        return [endpoint for endpoint, shard in self._shards.items() if shard.stalled_s > PATIENCE_S]
+
+    def take(self, endpoint: str, message: Message) -> Iterator[Message]:
+        """What this message lets out. Those that are not `phase` come out at once."""
+        shard, stream = self._shards[endpoint], message.stream
+        if stream and (stream.next_sample or message.topic == "phase"):
+            self._move(endpoint, str(message.body.get("input_run")), stream.next_sample or 0)
+        if message.topic == "phase":
+            self._hold(endpoint, message, shard.reached.epoch)
+        yield from self._release()
+        if message.topic not in ("phase", "progress"):
+            about = {"stream": _described(stream, self._passed) if shard.reached.epoch == self._passed.epoch else None}
+            yield self._message(message.topic, message.body | (about if stream else {}), endpoint)
+
+    def wait(self, seconds: float) -> Iterator[Message]:
+        """Say that this much time has been spent listening."""
+        lead = max(shard.reached for shard in self._shards.values())
+        for endpoint, shard in self._shards.items():
+            if shard.reached < lead and shard.stalled_s <= PATIENCE_S:
+                shard.stalled_s += seconds
+                if shard.stalled_s > PATIENCE_S:
+                    text = "The daemon at %s has stopped keeping up. Going on without its bins."
+                    log.warning(text, endpoint, extra={"cause": endpoint})
+        return self._release()
+
+    def _move(self, endpoint: str, name: str, sample: int) -> None:
+        shard = self._shards[endpoint]
+        epoch, run = shard.reached.epoch, (name, 0)
+        if shard.input_run and shard.input_run[0] == name:
+            run = (name, shard.input_run[1] + (sample < shard.reached.sample))
+        if run != shard.input_run:
+            # Daemons that have a sender each never share a run's name. They are taken to start and restart together.
+            latest = max(other.reached.epoch for other in self._shards.values())
+            epoch = self._epochs[run] = max(self._epochs.get(run, latest), epoch + 1)
+            if len(self._epochs) > _RUNS_REMEMBERED:
+                del self._epochs[next(iter(self._epochs))]
+        if (place := _Place(epoch, sample)) > shard.reached:
+            if shard.stalled_s > PATIENCE_S:
+                log.info("The daemon at %s is back.", endpoint, extra={"cause": endpoint})
+            shard.reached, shard.input_run, shard.stalled_s = place, run, 0.0
+
+    def _hold(self, endpoint: str, message: Message, epoch: int) -> None:
+        found = message.measurements
+        edges = np.flatnonzero(np.diff(found.start_sample, prepend=-1, append=-1)).tolist()
+        for first, stop in itertools.pairwise(edges):
+            place, arrival = _Place(epoch, int(found.start_sample[first])), next(self._arrivals)
+            piece = _Piece(place, int(found.bin[first]), arrival, message, slice(first, stop), endpoint)
+            heapq.heappush(self._held, piece)
+        self._held_rows += len(found)
+
+    def _release(self) -> Iterator[Message]:
+        held, present = self._held, [shard.reached for shard in self._shards.values() if shard.stalled_s <= PATIENCE_S]
+        complete = min(present, default=self._passed)
+        while held and (held[0].place < max(complete, self._passed) or self._is_overfull()):
+            window = [heapq.heappop(held)]
+            while held and held[0].place == window[0].place:
+                window.append(heapq.heappop(held))
+            yield from self._let_out(window)
+        self._passed = max(self._passed, complete)
+
+    def _is_overfull(self) -> bool:
+        """A window that is still arriving from the daemon in the lead is kept whole, however large."""
+        lead = max(shard.reached for shard in self._shards.values())
+        return self._held_rows > MOST_HELD_ROWS and (self._held[0].place < lead or lead == _NOWHERE)
+
+    def _let_out(self, window: list[_Piece]) -> Iterator[Message]:
+        place = window[0].place
+        is_late, self._passed = place < self._passed, max(self._passed, place._replace(sample=place.sample + 1))
+        for before, piece in itertools.pairwise(window):
+            if (
+                before.endpoint != piece.endpoint
+                and before.message.measurements.bin[before.rows][-1] >= piece.first_bin
+            ):
+                text = "%s and %s both publish bin %d. Each daemon must have range bins of its own."
+                log.warning(text, before.endpoint, piece.endpoint, piece.first_bin)
+        for piece in window:
+            source, more = piece.message, piece is not window[-1]
+            columns = {name: source.body["measurements"][name][piece.rows] for name in source.measurements.columns()}
+            body = {
+                "more": more,
+                "measurements": columns,
+                "stream": _described(source.stream, place if more else self._passed),
+            }
+            message = self._message("phase", source.body | body | ({"late": True} if is_late else {}), piece.endpoint)
+            vars(message)["measurements"] = source.measurements[piece.rows]  # which spares decoding them again
+            self._held_rows -= len(message.measurements)
+            if is_late:
+                self.late += 1
+                text = "Results from %s came too late to be put in order; %d messages in all."
+                log.warning(text, piece.endpoint, self.late)
+            yield message
+
+    def _message(self, topic: str, body: dict[str, Any], endpoint: str) -> Message:
+        seq, self._seq[topic] = self._seq[topic], self._seq[topic] + 1
+        return Message(topic, self._run, seq, body | {"run": self._run, "seq": seq, "endpoint": endpoint})
+
+
+def _described(stream: StreamInfo | None, place: _Place) -> dict[str, Any] | None:
+    return asdict(replace(stream, restarts=place.epoch, next_sample=place.sample)) if stream else None

@@ -1,0 +1,39 @@
+"""One stream's range bins, shared out among several daemons."""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import Self
+
+from radar_pipeline.errors import InputError
+from radar_pipeline.model import Block
+
+
+@dataclass(frozen=True, eq=False)
+class Share(Block):
+    """Some of the bins of a block.
+
+    Attributes:
+        contiguous_from: The index at which the whole stream last began again, after a gap, a marked frame or a retune.
+    """
+
+    contiguous_from: int = 0
+
+    def from_next_window(self, window: int, rate_hz: float) -> Self:
+        """Without the samples before the next of the windows that the other daemons take. It may be left empty."""
+        first = self.first_sample or 0
+        skipped = min((self.contiguous_from - first) % window, len(self))
+        time_ns = None if self.time_ns is None else self.time_ns + round(skipped * 1e9 / rate_hz)
+        return replace(self, samples=self.samples[skipped:], first_sample=first + skipped, time_ns=time_ns)
+
+
+def share_out(block: Block, count: int, contiguous_from: int) -> list[Share]:
+    """Equal ranges of its bins, in order."""
+    bins = block.layout.bins
+    if bins < count:
+        raise InputError(f"{count} daemons need a range bin each, and the samples have {bins}")
+    edges = [bins * number // count for number in range(count + 1)]
+    whole = Share(**vars(block), contiguous_from=contiguous_from)
+    return [
+        replace(whole, samples=block.samples[:, :, first:stop], first_bin=block.first_bin + first)
+        for first, stop in itertools.pairwise(edges)
+    ]
