@@ -98,24 +98,25 @@ def growth() -> None:
 
 
 def writing() -> None:
-    def replay(capture: Path, load: Workload, output: Path | None) -> None:
+    def replay(capture: Path, load: Workload, suffix: str | None) -> None:
+        """To a new file each time, since removing an old one takes the file system a while."""
         pipeline = radar_pipeline.Pipeline(load.settings())
-        with results_file(output or capture.with_name("nothing.jsonl")) as write:
+        with results_file(capture.with_name(f"{time.monotonic_ns()}{suffix or '.jsonl'}")) as write:
             for block in open_capture(capture).blocks():
                 found = pipeline.push(block)
-                if output:
+                if suffix:
                     write(found)
 
     heading("Samples", "Lit", "No output (s)", ".jsonl (s)", ".csv (s)", ".parquet (s)")
     for load in (
-        Workload("real", windows=192),
-        Workload("complex", windows=192),
-        Workload("complex", step=50, windows=192),
+        Workload("real", windows=96),
+        Workload("complex", windows=96),
+        Workload("complex", step=50, windows=96),
     ):
         with tempfile.TemporaryDirectory() as folder:
             np.save(capture := Path(folder, "capture.npy"), generate(load).samples)
-            outputs = [None, *(capture.with_suffix(suffix) for suffix in (".jsonl", ".csv", ".parquet"))]
-            times = np.median(seconds([partial(replay, capture, load, output) for output in outputs]), 0)
+            suffixes = (None, ".jsonl", ".csv", ".parquet")
+            times = np.median(seconds([partial(replay, capture, load, suffix) for suffix in suffixes]), 0)
         row(load.kind, load.lit, *(f"{each:.2f}" for each in times))
 
 

@@ -1,5 +1,6 @@
-"""The live path between processes, on loopback: a sender, a daemon and a subscriber, with 4 complex channels x 256 bins."""
+"""The live path on loopback: a sender, a daemon and a subscriber process, with 4 complex channels x 256 bins."""
 
+import math
 import multiprocessing
 import time
 from typing import Any
@@ -23,37 +24,48 @@ def _windows(step: int) -> Array:
     return Simulator(Scene(bins=BINS, targets=targets)).take(LOOP_WINDOWS * WINDOW).samples.reshape(-1, WINDOW, 4, BINS)
 
 
-def _send(endpoint: str, step: int, loops: int, began: Any) -> None:
-    samples = _windows(step).reshape(-1, 4, BINS)
+def _send(endpoint: str, step: int, seconds: float, rate: float, began: Any, instants: Any) -> None:
+    """At `rate` samples a second, or more slowly if the daemon holds it back."""
+    pieces, sent = _windows(step).reshape(-1, 2 * WINDOW, 4, BINS), 0
     with Sender(endpoint, RATE_HZ) as sender:
         began.value = time.monotonic()
-        for _ in range(loops):
-            sender.send(samples)
+        while (elapsed_s := time.monotonic() - began.value) < seconds:
+            time.sleep(max(sent * pieces[0].size / rate - elapsed_s, 0))
+            sender.send(pieces[sent % len(pieces)])
+            sent += 1
+        instants.value = sender.samples_sent
 
 
-def highest_rate(step: int, loops: int) -> float:
-    """Samples a second, from the first one sent until the subscriber holds the last row.
-
-    The daemon holds the sender back, so this is the most that gets through with nothing lost.
-    """
-    processes, instants = multiprocessing.get_context("spawn"), loops * LOOP_WINDOWS * WINDOW
-    began, expected, rows = processes.Value("d"), loops * LOOP_WINDOWS * len(range(0, BINS, step)), 0
+def _trial(step: int, seconds: float, rate: float) -> tuple[float, float]:
+    """Samples a second, from the first one sent until the subscriber holds the last row; and the share of rows."""
+    processes, rows, reached = multiprocessing.get_context("spawn"), 0, 0
+    began, instants = processes.Value("d"), processes.Value("q")
     with running_daemon("log.level=error") as daemon, Subscriber(daemon.sink, ["phase", "status"]) as subscriber:
         subscriber.receive()
-        sender = processes.Process(target=_send, args=(daemon.source, step, loops, began), daemon=True)
+        arguments = (daemon.source, step, seconds, rate, began, instants)
+        sender = processes.Process(target=_send, args=arguments, daemon=True)
         sender.start()
-        for message in subscriber:
+        while not 0 < instants.value == reached:
+            if sender.exitcode or (message := subscriber.receive(5)) is None:
+                raise SystemExit("The sender or the daemon has failed.")
             if message.topic == "phase":
-                rows += np.count_nonzero(message.measurements.bin % step == 0)
-            if message.stream and message.stream.next_sample == instants:
-                break
-            if sender.exitcode:
-                raise SystemExit("The sender has failed.")
-        seconds, counters = time.monotonic() - began.value, daemon.status()["counters"]
+                rows, ended = rows + int(np.count_nonzero(message.measurements.bin % step == 0)), time.monotonic()
+            reached = (message.stream and message.stream.next_sample) or 0
+        if daemon.status()["counters"]["samples_processed"] != reached:
+            raise SystemExit("Samples were lost, so the rate would mean nothing.")
         sender.join()
-    if (rows, counters["samples_processed"], counters["samples_lost"]) != (expected, instants, 0):
-        raise SystemExit(f"{rows:,} of {expected:,} rows arrived, so the rate would mean nothing.")
-    return float(instants * 4 * BINS / seconds)
+    return reached * 4 * BINS / (ended - began.value), rows / (reached // WINDOW * len(range(0, BINS, step)))
+
+
+def highest_rate(step: int, seconds: float) -> float:
+    """At which every row arrives.
+
+    Nothing holds the daemon back, so the sender slows down if the subscriber misses some.
+    """
+    rate, share = _trial(step, seconds, math.inf)
+    while share < 1:
+        rate, share = _trial(step, seconds, 0.9 * rate * share)
+    return rate
 
 
 def latencies_ms(step: int, block: int, seconds: float) -> list[float]:
@@ -85,6 +97,6 @@ def print_table(seconds: float) -> None:
     print("| Bins lit | Highest rate (MS/s) | Samples in a block | Median latency (ms) | 99th percentile (ms) |")
     print("|---:|---:|---:|---:|---:|")
     for step, block in ((50, 128), (1, 128), (1, 32)):
-        rate = f"{highest_rate(step, round(seconds * (8 if step > 1 else 4))) / 1e6:.0f}" if block == WINDOW else ""
+        rate = f"{highest_rate(step, seconds) / 1e6:.0f}" if block == WINDOW else ""
         median, high = np.percentile(latencies_ms(step, block, seconds), [50, 99])
         print(f"| {1 / step:.0%} | {rate} | {block} | {median:.1f} | {high:.1f} |", flush=True)

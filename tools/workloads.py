@@ -6,7 +6,7 @@ import numpy as np
 
 from radar_pipeline import Measurements
 from radar_pipeline.model import wrap
-from radar_pipeline.sampletypes import Array, paired
+from radar_pipeline.sampletypes import Array, dtype_named
 
 WINDOW, RATE_HZ, SNR = 128, 8000.0, 10.0
 SAMPLES = 48 * WINDOW * 8 * 1024
@@ -64,5 +64,5 @@ def generate(load: Workload) -> Data:
         tone = np.exp(1j * w[number % len(w)] * (time + number * WINDOW)).astype(np.complex64) * phasors
         window[:, :, :: load.step] += tone[..., None].view(np.float32) if is_complex else 2**0.5 * tone.real[..., None]
         out[:] = np.rint(window * _COUNTS) if "int16" in load.kind else window
-    parts = parts.reshape(-1, *shape[2:])
-    return Data(load, paired(parts[..., 0], parts[..., 1]) if is_complex else parts[..., 0], w[0], phases)
+    dtype = dtype_named(("c" if is_complex else "r") + ("i16_le" if "int16" in load.kind else "f32_le"))
+    return Data(load, parts.view(dtype).reshape(-1, load.channels, load.bins), w[0], phases)

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import queue
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -21,7 +21,9 @@ CONNECT_S = 10
 _LONELY_S = 5.0  # without a result, before it looks whether there are workers at all
 
 
-def outcomes(jobs: Sequence[Job], scheduler: str | None, workers: int | None) -> Iterator[tuple[Job, Outcome]]:
+def outcomes(
+    jobs: Sequence[Job], scheduler: str | None, workers: int | None
+) -> Generator[tuple[Job, Outcome], None, None]:
     """As each is done. Close it to cancel the rest."""
     token, killers = secrets.token_hex(8), []
     try:

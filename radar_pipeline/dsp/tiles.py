@@ -194,20 +194,25 @@ def _gather(raw: Array, origin: int, shape: Shape, has_limits: bool, tiles: Arra
                 for n in range(first, min(first + _INSTANTS, window)):
                     prefetch(raw, at + ahead)
                     if parts == 1:
-                        i = q = read(raw, at) if adjacent else pick(raw, at, tile.offsets)
+                        i = q = read(raw, at) if adjacent else _scattered(raw, at, tile)
                     else:
                         prefetch(raw, at + ahead + LANES)
                         if adjacent:
                             low, high = read(raw, at), read(raw, at + LANES)
                             i, q = evens(low, high), odds(low, high)
                         else:
-                            i, q = pick(raw, at, tile.offsets), pick(raw, at + 1, tile.offsets)
+                            i, q = _scattered(raw, at, tile), _scattered(raw, at + 1, tile)
                         store((q - level_q) * scale, values, number, row + 1, n)
                     store((i - level_i) * scale, values, number, row, n)
                     if has_limits:
                         store(smaller(smaller(i, q), load(tile.lowest)), tile.lowest)
                         store(larger(larger(i, q), load(tile.highest)), tile.highest)
                     at += instant
+
+
+@inline_kernel
+def _scattered(raw: Array, at: int, tile: Record) -> Lanes:
+    return like(raw[np.uint64(at)], raw) if tile.count == 1 else pick(raw, at, tile.offsets)
 
 
 @inline_kernel
