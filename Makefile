@@ -10,7 +10,7 @@ demo: $(VENV)/.product
 	$(BIN)/radar-pipeline demo --report build/demo.html
 
 test: setup
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: setup
 	$(BIN)/ruff check .

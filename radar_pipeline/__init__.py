@@ -8,8 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from radar_pipeline.calibrating import calibrate
     from radar_pipeline.calibration.file import Calibration
-    from radar_pipeline.calibration.measuring import calibrate
     from radar_pipeline.errors import InputError, RadarPipelineError, SettingsError
     from radar_pipeline.model import Block, Measurements, StreamInfo
     from radar_pipeline.pipeline import Pipeline, process
@@ -40,7 +40,7 @@ __all__ = [
 
 _MODULES = {
     "calibration.file": ("Calibration",),
-    "calibration.measuring": ("calibrate",),
+    "calibrating": ("calibrate",),
     "errors": ("InputError", "RadarPipelineError", "SettingsError"),
     "model": ("Block", "Measurements", "StreamInfo"),
     "solver.chain": ("Solver",),

@@ -1,25 +1,22 @@
 """The chain: blocks -> front ends -> windows -> gate -> frequency EKF -> phase filter -> measurements."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
-from radar_pipeline.calibration.applying import Corrector, check_calibration
+from radar_pipeline.calibration.applying import Corrector
 from radar_pipeline.calibration.file import Calibration
 from radar_pipeline.dsp.estimator import Estimator
-from radar_pipeline.dsp.rules import rules_for
 from radar_pipeline.dsp.windows import Windower, Windows
 from radar_pipeline.errors import InputError
 from radar_pipeline.findings import count_findings, explain_silence
 from radar_pipeline.frontends.chain import FrontEnds
-from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.frontends.plan import plan_for
-from radar_pipeline.interference import Rejector, directions_for
-from radar_pipeline.model import Block, Counters, Layout, Measurements, StreamInfo
+from radar_pipeline.interference import Rejector
+from radar_pipeline.model import Block, Counters, Measurements, StreamInfo
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
 from radar_pipeline.watching import Glimpse, Watcher
@@ -42,7 +39,7 @@ class Pipeline:
     def __init__(self, settings: SettingsLike = None) -> None:
         self.settings = as_settings(settings)
         self.counters = Counters()
-        self.calibration = load_calibration(self.settings)
+        self.calibration = Calibration.load(file) if (file := self.settings.calibration.file) else None
         self._run: _Run | None = None
         self._watchers: list[Watcher] = []
 
@@ -147,7 +144,11 @@ class _Run:
                 self._front_ends.finish(found) if found else self._nothing, batch, not rejector
             )
             for watcher in self._watchers:
-                watcher.see(Glimpse(self._plan, batch, found, self.estimator.gate_levels, self.corrector.state))
+                watcher.see(
+                    Glimpse(
+                        self._plan, self.estimator.rules, batch, found, self.estimator.gate_levels, self.corrector.state
+                    )
+                )
             if found:
                 yield found
 
@@ -189,37 +190,6 @@ def reflector_phases(pipeline: Pipeline) -> Array | None:
     """The mean phase differences so far of the reflector in `calibration.reflector_bin`."""
     reflector = pipeline._run.corrector.reflector if pipeline._run else None
     return reflector.mean_phases if reflector else None
-
-
-def load_calibration(settings: Settings) -> Calibration | None:
-    return Calibration.load(settings.calibration.file) if settings.calibration.file else None
-
-
-def check_layout(settings: Settings, layout: Layout, calibration: Calibration | None) -> None:
-    """Raises SettingsError if such a stream could not be processed."""
-    plan = plan_for(settings, layout)
-    rules_for(plan.settings, plan.slow, plan.mirrored)
-    check_calibration(calibration, plan)
-    if settings.interference.enabled:
-        directions_for(plan)
-
-
-def kernels_of(settings: Settings) -> set[str]:
-    return {settings.kernels, *["fir"] * settings.decimate.enabled}
-
-
-def warm_up(kernels: Iterable[str]) -> None:
-    """Load or compile them, so that no stream has to."""
-    examples: dict[str, dict[str, Any]] = {
-        "optimal": {"fmcw": {"enabled": True}},
-        "scenes": {"fmcw": {"enabled": True}, "estimator": {"max_tones": 2}},
-        "paper": {"fmcw": {"enabled": True}, "estimator": {"mode": "paper"}},
-    }
-    for name in kernels:
-        if name == "fir":
-            Decimator(2, 0.0, False, 1.0).process(Block(np.zeros(512), 0), follows=False)
-        else:
-            process(np.zeros((128, 1, 4)), {"stream": {"sample_rate_hz": 1}} | examples[name])
 
 
 def process(samples: Block | npt.ArrayLike, settings: SettingsLike = None) -> Measurements:

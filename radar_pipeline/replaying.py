@@ -6,8 +6,8 @@ from radar_pipeline.captures import Capture
 from radar_pipeline.errors import InputError
 from radar_pipeline.model import Block, Measurements
 from radar_pipeline.pipeline import Pipeline
+from radar_pipeline.rows import Rows
 from radar_pipeline.settings import Settings
-from radar_pipeline.solver.rows import Rows
 
 if TYPE_CHECKING:
     from radar_pipeline.solver.chain import Solver

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from radar_pipeline.dsp.rules import Rules
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.frontends.plan import Plan
 from radar_pipeline.model import Block, Measurements
@@ -21,6 +22,7 @@ class Glimpse(NamedTuple):
     """Some windows that have just been processed. It is valid only until `Watcher.see` returns."""
 
     plan: Plan
+    rules: Rules
     windows: Windows
     found: Measurements
     gate_levels: Callable[[], Array]  # (variance, floor, threshold) x bin, of the last window
@@ -60,15 +62,14 @@ class Glimpse(NamedTuple):
         values = np.roll(values, -reference, 1)
         rows = np.stack([values.real, values.imag], -1).reshape(len(values), -1) if np.iscomplexobj(values) else values
         found = self.found[(self.found.bin == bin_) & (self.found.start_sample == start)]
-        is_paper, band = settings.estimator.mode == "paper", settings.estimator.band_hz
-        middle = (max(-band[0], band[1]) if band[0] < 0 < band[1] else sum(band)) / 2 if band else self.plan.rate_hz / 4
+        is_paper = settings.estimator.mode == "paper"
         return {
             "bin": bin_,
             "start_sample": start,
             "samples": np.ascontiguousarray(rows[:, :_MOST_ROWS].T, np.float64),
             "whitened": settings.interference.enabled,
             "alpha": float(found.alpha[0]) if len(found) else None,
-            "first_alpha": float(np.cos(2 * np.pi * middle / self.plan.rate_hz)) if is_paper else None,
+            "first_alpha": float(np.cos(self.rules.middle)) if is_paper else None,
             "phase_delay": PHASE_DELAY * is_paper,
         }
 

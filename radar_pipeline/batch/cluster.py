@@ -13,7 +13,7 @@ from radar_pipeline.batch.worker import Outcome, scratch_files, work
 from radar_pipeline.dsp.threads import usable_cores
 from radar_pipeline.errors import RadarPipelineError, SettingsError
 from radar_pipeline.extras import require
-from radar_pipeline.pipeline import kernels_of, warm_up
+from radar_pipeline.preflight import kernels_of, warm_up
 
 log = logging.getLogger(__name__)
 

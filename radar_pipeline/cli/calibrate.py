@@ -20,7 +20,7 @@ def calibrate(
     bin_: Annotated[int | None, typer.Option("--bin", min=0, help="Its range bin. [default: the strongest]")] = None,
 ) -> None:
     """Measure each channel's gain and phase offset."""
-    from radar_pipeline.calibration import measuring
+    from radar_pipeline import calibrating
     from radar_pipeline.captures import open_captures
 
     settings = settings_from(config, overrides)
@@ -29,7 +29,7 @@ def calibrate(
         raise InputError(capture.damage)
     if output.exists() and any(output.samefile(file) for file in [*capture.files, *filter(None, [config])]):
         raise InputError(f"-o {output} is the capture, or the settings")
-    found = measuring.calibrate(
+    found = calibrating.calibrate(
         capture.blocks(), settings, azimuth_deg=azimuth_deg, elevation_deg=elevation_deg, bin=bin_
     )
     found.save(output)

@@ -65,7 +65,7 @@ def replay(
     with contextlib.ExitStack() as stack:
         write = stack.enter_context(results_file(output, capture.files)) if output else RowPrinter()
         from radar_pipeline.findings import summary
-        from radar_pipeline.pipeline import check_layout
+        from radar_pipeline.preflight import check_layout
         from radar_pipeline.replaying import Replay
 
         chain, page, stage = Replay(settings, emit.value), None, None

@@ -12,7 +12,7 @@ import orjson
 from radar_pipeline.command import write_out
 from radar_pipeline.model import Measurements
 from radar_pipeline.results import jsonl, table
-from radar_pipeline.solver.rows import Rows
+from radar_pipeline.rows import Rows
 
 _SILENCE_S = 3.0
 

@@ -51,11 +51,10 @@ class Collector:
             return None
         slots, flags = self._slots[:rows], self._flags[:rows]
         window, place = slots // self._slots_in_window, slots // rules.tones
-        w, w_std, alpha, reference_std, snr, drift = self._common[:, :rows]
-        difference, std, amplitude = self._channels[:, :rows]
-        w *= self._hz_per_radian
-        w_std *= self._hz_per_radian
-        drift *= 2 * np.pi * self._hz_per_radian**2
+        common, channels = self._common[:, :rows], self._channels[:, :rows]
+        common[table.FREQUENCY] *= self._hz_per_radian
+        common[table.FREQUENCY_STD] *= self._hz_per_radian
+        common[table.DRIFT] *= 2 * np.pi * self._hz_per_radian**2
         time_ns: Any = windows.time_ns[window]
         return Measurements(
             bin=place - window * rules.shape.bins + rules.first_bin,
@@ -63,19 +62,19 @@ class Collector:
             start_sample=windows.start_sample[window],
             n_samples=np.full(rows, rules.shape.window),
             time_ns=np.ma.MaskedArray(time_ns, time_ns == NO_TIME),
-            frequency_hz=w,
-            frequency_std_hz=w_std,
-            alpha=alpha,
-            phase_diff_rad=difference,
-            phase_diff_std_rad=std,
-            reference_std_rad=reference_std,
-            amplitude=amplitude,
-            snr_db=10 * np.log10(snr),
+            frequency_hz=common[table.FREQUENCY],
+            frequency_std_hz=common[table.FREQUENCY_STD],
+            alpha=common[table.ALPHA],
+            phase_diff_rad=channels[_DIFFERENCE],
+            phase_diff_std_rad=channels[_STD],
+            reference_std_rad=common[table.REFERENCE_STD],
+            amplitude=channels[_AMPLITUDE],
+            snr_db=10 * np.log10(common[table.SNR]),
             poor_fit=flags & table.POOR_FIT != 0,
             clipped=flags & table.CLIPPED != 0,
             calibrated=np.zeros(rows, np.bool_),
             range_m=np.full(rows, np.nan),
-            drift_hz_per_s=drift,
+            drift_hz_per_s=common[table.DRIFT],
             model_based=np.zeros(rows, np.bool_),
         )
 

@@ -5,8 +5,9 @@ import hashlib
 import logging
 import sys
 import threading
+import time
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -21,6 +22,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Kernels allocate nothing, so they need no reference counts, which would cost an atomic operation for every array
 # passed. Division by zero gives infinity or NaN, as in numpy.
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+_WAIT_S, _QUIET_WAITS, _MOST_WAITS = 0.05, 60, 3600
 
 _lock = threading.Lock()
 _entries: dict[Callable[..., Any], tuple[Any, Any]] = {}  # numba's dispatcher, which owns the code, and its entry point
@@ -85,16 +88,38 @@ def _through_cache(function: Callable[..., Any], signature: tuple[Any, ...]) -> 
     entry = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
     folder, pattern = Path(entry.stats.cache_path), f"*.{function.__qualname__}-*.py3{sys.version_info.minor}*.nb[ic]"
     checksum = folder / f"{function.__qualname__}-py{sys.version_info.minor}.sha256"
-    files = list(folder.glob(pattern))
-    if files and not (checksum.is_file() and checksum.read_bytes() == _digest(files).encode()):
-        log.warning("The kernel cache in %s is damaged, and is being replaced.", folder)
-        for file in files:
-            file.unlink(missing_ok=True)
-    entry.compile(signature)
-    if entry.stats.cache_misses:
-        with contextlib.suppress(OSError):
-            checksum.write_text(_digest(list(folder.glob(pattern))))
+    with _in_turn(checksum.with_suffix(".lock")):
+        files = list(folder.glob(pattern))
+        if files and not (checksum.is_file() and checksum.read_bytes() == _digest(files).encode()):
+            log.warning("The kernel cache in %s is damaged, and is being replaced.", folder)
+            for file in files:
+                file.unlink(missing_ok=True)
+        entry.compile(signature)
+        if entry.stats.cache_misses:
+            with contextlib.suppress(OSError):
+                checksum.write_text(_digest(list(folder.glob(pattern))))
     return entry
+
+
+@contextlib.contextmanager
+def _in_turn(lock: Path) -> Iterator[None]:
+    """Of processes that start together, one compiles and the others load.
+
+    A lock that is stuck is ignored in the end.
+    """
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):  # a system without such locks
+            import fcntl
+
+            file = stack.enter_context(lock.open("a"))
+            for attempt in range(_MOST_WAITS):
+                with contextlib.suppress(BlockingIOError):
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                if attempt == _QUIET_WAITS:
+                    log.warning("Waiting for another process that is compiling the kernels.", extra={"notice": True})
+                time.sleep(_WAIT_S)
+        yield
 
 
 def _digest(files: list[Path]) -> str:

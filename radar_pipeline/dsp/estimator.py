@@ -51,7 +51,7 @@ class _Batch(NamedTuple):
 
 class Estimator:
     def __init__(self, settings: Settings, layout: Layout, mirrored: bool, counters: Counters) -> None:
-        self._rules = rules = rules_for(settings, layout, mirrored)
+        self.rules = rules = rules_for(settings, layout, mirrored)
         self._hz_per_radian, self._counters = (layout.sample_rate_hz or 1.0) / (2 * np.pi), counters
         self._edges = split_bins(settings, layout.bins)
         self._tallies = [np.zeros(1, gate.TALLY) for _ in self._edges[1:]]
@@ -66,7 +66,7 @@ class Estimator:
         self._dtype, self._windows_done = layout.dtype, 0
 
     def process(self, windows: Windows) -> Measurements | None:
-        collector, count = Collector(self._rules, windows, self._hz_per_radian), len(windows.offsets)
+        collector, count = Collector(self.rules, windows, self._hz_per_radian), len(windows.offsets)
         # The calling thread takes a share of a single batch. With several it collects, while the workers run ahead.
         is_threaded = len(self._shards) > 1 and count * self._window_samples >= _THREAD_SAMPLES
         own = int(count <= self._batch) if is_threaded else len(self._shards)
@@ -90,12 +90,12 @@ class Estimator:
         if not tally["strongest_ratio"]:
             return None
         variance = float(tally["strongest_variance"])
-        bin_ = self._rules.first_bin + first + int(tally["strongest_bin"])
+        bin_ = self.rules.first_bin + first + int(tally["strongest_bin"])
         return Strongest(bin_, variance, variance / float(tally["strongest_ratio"]))
 
     def gate_levels(self) -> Array:
         """(variance, floor, threshold) x bin, after the last window."""
-        return np.hstack([gate.levels(*shard.gate_and_variance(), self._rules.thresholds) for shard in self._shards])
+        return np.hstack([gate.levels(*shard.gate_and_variance(), self.rules.thresholds) for shard in self._shards])
 
     def _start(self, windows: Windows, own: int) -> _Batch:
         """Run the first `own` shards here, and hand the others to workers."""

@@ -172,11 +172,10 @@ def _reset(job: _Job, bin_: int) -> None:
     for k in range(len(variance)):
         bins.noise[bin_, k] = bins.gate.floor[bin_, k] if variance[k] > 0 else 0.0
         total += bins.noise[bin_, k]
-    middle = max(-rules.low, rules.high) / 2 if rules.low < 0 < rules.high else (rules.low + rules.high) / 2
     state = bins.ekf[bin_]
     for i in range(len(state)):
         state[i] = 0.0
-    state[0], state[1] = math.cos(middle), 1.0
+    state[0], state[1] = math.cos(rules.middle), 1.0
     state[2] = state[4] = rules.shape.parts * gate.count_live(variance) / total  # P = identity, in the tile's units
     for which in range(2):
         for row in range(bins.sums.shape[2]):

@@ -20,6 +20,7 @@ class Rules(NamedTuple):
     reference: int
     low: float  # the band searched, in radians a sample
     high: float
+    middle: float  # of the band, or of its longer side if it spans 0: where paper mode starts
     has_band: bool
     is_spectral: bool
     seeks_weak: bool  # seeds come from a spectrum with no taper
@@ -61,6 +62,7 @@ def rules_for(settings: Settings, layout: Layout, mirrored: bool) -> Rules:
         reference=reference,
         low=low,
         high=high,
+        middle=max(-low, high) / 2 if low < 0 < high else (low + high) / 2,
         has_band=has_band,
         is_spectral=is_spectral,
         seeks_weak=is_spectral and not has_band,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline.dsp import background, colour, frequency, gate, optimal, spectrum, tiles, verdict
+from radar_pipeline.dsp import background, colour, frequency, gate, optimal, outcome, spectrum, tiles, verdict
 from radar_pipeline.dsp import joint as tones
 from radar_pipeline.dsp.compiler import compiled, kernel
 from radar_pipeline.dsp.fitting import SETTLED, allowed, is_settled
@@ -87,7 +87,7 @@ def _run_tile(job: Job, scene: _Scene, count: int, slots: int) -> None:
         _offer(job, scene, lane, slots)
     for which in range(2):
         for tone in range(len(scene.accepted)):
-            verdict.publish(job, scene.fits[which, tone])
+            outcome.publish(job, scene.fits[which, tone])
 
 
 @kernel
@@ -292,7 +292,7 @@ def _strength(fit: Record, floor: Array, lane: int) -> float:
 def _offer(job: Job, scene: _Scene, lane: int, slots: int) -> None:
     """The strongest first."""
     floor, bin_, rank = job.work.floor, job.work.tiles[0].bin[lane], 0
-    verdict.teach_gate(job, floor, lane)
+    outcome.teach_gate(job, floor, lane)
     for _ in range(len(scene.accepted)):
         best, most = -1, -1.0
         for tone in range(len(scene.accepted)):
@@ -304,5 +304,5 @@ def _offer(job: Job, scene: _Scene, lane: int, slots: int) -> None:
         fit = scene.fits[code % 2, best]
         poor = code >= 2 or not is_settled(fit, lane, SETTLED)
         slot = (slots + bin_) * len(scene.accepted) + rank
-        verdict.offer(job, fit, lane, poor, floor, slot)
+        outcome.offer(job, fit, lane, poor, floor, slot)
         rank += job.out.flags[slot] != 0

@@ -21,6 +21,7 @@ from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 
 PLAIN, TAPERED = range(2)
+DOUBT_WINDOWS = 8  # for which a bin is not tracked after its residual was found not to be white
 
 # frequency is NaN while the bin holds no tone. doubt counts the windows that must pass before it is tracked again.
 LOCK = np.dtype([("frequency", np.float64), ("doubt", np.int64)], align=True)

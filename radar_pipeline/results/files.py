@@ -10,7 +10,7 @@ from radar_pipeline.errors import InputError
 from radar_pipeline.model import Measurements
 from radar_pipeline.results.jsonl import JsonlWriter
 from radar_pipeline.results.tabular import CsvWriter, ParquetWriter
-from radar_pipeline.solver.rows import Rows
+from radar_pipeline.rows import Rows
 
 log = logging.getLogger(__name__)
 

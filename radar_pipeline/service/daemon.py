@@ -13,7 +13,7 @@ import zmq
 
 from radar_pipeline.errors import RadarPipelineError
 from radar_pipeline.logs import set_up_logging
-from radar_pipeline.pipeline import kernels_of, warm_up
+from radar_pipeline.preflight import kernels_of, warm_up
 from radar_pipeline.service import metrics
 from radar_pipeline.service.load import LoadMeter
 from radar_pipeline.service.notify import Notifier
@@ -186,7 +186,7 @@ class _Daemon:
     def _warm_up_for(self, settings: Settings) -> None:
         """Another process fills the cache while the stream goes on under the old settings, so that we only load."""
         if missing := kernels_of(settings) - self._warm:
-            program = f"from radar_pipeline.pipeline import warm_up; warm_up({sorted(missing)})"
+            program = f"from radar_pipeline.preflight import warm_up; warm_up({sorted(missing)})"
             with subprocess.Popen([sys.executable, "-c", program], stderr=subprocess.DEVNULL) as compiler:
                 log.info("Preparing the kernels that the new settings need.")
                 while compiler.poll() is None:

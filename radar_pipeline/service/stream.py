@@ -7,7 +7,8 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from radar_pipeline.model import Block, Measurements, StreamInfo
-from radar_pipeline.pipeline import Pipeline, check_layout, watch
+from radar_pipeline.pipeline import Pipeline, watch
+from radar_pipeline.preflight import check_layout
 from radar_pipeline.sampletypes import name_of
 from radar_pipeline.service.admission import Admission
 from radar_pipeline.service.backlog import Backlog, Waiting

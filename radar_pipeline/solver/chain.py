@@ -11,10 +11,10 @@ import numpy as np
 from radar_pipeline.errors import InputError, SettingsError
 from radar_pipeline.geometry import positions_wavelengths
 from radar_pipeline.model import Measurements, StreamInfo
+from radar_pipeline.rows import Rows
 from radar_pipeline.settings import SettingsLike, as_settings
 from radar_pipeline.solver.bearings import BearingFinder, Bearings
 from radar_pipeline.solver.positions import positions
-from radar_pipeline.solver.rows import Rows
 from radar_pipeline.solver.tracker import Tracker
 
 log = logging.getLogger(__name__)

@@ -4,10 +4,10 @@ import numpy as np
 
 from radar_pipeline.geometry import LIGHT_M_S, direction, direction_slopes
 from radar_pipeline.model import Measurements, StreamInfo, wrap
+from radar_pipeline.rows import Rows
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 from radar_pipeline.solver.bearings import Bearings
-from radar_pipeline.solver.rows import Rows
 
 _ONE_BIN_STD, _CENTROID_STD = 12**-0.5, 0.15  # of range, in bins
 _SAME_DEVIATIONS = 4.0
@@ -72,7 +72,8 @@ def positions(found: Measurements, bearings: Bearings, settings: Settings, strea
 
     unit = direction(azimuth, elevation)
     turns = direction_slopes(azimuth, elevation)
-    across = range_m[:, None, None] * np.stack(turns[: angles.shape[1]], -1)
+    reach_m = np.where(range_m >= 0, range_m, np.nan)  # a bin before zero range would be placed behind the radar
+    across = reach_m[:, None, None] * np.stack(turns[: angles.shape[1]], -1)
     spread = (
         across @ covariance @ across.swapaxes(1, 2)
         + range_std[:, None, None] ** 2 * unit[:, :, None] * unit[:, None, :]
@@ -98,7 +99,7 @@ def positions(found: Measurements, bearings: Bearings, settings: Settings, strea
         "range_std_m": range_std,
         "radial_velocity_m_s": -found.frequency_hz * m_s_per_hz,
         "radial_velocity_std_m_s": found.frequency_std_hz * m_s_per_hz,
-        "position_m": range_m[:, None] * unit,
+        "position_m": reach_m[:, None] * unit,
         "position_covariance_m2": spread,
         "bins": bins,
         "snr_db": found.snr_db,

@@ -7,11 +7,11 @@ from scipy import special
 from scipy.optimize import linear_sum_assignment
 
 from radar_pipeline.geometry import direction
+from radar_pipeline.rows import Rows
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings.solver import Tracking
 from radar_pipeline.solver.filters import TrackingFilter, squared_distance
 from radar_pipeline.solver.models import RadarModel
-from radar_pipeline.solver.rows import Rows
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +54,8 @@ class Tracker:
             sample - tracks["seen_sample"] < (_TENTATIVE_MISSES + 2) * window,
         )
         self._keep(is_alive)
+        if not (is_placed := ~np.isnan(seen.position_m[:, 0])).all():
+            seen = seen[is_placed]
         if len(seen):
             self._take(seen, time_s, sample)
         confirmed = np.flatnonzero(self._tracks["id"])

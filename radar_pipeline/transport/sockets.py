@@ -50,9 +50,15 @@ def endpoint_list(endpoints: str | Sequence[str] | None, default: str) -> list[s
 
 
 def free_endpoints(count: int) -> list[str]:
-    """Loopback endpoints that nothing listens on just now."""
+    """Loopback endpoints that nothing listens on.
+
+    A connection to each is left in TIME_WAIT, which keeps the system from giving the port to anyone else for a minute.
+    """
     with contextlib.ExitStack() as stack:
         probes = [stack.enter_context(plain_sockets.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        for probe in probes:
+            with plain_sockets.create_connection(probe.getsockname()):
+                probe.accept()[0].close()
         return [f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes]
 
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -18,8 +19,9 @@ print(compiled(double, 1)(21))
 
 @pytest.fixture
 def start(tmp_path):
+    (tmp_path / "program.py").write_text(PROGRAM)
+
     def start(cache=tmp_path / "cache"):
-        (tmp_path / "program.py").write_text(PROGRAM)
         environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "XDG_CACHE_HOME": str(cache)}
         done = subprocess.run(
             [sys.executable, tmp_path / "program.py"], env=environment, capture_output=True, text=True
@@ -33,6 +35,12 @@ def start(tmp_path):
 def test_only_the_first_compile_is_announced(start):
     assert "Compiling" in start()
     assert start() == ""
+
+
+def test_of_processes_that_start_together_one_compiles(start):
+    with ThreadPoolExecutor(3) as threads:
+        said = "".join(threads.map(lambda _: start(), range(3)))
+    assert (said.count("Compiling"), said.count("damaged")) == (1, 0)
 
 
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])

@@ -11,9 +11,9 @@ from scenes import RATE_HZ, nested, noise, rms, tone
 
 from radar_pipeline import Block, Pipeline, Solver, Subscriber
 from radar_pipeline.movers import geometry_of, place
+from radar_pipeline.rows import Rows
 from radar_pipeline.settings.scene import Mover, Scene
 from radar_pipeline.simulation import Simulator
-from radar_pipeline.solver.rows import Rows
 from radar_pipeline.transport.sockets import free_endpoints
 
 WINDOW_S = 128 / RATE_HZ
@@ -54,6 +54,16 @@ def test_a_slow_target_in_one_bin_keeps_the_error_of_that_bin(rng):
     samples = noise(rng, (30 * 128, 4, 32))
     samples[..., 20:21] += tone(len(samples), -0.1, np.zeros((4, 1)), 20)  # receding at 0.8 m/s
     assert tracked([samples]).covariance[-1, 0, 0] == pytest.approx(1 / 12, rel=0.1)
+
+
+def test_a_bin_before_zero_range_is_not_placed_behind_the_radar(rng):
+    samples = noise(rng, (8 * 128, 4, 8))
+    samples[..., 1:2] += tone(len(samples), -0.1, np.zeros((4, 1)), 20)
+    settings = SETTINGS | {"range": {"first_m": -3, "step_m": 1}}
+    pipeline = Pipeline(settings)
+    positions, tracks = Solver(settings).push(pipeline.push(samples), pipeline.stream)
+    assert (positions.range_m.tolist(), len(tracks)) == ([-2] * 8, 0)
+    assert np.isnan(positions.position_m).all()
 
 
 @pytest.mark.parametrize(("silent_s", "ids"), [(1.8, 1), (2.2, 2)])
