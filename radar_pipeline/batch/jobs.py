@@ -6,6 +6,7 @@ finished nor overwrites one that came from something else. docs/scaling.md gives
 
 import codecs
 import hashlib
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,8 +14,7 @@ from typing import Any
 
 import orjson
 
-from radar_pipeline.captures import Capture, open_capture, resolved
-from radar_pipeline.captures.sigmf_sets import DATA, META
+from radar_pipeline.captures import Capture, open_capture, usual_name
 from radar_pipeline.errors import InputError
 from radar_pipeline.settings import Settings
 
@@ -81,19 +81,15 @@ def jobs_for(paths: Sequence[Path], folder: Path, settings: Settings, emit: str)
         settings = settings.model_copy(update={"runtime": settings.runtime.model_copy(update={"threads": 1})})
     jobs: dict[str, Job] = {}
     for path in paths:
-        capture = resolved(path).absolute()
+        capture = usual_name(path, settings).absolute()
         job = Job(str(path), capture, folder.absolute() / f"{capture.stem}.jsonl", settings, emit)
         other = jobs.setdefault(capture.stem.casefold(), job)  # some file systems ignore case
-        if _identity(other.capture) != _identity(capture):
+        if os.path.realpath(other.capture) != os.path.realpath(capture):
             raise InputError(
                 f"{other.name} and {path} would both be written to {folder / job.output.name}; "
                 "rename one, or give them different --out-dir folders"
             )
     return list(jobs.values())
-
-
-def _identity(path: Path) -> Path:
-    return (path.with_suffix(META) if path.suffix == DATA else path).resolve()
 
 
 def _fingerprint(files: Sequence[Path]) -> str:

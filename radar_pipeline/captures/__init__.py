@@ -12,11 +12,15 @@ from radar_pipeline.model import Block
 from radar_pipeline.sampletypes import is_complex, paired
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
 
-__all__ = ["Capture", "open_capture", "open_captures", "resolved"]
+__all__ = ["Capture", "open_capture", "open_captures", "usual_name"]
+
+
+def _is_dca1000(settings: Settings) -> bool:
+    return settings.dca1000 != type(settings.dca1000)()
 
 
 def _open_bin(path: Path, settings: Settings) -> Capture:
-    is_dca1000 = settings.dca1000 != type(settings.dca1000)()
+    is_dca1000 = _is_dca1000(settings)
     if is_dca1000 and settings.capture.dtype:
         raise SettingsError(f"{path} could be raw samples or a DCA1000 capture; set capture.dtype or dca1000, not both")
     return (dca1000.open_dca1000 if is_dca1000 else raw.open_raw)(path, settings)
@@ -54,17 +58,25 @@ def open_captures(paths: Sequence[Path], settings: SettingsLike = None) -> Captu
     return Capture(files, sum(capture.length for capture in captures), blocks, damage or None)
 
 
-def resolved(path: Path) -> Path:
+def _with_ending(path: Path) -> Path:
     """A SigMF recording may be named without its ending."""
     with_ending = f"{path}{sigmf_sets.META}"
     return Path(with_ending) if not os.path.exists(path) and os.path.exists(with_ending) else path  # noqa: PTH110
+
+
+def usual_name(path: Path, settings: Settings) -> Path:
+    """One name for a capture that has several files, whichever of them is given."""
+    path = _with_ending(path)
+    usual = path.with_suffix(sigmf_sets.META) if path.suffix == sigmf_sets.DATA else path
+    usual = dca1000.first_of_set(usual) if _is_dca1000(settings) else usual
+    return usual if os.path.exists(usual) and os.path.exists(path) else path  # noqa: PTH110
 
 
 def open_capture(path: Path, settings: SettingsLike = None) -> Capture:
     """Check a file's header and size. Samples are read only as the capture's blocks are asked for."""
     checked = as_settings(settings)
     try:
-        path = resolved(path)
+        path = _with_ending(path)
         if not path.stat().st_size and path.is_file():
             raise InputError(f"{path} is empty")
         if not path.is_file():

@@ -17,11 +17,16 @@ from radar_pipeline.model import Block
 from radar_pipeline.settings import Settings
 
 _RECORD = struct.Struct("<II6s")  # packet number, payload length, byte counter
+_PART = re.compile(r"(.*_raw_)\d+\.bin", re.IGNORECASE)  # a long capture is split into NAME_Raw_0.bin and so on
+
+
+def first_of_set(path: Path) -> Path:
+    match = _PART.fullmatch(path.name)
+    return path.with_name(f"{match[1]}0{path.suffix}") if match else path
 
 
 def _whole_set(path: Path) -> list[Path]:
-    """A long capture is split by size into NAME_Raw_0.bin, NAME_Raw_1.bin and so on."""
-    match = re.fullmatch(r"(.*_raw_)\d+\.bin", path.name, re.IGNORECASE)
+    match = _PART.fullmatch(path.name)
     if match is None:
         return [path]
     pattern = re.compile(re.escape(match[1][:-5]) + r"(?i:_raw_)(\d+)(?i:\.bin)")

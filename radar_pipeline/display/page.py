@@ -6,18 +6,9 @@ from typing import Any
 
 import orjson
 
-from radar_pipeline.errors import InputError
-
 
 def encoded(data: object) -> bytes:
     return orjson.dumps(data, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS)
-
-
-def require_bokeh() -> None:
-    try:
-        import bokeh  # noqa: F401
-    except ImportError:
-        raise InputError("the report and the monitor need Bokeh: pip install 'radar-pipeline[display]'") from None
 
 
 def page(view: dict[str, Any] | None) -> bytes:

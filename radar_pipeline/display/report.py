@@ -10,9 +10,10 @@ import yaml
 
 from radar_pipeline.display import views
 from radar_pipeline.display.history import MOST_EXCERPTS, History
-from radar_pipeline.display.page import page, require_bokeh
+from radar_pipeline.display.page import page
 from radar_pipeline.display.summary import ambiguity, view_of
 from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.extras import require
 from radar_pipeline.model import Block
 from radar_pipeline.pipeline import Pipeline, watch
 from radar_pipeline.sampletypes import Array
@@ -29,7 +30,7 @@ class Report:
     """`length` is the number of instants to come."""
 
     def __init__(self, path: Path, pipeline: Pipeline, length: int, bin_: int | None = None) -> None:
-        require_bokeh()
+        require("bokeh", "display")
         if path.suffix.lower() not in (".html", ".htm") or path.is_dir() or not path.parent.is_dir():
             raise InputError(f"--report {path}: it must name an .html file in a folder that exists")
         self._path, self._pipeline, self._length = path, pipeline, length

@@ -6,7 +6,8 @@ import threading
 from urllib.parse import SplitResult, parse_qs
 
 from radar_pipeline.display.monitor import Monitor
-from radar_pipeline.display.page import encoded, page, require_bokeh
+from radar_pipeline.display.page import encoded, page
+from radar_pipeline.extras import require
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.sockets import is_loopback
 from radar_pipeline.transport.subscriber import Subscriber
@@ -17,7 +18,7 @@ log = logging.getLogger(__name__)
 
 def serve(settings: Settings, endpoint: str, host: str, port: int) -> None:
     """Run until interrupted."""
-    require_bokeh()
+    require("bokeh", "display")
     monitor, lock, html = Monitor(settings, endpoint), threading.Lock(), page(None)
 
     def answer(url: SplitResult) -> Reply:

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from radar_pipeline.errors import InputError
-from radar_pipeline.geometry import direction, steering_vector
+from radar_pipeline.geometry import direction_slopes, steering_vector
 from radar_pipeline.sampletypes import Array
 
 FEWEST_CHANNELS = 3
@@ -65,7 +65,7 @@ class Directions:
         ].copy()
         for step in range(_STEPS + 1):  # Gauss-Newton
             azimuth, elevation = angles
-            turns = [direction(azimuth + np.pi / 2) * np.cos(elevation), direction(azimuth, elevation + np.pi / 2)]
+            turns = direction_slopes(azimuth, elevation)
             slopes = 2 * np.pi * self.positions @ np.transpose(turns[: self.angles])  # of each phase against each angle
             wave = steering_vector(self.positions, azimuth, elevation)
             seen, tangent = whitener @ wave, whitener @ (1j * slopes * wave[:, None])

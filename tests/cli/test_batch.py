@@ -118,6 +118,11 @@ def test_a_capture_under_several_names_is_one_job(tmp_path, out):
         (tmp_path / f"day.1{ending}").touch()
     paths = [tmp_path / name for name in ("day.1", "day.1.sigmf-data", "day.1.sigmf-meta", "out/../day.1.sigmf-meta")]
     assert [job.output.name for job in jobs_for(paths, out, SETTINGS, "phase")] == ["day.1.jsonl"]
+    parts = [tmp_path / f"adc_Raw_{number}.bin" for number in (1, 0)]
+    for part in parts:
+        part.touch()
+    assert len(jobs_for(parts, out, Settings(dca1000={"lanes": 2}), "phase")) == 1
+    assert len(jobs_for(parts, out, Settings(capture={"dtype": "ri16_le"}), "phase")) == 2
 
 
 def test_a_result_of_something_else_is_neither_trusted_nor_replaced(captures, out, tmp_path):

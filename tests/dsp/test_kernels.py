@@ -6,9 +6,10 @@ import re
 import numba
 import numpy as np
 import pytest
-from scenes import KINDS, noise
+from scenes import KINDS, nested, noise
 
-from radar_pipeline.dsp import frequency, gate, levels, phase, spectrum, tiles
+from radar_pipeline import Pipeline
+from radar_pipeline.dsp import frequency, gate, levels, optimal, paper, phase, scenes, spectrum, tiles
 from radar_pipeline.dsp.lanes import LANES, aligned_zeros, load, store
 from radar_pipeline.sampletypes import dtype_named
 
@@ -63,6 +64,23 @@ def test_spectrum_equals_numpys(rng, kind, length, drift):
     expected = (np.abs(np.fft.fft(samples * taper[:, None], len(work.power), axis=1)) ** 2).sum(0)
     expected = expected[: spectrum.used_points(work, shape)]
     np.testing.assert_allclose(work.power[: len(expected)] * (work.hann**2).sum() * shape.parts, expected, rtol=2e-5)
+
+
+@pytest.mark.parametrize("module", [optimal, scenes, paper])
+def test_every_call_has_the_types_that_were_compiled(rng, monkeypatch, module):
+    """Nothing checks them at run time."""
+    seen, mode = set(), {scenes: {"estimator__max_tones": 2}, paper: {"estimator__mode": "paper"}}.get(module, {})
+    monkeypatch.setattr(module, "compiled", lambda _, *given: seen.add(numba.typeof(given)) or (lambda *_: None))
+    whole_numbers = {"gate__threshold": 1, "estimator__noise_variance": 1, "estimator__frequency_range_hz": [9, 99]}
+    for name, bins, flat in (
+        ("rf32_le", 1, {}),
+        ("ci16_be", 40, whole_numbers),
+        ("cu8", 3, {"stream__frame_samples": 64}),
+    ):
+        samples, pipeline = stored(rng, (700, 2, bins), name)[0], Pipeline(nested(**mode, **flat))
+        for part in (samples[:5], samples[5:600:2], np.asfortranarray(samples)):
+            pipeline.push(part)
+    assert len(seen) == 1
 
 
 def test_turn_equals_numpys():
