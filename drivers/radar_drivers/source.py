@@ -83,7 +83,7 @@ def drive(source: Source, endpoints: list[str] | None, settings: Settings, drop:
             sender.send(block)
     counts = {
         "lost by the source": ledger.lost,
-        "dropped here": sender.samples_dropped,
+        "not sent to every daemon" if len(endpoints or ()) > 1 else "dropped here": sender.samples_dropped,
         "breaks of unknown length": ledger.breaks,
         "restarts": ledger.restarts,
     } | {f"skipped as {reason}": count for reason, count in source.skipped.items()}

@@ -4,12 +4,14 @@ import contextlib
 import logging
 import queue
 import secrets
+import signal
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
+from multiprocessing import resource_tracker
 from typing import Any
 
 from radar_pipeline.batch.jobs import Job
-from radar_pipeline.batch.worker import Outcome, scratch_files, work
+from radar_pipeline.batch.worker import Outcome, remove_scratch, work
 from radar_pipeline.dsp.threads import usable_cores
 from radar_pipeline.errors import RadarPipelineError, SettingsError
 from radar_pipeline.extras import require
@@ -25,6 +27,8 @@ def outcomes(
     jobs: Sequence[Job], scheduler: str | None, workers: int | None
 ) -> Generator[tuple[Job, Outcome], None, None]:
     """As each is done. Close it to cancel the rest."""
+    if not jobs:
+        return
     token, killers = secrets.token_hex(8), []
     try:
         with _client(jobs, scheduler, workers) as client:
@@ -38,33 +42,56 @@ def outcomes(
                 ((_, outcome),) = _run(client, [job], token)
                 yield job, outcome or Outcome(failure="every worker that tried it died, perhaps for lack of memory")
     finally:
-        for path in scratch_files(jobs[0].output.parent, token):
-            path.unlink(missing_ok=True)
+        for job in jobs:
+            remove_scratch(job, token)
 
 
 @contextlib.contextmanager
 def _client(jobs: Sequence[Job], scheduler: str | None, workers: int | None) -> Iterator[Any]:
     distributed = require("distributed", "batch")
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # what matters of it is reported for each capture
+    noisy = logging.getLogger("distributed")  # what matters of its log is reported for each capture
+    noisy.handlers, noisy.propagate = [logging.NullHandler()], False
     with contextlib.ExitStack() as stack:
         if scheduler is None:
             warm_up(kernels_of(jobs[0].settings))  # once, and not in every worker
-            cluster = distributed.LocalCluster(
-                n_workers=min(workers or usable_cores(), len(jobs)),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                memory_limit=None,
-                silence_logs=logging.CRITICAL,
-            )
-            yield stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
+            with _interrupts_held():
+                cluster = distributed.LocalCluster(
+                    n_workers=min(workers or usable_cores(), len(jobs)),
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard": False},
+                    memory_limit=None,
+                    silence_logs=logging.CRITICAL,
+                )
+                client = stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
+            yield client
             return
         try:
             client = distributed.Client(scheduler, timeout=CONNECT_S, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise SettingsError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
         yield stack.enter_context(client)
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """A cluster that is half started cannot be closed. Its workers inherit the mask, so Ctrl-C reaches only us."""
+    resource_tracker.ensure_running()  # or else it would start later, and clear the mask
+    held: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda number, _: held.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if held:
+        signal.raise_signal(held[0])
 
 
 def _run(client: Any, jobs: Sequence[Job], token: str) -> Iterator[tuple[Job, Outcome | None]]:

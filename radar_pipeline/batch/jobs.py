@@ -37,6 +37,11 @@ class Job:
     def receipt(self) -> Path:
         return self.output.parent / WORK_FOLDER / f"{self.output.stem}.json"
 
+    @property
+    def scratch(self) -> Path:
+        """Where its files lie until they are whole."""
+        return self.output.parent / WORK_FOLDER / "unfinished" / self.output.name
+
     def origin(self, capture: Capture) -> dict[str, Any]:
         """All that the results depend on. A setting at its default is left out, so a new one does not date them."""
         leave_out: Any = {"input", "output", "record", "metrics", "log", "security", "simulation", "runtime"}
@@ -63,13 +68,14 @@ class Job:
         if (recorded := self.recorded_origin()) is None:
             raise InputError(f"{self.receipt} is damaged; give --force to make {self.output.name} again")
         now = self.origin(open_capture(self.capture, self.settings))
-        changed = [key for key, value in now.items() if recorded.get(key) != value]
-        if changed:
-            what = {"capture": "from another capture", "settings": "with other settings", "emit": "with another --emit"}
-            raise InputError(
-                f"{self.output.name} was made {what[changed[0]]}; give --force to replace it, or another --out-dir"
-            )
-        return True
+        before = recorded.get("settings")
+        if differing := _differences(before if isinstance(before, dict) else {}, now["settings"]):
+            how = f"with another {differing[0]}"
+        elif recorded != now:
+            how = "with another --emit" if recorded.get("capture") == now["capture"] else "from another capture"
+        else:
+            return True
+        raise InputError(f"{self.output.name} was made {how}; give --force to replace it, or another --out-dir")
 
 
 def jobs_for(paths: Sequence[Path], folder: Path, settings: Settings, emit: str) -> list[Job]:
@@ -90,6 +96,20 @@ def jobs_for(paths: Sequence[Path], folder: Path, settings: Settings, emit: str)
                 "rename one, or give them different --out-dir folders"
             )
     return list(jobs.values())
+
+
+def _differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """The keys of the settings that differ."""
+    flat = [
+        {
+            f"{name}.{key}": value
+            for name, section in tree.items()
+            if isinstance(section, dict)
+            for key, value in section.items()
+        }
+        for tree in (before, now)
+    ]
+    return sorted(key for key in flat[0] | flat[1] if flat[0].get(key, ...) != flat[1].get(key, ...))
 
 
 def _fingerprint(files: Sequence[Path]) -> str:

@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import IO
 
-from radar_pipeline.batch.jobs import RECEIPT_VERSION, WORK_FOLDER, Job
+from radar_pipeline.batch.jobs import RECEIPT_VERSION, Job
 from radar_pipeline.captures import open_capture
 from radar_pipeline.errors import RadarPipelineError
 from radar_pipeline.findings import summary
@@ -27,11 +27,15 @@ class Outcome:
 
     notes: list[str] = field(default_factory=list)
     failure: str | None = None
+    is_bad_input: bool = False  # or else the machine failed
 
 
-def scratch_files(folder: Path, token: str) -> list[Path]:
-    """What the workers of one batch have left unfinished."""
-    return list((folder / WORK_FOLDER).glob(f"{token}-*.tmp"))
+def remove_scratch(job: Job, token: str = "") -> None:
+    """What workers have left unfinished of this job: those of one batch, or of any."""
+    with contextlib.suppress(OSError):
+        for path in job.scratch.glob(f"{token}*"):
+            path.unlink(missing_ok=True)
+        job.scratch.rmdir()
 
 
 def work(job: Job, token: str) -> Outcome:
@@ -41,7 +45,7 @@ def work(job: Job, token: str) -> Outcome:
         with _warnings_to(outcome.notes):
             _replay(job, token, outcome)
     except RadarPipelineError as error:
-        outcome.failure = str(error)
+        outcome.failure, outcome.is_bad_input = str(error), True
     except OSError as error:
         outcome.failure = f"{error.strerror or error}: {error.filename or job.output}"
     except MemoryError:
@@ -61,6 +65,7 @@ def _replay(job: Job, token: str, outcome: Outcome) -> None:
         outcome.notes[:0] = filter(None, [*summary(counters, time.monotonic() - began), replay.pipeline.why_nothing()])
         if capture.damage:
             outcome.failure = f"{capture.damage}. The results of its whole samples are in {partial.name}"
+            outcome.is_bad_input = True
             return
         replay.check_outcome(capture)
         if job.recorded_origin() != made_from:  # so that no crash can leave an old result under the new receipt
@@ -74,12 +79,14 @@ def _replay(job: Job, token: str, outcome: Outcome) -> None:
         with _replacing(job.receipt, job, token) as small:
             small.write(json.dumps(receipt, indent=1).encode())
     partial.unlink(missing_ok=True)
+    remove_scratch(job)
 
 
 @contextlib.contextmanager
 def _replacing(path: Path, job: Job, token: str) -> Iterator[IO[bytes]]:
     """A file that takes its name only once it is whole and on the disk."""
-    scratch = job.receipt.with_name(f"{token}-{secrets.token_hex(8)}.tmp")
+    job.scratch.mkdir(parents=True, exist_ok=True)
+    scratch = job.scratch / f"{token}-{secrets.token_hex(8)}.tmp"
     try:
         with scratch.open("xb") as file:
             yield file

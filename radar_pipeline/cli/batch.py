@@ -62,21 +62,29 @@ def batch(
                 left.append(job)
         except InputError as error:
             report(job.name, "failed", [f"error: {error}"])
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the workers are stopped too
-    if left:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt_once)
+    has_machine_failed = False
+    try:
         with (
             progress_bar("captures", len(left)) as advance,
             contextlib.closing(cluster.outcomes(left, scheduler, workers)) as outcomes,
         ):
             for job, outcome in outcomes:
-                if outcome.failure:
-                    report(job.name, "failed", [f"error: {outcome.failure}", *outcome.notes])
-                else:
-                    report(job.name, "done", outcome.notes)
+                errors = [f"error: {outcome.failure}"] if outcome.failure else []
+                report(job.name, "failed" if errors else "done", errors + outcome.notes)
+                has_machine_failed |= bool(errors) and not outcome.is_bad_input
                 advance(1)
-    say(
-        f"Captures: {', '.join(f'{count:,} {fate}' for fate, count in sorted(tally.items()))}. "
-        f"The results are in {out_dir}."
-    )
+    finally:
+        tally["left"] = len(jobs) - tally.total()
+        fates = ", ".join(f"{count:,} {fate}" for fate, count in sorted(tally.items()) if count)
+        say(f"Captures: {fates}. The results are in {out_dir}.")
     if tally["failed"]:
-        raise typer.Exit(2)
+        raise typer.Exit(1 if has_machine_failed else 2)
+
+
+def _interrupt_once(*_: object) -> None:
+    """A second interrupt would cut short the stopping of the workers."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    raise KeyboardInterrupt

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from radar_pipeline.command import ConfigOption, SetOption, say, settings_from, stop_on_sigterm
+from radar_pipeline.extras import require
 
 _MANOEUVRES = {
     "duration_s": 6.0,
@@ -40,6 +41,8 @@ def demo(
     from radar_pipeline.settings import as_settings
     from radar_pipeline.simulation import resolved
 
+    if report:
+        require("bokeh", "display")
     first = settings_from(config, overrides)
     acts = [first]
     if "simulation" not in first.model_fields_set:

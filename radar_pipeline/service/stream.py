@@ -1,5 +1,6 @@
 """The daemon's work on its input, apart from sockets: admit, queue, process, record, and keep the books."""
 
+import hashlib
 import logging
 import math
 import time
@@ -36,6 +37,20 @@ CAUSES = (
 )
 
 
+def _digest_of(pipeline: Pipeline) -> str:
+    """Of all that the daemons of one stream must have in common."""
+    tree = pipeline.settings.processing()
+    for section, key in (
+        ("fmcw", "bins"),
+        ("pulsed", "bins"),
+        ("calibration", "reflector_bin"),
+        ("calibration", "file"),
+    ):
+        del tree[section][key]
+    del tree["runtime"], tree["capture"]
+    return hashlib.sha256(repr((tree, pipeline.calibration)).encode()).hexdigest()[:16]
+
+
 class Stream:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -46,6 +61,7 @@ class Stream:
         self._admission = Admission(lambda layout: check_layout(self.settings, layout, self._pipeline.calibration))
         self._handover = Handover(settings.input.queue_bytes)
         self._pipeline, self._epoch = Pipeline(settings), 0
+        self._digest = _digest_of(self._pipeline)
         self.sampler = GateSampler()
         watch(self._pipeline, self.sampler)
         self._recorder = Recorder(settings) if settings.record.path else None
@@ -163,6 +179,7 @@ class Stream:
         if processing_changes:
             counters, self._pipeline = self._pipeline.counters, fresh
             self._pipeline.counters, self._reloads = counters, self._reloads + 1
+            self._digest = _digest_of(fresh)
             watch(fresh, self.sampler)
         self.settings, self.backlog.capacity_bytes = settings, settings.input.queue_bytes
 
@@ -197,6 +214,7 @@ class Stream:
             "input": source,
             "stream": self.described,
             "input_run": self.run,
+            "processing": self._digest,
             "queue_bytes": backlog.bytes,
             "recording": "off" if recorder is None else "failed" if recorder.failure else "on",
         }

@@ -23,7 +23,7 @@ class Line:
         self.endpoint, self.owes_new_frame = endpoint, False
         self.is_given_up = False  # the sender does not wait for it, until it has taken a block again
         self._publishes = settings.input.socket == "sub"
-        self.blocks_sent, self._has_subscriber = 0, False
+        self.blocks_sent, self.samples_dropped, self._has_subscriber = 0, 0, False
         self._next_tend = 0.0
         self._context = zmq.Context()
         try:

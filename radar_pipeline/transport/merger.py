@@ -35,11 +35,22 @@ class _Place(NamedTuple):
 _NOWHERE = _Place(-1, 0)
 
 
+_Run = tuple[str, int]  # the name of a run of the sender, and how often its indices have gone back
+
+
 @dataclass
 class _Shard:
     reached: _Place = _NOWHERE
-    input_run: tuple[str, int] | None = None  # its name, and how often the indices have gone back within it
+    input_run: _Run | None = None
+    own_run: str | None = None
+    found_at: tuple[str, int] | None = None  # where its first status had it, which may be the end of a run long past
+    processing: object = None
     stalled_s: float = 0.0
+    silent_s: float = 0.0
+
+    @property
+    def is_absent(self) -> bool:
+        return self.stalled_s > PATIENCE_S
 
 
 @dataclass(order=True)
@@ -52,6 +63,7 @@ class _Piece:
     message: Message = field(compare=False)
     rows: slice = field(compare=False)
     endpoint: str = field(compare=False)
+    input_run: _Run | None = field(compare=False)
 
 
 class Merger:
@@ -65,21 +77,28 @@ class Merger:
         self.late = 0
         self._run, self._seq = secrets.token_hex(8), Counter[str]()
         self._shards = {endpoint: _Shard() for endpoint in endpoints}
-        self._epochs: dict[tuple[str, int], int] = {}
+        self._epochs: dict[_Run, int] = {}
         self._held: list[_Piece] = []
         self._held_rows, self._arrivals, self._passed = 0, itertools.count(), _NOWHERE
 
     @property
     def absent(self) -> list[str]:
-        return [endpoint for endpoint, shard in self._shards.items() if shard.stalled_s > PATIENCE_S]
+        return [endpoint for endpoint, shard in self._shards.items() if shard.is_absent]
 
     def take(self, endpoint: str, message: Message) -> Iterator[Message]:
         """What this message lets out. Those that are not `phase` come out at once."""
         shard, stream = self._shards[endpoint], message.stream
-        if stream and (stream.next_sample or message.topic == "phase"):
-            self._move(endpoint, str(message.body.get("input_run")), stream.next_sample or 0)
+        where = (str(message.body.get("input_run")), stream.next_sample or 0) if stream else None
+        if message.run != shard.own_run:  # a daemon that has just started is worth waiting for
+            shard.own_run, shard.stalled_s = message.run, 0.0
+            shard.found_at = where if message.topic == "status" else None
+        shard.silent_s = 0.0
+        if where and (message.topic == "phase" or (where[1] and where != shard.found_at)):
+            self._move(endpoint, *where)
         if message.topic == "phase":
-            self._hold(endpoint, message, shard.reached.epoch)
+            self._hold(endpoint, message)
+        elif message.topic == "status":
+            self._compare(endpoint, message.body.get("processing"))
         yield from self._release()
         if message.topic not in ("phase", "progress"):
             about = {"stream": _described(stream, self._passed) if shard.reached.epoch == self._passed.epoch else None}
@@ -89,40 +108,66 @@ class Merger:
         """Say that this much time has been spent listening."""
         lead = max(shard.reached for shard in self._shards.values())
         for endpoint, shard in self._shards.items():
-            if shard.reached < lead and shard.stalled_s <= PATIENCE_S:
+            shard.silent_s += seconds
+            if shard.reached < lead and not shard.is_absent:
                 shard.stalled_s += seconds
-                if shard.stalled_s > PATIENCE_S:
+                if shard.is_absent:
                     text = "The daemon at %s has stopped keeping up. Going on without its bins."
                     log.warning(text, endpoint, extra={"cause": endpoint})
         return self._release()
 
+    def _compare(self, endpoint: str, processing: object) -> None:
+        self._shards[endpoint].processing = processing
+        for name, other in self._shards.items():
+            if processing and other.processing and other.processing != processing and not other.is_absent:
+                log.warning(
+                    "%s and %s differ in their settings or calibration, and their results are merged.", endpoint, name
+                )
+
     def _move(self, endpoint: str, name: str, sample: int) -> None:
-        shard = self._shards[endpoint]
-        epoch, run = shard.reached.epoch, (name, 0)
+        shard, run = self._shards[endpoint], (name, 0)
         if shard.input_run and shard.input_run[0] == name:
             run = (name, shard.input_run[1] + (sample < shard.reached.sample))
-        if run != shard.input_run:
-            # Daemons that have a sender each never share a run's name. They are taken to start and restart together.
-            latest = max(other.reached.epoch for other in self._shards.values())
-            epoch = self._epochs[run] = max(self._epochs.get(run, latest), epoch + 1)
-            if len(self._epochs) > _RUNS_REMEMBERED:
-                del self._epochs[next(iter(self._epochs))]
-        if (place := _Place(epoch, sample)) > shard.reached:
-            if shard.stalled_s > PATIENCE_S:
+        place = _Place(shard.reached.epoch if run == shard.input_run else self._enter(shard, run, sample), sample)
+        if place > shard.reached:
+            if shard.is_absent:
                 log.info("The daemon at %s is back.", endpoint, extra={"cause": endpoint})
             shard.reached, shard.input_run, shard.stalled_s = place, run, 0.0
 
-    def _hold(self, endpoint: str, message: Message, epoch: int) -> None:
-        found = message.measurements
+    def _enter(self, shard: _Shard, run: _Run, sample: int) -> int:
+        """The epoch of a run that is new to this daemon.
+
+        A name that nobody has shown may be a new run, or this daemon's own sender's name for the present one. It is
+        taken for the present one unless the daemon has had that already, or the merged stream has passed its place.
+        """
+        latest = max(other.reached.epoch for other in self._shards.values())
+        guess = latest + (_Place(latest, sample) < self._passed)
+        epoch = self._epochs[run] = max(self._epochs.get(run, guess), shard.reached.epoch + 1)
+        if len(self._epochs) > _RUNS_REMEMBERED:
+            del self._epochs[next(iter(self._epochs))]
+        for other in self._shards.values():
+            if other.input_run == run:  # an earlier guess may have been too low
+                other.reached = other.reached._replace(epoch=epoch)
+            if epoch > latest and other.silent_s < PATIENCE_S:  # whoever is alive gets a new chance
+                other.stalled_s = 0.0
+        for piece in self._held:
+            piece.place = piece.place._replace(epoch=epoch) if piece.input_run == run else piece.place
+        heapq.heapify(self._held)
+        return epoch
+
+    def _hold(self, endpoint: str, message: Message) -> None:
+        shard, found = self._shards[endpoint], message.measurements
         edges = np.flatnonzero(np.diff(found.start_sample, prepend=-1, append=-1)).tolist()
         for first, stop in itertools.pairwise(edges):
-            place, arrival = _Place(epoch, int(found.start_sample[first])), next(self._arrivals)
-            piece = _Piece(place, int(found.bin[first]), arrival, message, slice(first, stop), endpoint)
+            place, arrival = _Place(shard.reached.epoch, int(found.start_sample[first])), next(self._arrivals)
+            piece = _Piece(
+                place, int(found.bin[first]), arrival, message, slice(first, stop), endpoint, shard.input_run
+            )
             heapq.heappush(self._held, piece)
         self._held_rows += len(found)
 
     def _release(self) -> Iterator[Message]:
-        held, present = self._held, [shard.reached for shard in self._shards.values() if shard.stalled_s <= PATIENCE_S]
+        held, present = self._held, [shard.reached for shard in self._shards.values() if not shard.is_absent]
         complete = min(present, default=self._passed)
         while held and (held[0].place < max(complete, self._passed) or self._is_overfull()):
             window = [heapq.heappop(held)]
@@ -159,7 +204,7 @@ class Merger:
             self._held_rows -= len(message.measurements)
             if is_late:
                 self.late += 1
-                text = "Results from %s came too late to be put in order; %d messages in all."
+                text = "Results from %s came too late to be put in order. Late messages so far: %d."
                 log.warning(text, piece.endpoint, self.late)
             yield message
 

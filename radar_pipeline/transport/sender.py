@@ -113,6 +113,9 @@ class Sender:
     def close(self, timeout_s: float | None = None) -> None:
         """Wait until the daemon has taken what is queued, or has gone, or the time is up."""
         for line in self._lines:
+            if line.samples_dropped and len(self._lines) > 1:
+                text = "%s did not get its share of %d samples."
+                log.warning(text, line.endpoint, line.samples_dropped, extra={"cause": line.endpoint})
             line.close(1.0 if line.is_given_up and timeout_s is None else timeout_s)
 
     def __enter__(self) -> Self:
@@ -130,8 +133,9 @@ class Sender:
             self.samples_sent += instants * (sum(line.blocks_sent for line in self._lines) > before)
         self.samples_dropped += instants * bool(waiting)
         for line in waiting:
+            line.samples_dropped += instants
             text = "%s is absent or behind; samples dropped so far: %d."
-            log.warning(text, line.endpoint, self.samples_dropped, extra={"cause": line.endpoint})
+            log.warning(text, line.endpoint, line.samples_dropped, extra={"cause": line.endpoint})
 
     def _offer(self, waiting: dict[Line, Block]) -> None:
         """Leaves in `waiting` what was not taken. As long as no daemon takes its piece, it gives up on none."""

@@ -30,7 +30,10 @@ def share_out(block: Block, count: int, contiguous_from: int) -> list[Share]:
     """Equal ranges of its bins, in order."""
     bins = block.layout.bins
     if bins < count:
-        raise InputError(f"{count} daemons need a range bin each, and the samples have {bins}")
+        raise InputError(
+            f"{count} daemons need a range bin each, and the samples have {bins}. If the daemons make the bins, "
+            f"give the sender their pulsed settings too"
+        )
     edges = [bins * number // count for number in range(count + 1)]
     whole = Share(**vars(block), contiguous_from=contiguous_from)
     return [

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -74,8 +75,7 @@ def test_a_real_cluster_survives_a_killed_worker(rng, captures, tmp_path, out, s
     batch = spawn(*command, stderr=subprocess.PIPE, text=True)
 
     def is_writing_the_long_one():
-        with os.scandir(out / ".batch") as entries:
-            return any(os.path.exists(each) and each.stat().st_size > 10**6 for each in entries)  # noqa: PTH110
+        return any(each.stat().st_size > 10**6 for each in out.glob(".batch/unfinished/long.jsonl/*"))
 
     until(is_writing_the_long_one)
     first.kill()
@@ -90,6 +90,21 @@ def test_a_real_cluster_survives_a_killed_worker(rng, captures, tmp_path, out, s
         "long.jsonl",
     ]
     assert (out / "long.jsonl").read_text() == run("replay", long, *settings).stdout
+
+
+def test_ctrl_c_is_quiet_and_a_rerun_clears_up_after_a_crash(captures, out, tmp_path, spawn):
+    (left := out / ".batch/unfinished/a.jsonl").mkdir(parents=True)
+    (left / "other-batch.tmp").touch()
+    many = [shutil.copy(captures[1], tmp_path / f"b{number}.npy") for number in range(300)]
+    batch = spawn(
+        *RADAR_PIPELINE, "batch", *many, "--out-dir", out, *RATE, stderr=subprocess.PIPE, text=True, process_group=0
+    )
+    next(line for line in batch.stderr if line.startswith("[1/"))
+    os.killpg(batch.pid, signal.SIGINT)
+    said = batch.stderr.read()
+    assert (batch.wait(), "Traceback" in said, " left. " in said) == (130, False, True)
+    assert worker.work(jobs_for(captures, out, SETTINGS, "phase")[0], "token").failure is None
+    assert not [name for name in names(out) if name.endswith(".tmp")]
 
 
 def test_a_capture_that_kills_every_worker_is_reported_alone(captures, out, monkeypatch):
@@ -138,7 +153,7 @@ def test_a_result_of_something_else_is_neither_trusted_nor_replaced(captures, ou
     other = shutil.copy(captures[1], tmp_path / "moved" / "a.npy")
     for changed, reason in (
         (job(other), "another capture"),
-        (job(gate__window=64), "settings"),
+        (job(gate__window=64), "another gate.window"),
         (job(emit="track"), "emit"),
     ):
         with pytest.raises(InputError, match=reason):

@@ -141,7 +141,7 @@ def test_a_daemon_that_takes_nothing_holds_the_others_up_only_once(context, monk
     assert (sender.samples_sent, sender.samples_dropped) == (20, 20)
 
 
-def test_chirps_are_never_cut_up(rng, pair, cleanup):
+def test_chirps_are_never_cut_up(rng, pair, cleanup, caplog):
     """Each daemon gets them whole and picks its bins. Half a chirp would give ranges that look right and are not."""
     beat = np.exp(2j * np.pi * np.arange(16)[:, None] * [3, 12] / 16).sum(1)
     samples = tone(256, 0.7, np.array([[0.0], [1.0]]), 10) * beat + noise(rng, (256, 2, 16))
@@ -155,6 +155,10 @@ def test_chirps_are_never_cut_up(rng, pair, cleanup):
     with Sender(sources, 8000, settings={"fmcw": {"enabled": True}}) as sender:
         sender.send(samples)
     assert_identical(merged.up_to(256), Pipeline(nested(fmcw__enabled=True)).push(samples))
+    assert "differ in their settings" not in caplog.text
+    pair[1].configure(fmcw__enabled=True, fmcw__bins=[8, 15], stream__conjugate=True)
+    pair[1].reload()
+    merged.read_until(lambda _: "differ in their settings" in caplog.text)
 
 
 def test_what_cannot_be_shared_is_refused():

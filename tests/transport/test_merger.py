@@ -76,9 +76,27 @@ def test_a_restart_of_the_sender_does_not_mix_the_runs(runs):
     assert [each.stream.restarts for each in out] == [0, 0, 1, 1]
 
 
+@pytest.mark.parametrize("history", ["before we joined", "while we waited", "long ago"])
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_a_run_that_only_one_daemon_had_does_not_disturb_the_next(history, order):
+    merging, out = Merger("ab"), []
+    list(merging.take("b", message([], 9000, "old", "status" if history == "before we joined" else None)))
+    list(merging.wait(0 if history == "while we waited" else 100))
+    list(merging.take("a", decode_message(encode_message("status", "daemon", 0, {"stream": None}))))
+    list(merging.wait(0 if history == "while we waited" else 100))
+    for name in "ab":
+        list(merging.take(name, decode_message(encode_message("status", "daemon", 1, {"stream": None}))))
+    for start in (0, 100):
+        for name in order:
+            out += merging.take(name, message([(start, "ab".index(name))], start + 100, "new"))
+    assert rows_in(out) == [(0, 0), (0, 1), (100, 0), (100, 1)]
+    assert (merging.late, merging.absent) == (0, [])
+
+
 def test_a_status_promises_no_more_than_all_have_reached():
     merging = Merger("ab")
     list(merging.take("b", message([], 10)))
+    list(merging.take("a", message([], 40)))
     (status,) = merging.take("a", message([], 50, topic="status"))
     assert (status.stream.next_sample, status.body["endpoint"]) == (10, "a")
 
