@@ -124,21 +124,24 @@ class Sender:
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
         self.close(None if error is None else 1.0)
 
-    def _deliver(self, waiting: dict[Line, Block], instants: int) -> None:
-        """Hand each daemon its piece, and keep the books."""
-        before = sum(line.blocks_sent for line in self._lines)
+    def _deliver(self, pieces: dict[Line, Block], instants: int) -> None:
+        """Hand each daemon its piece, and keep the books, even if an interrupt comes between two of them."""
+        before = {line: line.blocks_sent for line in pieces}
         try:
-            self._offer(waiting)
+            self._offer(dict(pieces))
         finally:
-            self.samples_sent += instants * (sum(line.blocks_sent for line in self._lines) > before)
-        self.samples_dropped += instants * bool(waiting)
-        for line in waiting:
+            left = [line for line in pieces if line.blocks_sent == before[line]]
+            if len(left) < len(pieces):
+                self.samples_sent += instants
+                left = [line for line in left if not line.offer(pieces[line], wait=False)]
+        self.samples_dropped += instants * bool(left)
+        for line in left:
             line.samples_dropped += instants
             text = "%s is absent or behind; samples dropped so far: %d."
             log.warning(text, line.endpoint, line.samples_dropped, extra={"cause": line.endpoint})
 
     def _offer(self, waiting: dict[Line, Block]) -> None:
-        """Leaves in `waiting` what was not taken. As long as no daemon takes its piece, it gives up on none."""
+        """As long as no daemon takes its piece, it gives up on none."""
         began, taken_at = time.monotonic(), math.inf
         while True:
             for line in list(waiting):
