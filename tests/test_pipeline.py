@@ -320,3 +320,29 @@ def test_no_window_spans_a_retune_and_numpy_integers_serve_as_times(rng):
     first = pipeline.push(Block(samples, time_ns=np.uint64(0), carrier_hz=24e9))
     assert first.time_ns.tolist() == [7_937_500]
     assert pipeline.push(Block(samples, carrier_hz=25e9)).start_sample.tolist() == [200]
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e35, "constant"])
+@pytest.mark.parametrize("neighbour_is_lit", [True, False])
+def test_trouble_in_a_tracked_bin_is_seen_though_it_is_fitted_first(rng, value, neighbour_is_lit):
+    samples = scene(rng, 12 * 128, 4, 2)[0].astype(np.complex64)
+    if not neighbour_is_lit:
+        samples[:, :, 0] = noise(rng, (len(samples), 4))
+    samples[8 * 128 + 5 if value != "constant" else slice(8 * 128, 10 * 128), 2, 1] = (
+        7 if value == "constant" else value
+    )
+    pipeline = Pipeline(nested())
+    found = pipeline.push(samples)
+    found, is_spoiled = found[found.bin == 1], value in (np.nan, np.inf)
+    assert counters(pipeline, "values_not_finite", "windows_spoiled") == (is_spoiled, is_spoiled)
+    assert (8 * 128 in found.start_sample) != is_spoiled
+    if value == "constant":
+        assert found.start_sample[np.isnan(found.phase_diff_rad[:, 2])].tolist() == [8 * 128, 9 * 128]
+    assert_identical(found, process(Block(samples[:, :, 1:], first_bin=1)))
+
+
+def test_the_gate_shows_a_tracked_bins_true_variance(rng):
+    samples, pipeline = scene(rng, 6 * 128, 3, 20)[0] + 5, Pipeline(nested())
+    pipeline.push(samples)
+    variance = pipeline._run.estimator.gate_levels()[0]
+    np.testing.assert_allclose(variance, samples[-128:].var(0, ddof=1).mean(0), rtol=1e-6)

@@ -1,7 +1,6 @@
 """Runs the kernels of the chosen mode over one stream's windows, on one thread or several."""
 
 import itertools
-from collections import deque
 from concurrent.futures import Future
 from typing import NamedTuple, Protocol
 
@@ -17,9 +16,9 @@ from radar_pipeline.model import Counters, Layout, Measurements
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 
-_BATCH_SAMPLES = 2**22  # for each call of the kernels; bounds the memory for results and converted samples
+_BATCH_SAMPLES = 2**23  # for each call of the kernels; bounds the memory for results and converted samples
 _THREAD_SAMPLES = 2**18  # less work than this is not worth waking a thread for
-_BATCHES_AHEAD = 3  # of the one whose results are being collected
+_TABLES = 4  # batches that threads may have in hand
 
 
 class Shard(Protocol):
@@ -43,12 +42,6 @@ class Strongest(NamedTuple):
     threshold: float
 
 
-class _Batch(NamedTuple):
-    out: table.Table
-    windows: int
-    jobs: list[Future[None]]
-
-
 class Estimator:
     def __init__(self, settings: Settings, layout: Layout, mirrored: bool, counters: Counters) -> None:
         self.rules = rules = rules_for(settings, layout, mirrored)
@@ -62,22 +55,19 @@ class Estimator:
         self._window_samples = settings.window * layout.channels * layout.bins
         self._batch = max(1, _BATCH_SAMPLES // self._window_samples)
         slots = self._batch * layout.bins * rules.tones
-        self._tables = [table.new_table(slots, layout.channels) for _ in range(_BATCHES_AHEAD + 1)]
+        self._tables = [table.new_table(slots, layout.channels) for _ in range(_TABLES)]
         self._dtype, self._windows_done = layout.dtype, 0
 
     def process(self, windows: Windows) -> Measurements | None:
         collector, count = Collector(self.rules, windows, self._hz_per_radian), len(windows.offsets)
-        # The calling thread takes a share of a single batch. With several it collects, while the workers run ahead.
+        batches = [windows.select(first, first + self._batch) for first in range(0, count, self._batch)]
         is_threaded = len(self._shards) > 1 and count * self._window_samples >= _THREAD_SAMPLES
-        own = int(count <= self._batch) if is_threaded else len(self._shards)
-        running: deque[_Batch] = deque()
-        for first in range(0, count, self._batch):
-            running.append(self._start(windows.select(first, first + self._batch), own))
-            while running and (own or len(running) > _BATCHES_AHEAD or first + self._batch >= count):
-                out, size, jobs = running.popleft()
-                for job in jobs:
-                    job.result()
-                collector.take(out, size)
+        if is_threaded and len(batches) > 1:
+            self._run_ahead(batches, collector)
+        else:
+            for batch in batches:
+                jobs = self._start(batch, self._tables[0], own=1 if is_threaded else len(self._shards))
+                _collect(jobs, collector, self._tables[0], batch)
         for tally, name in itertools.product(self._tallies, ("values_not_finite", "windows_spoiled", "windows_open")):
             setattr(self._counters, name, getattr(self._counters, name) + int(tally[name][0]))
             tally[name] = 0
@@ -97,13 +87,30 @@ class Estimator:
         """(variance, floor, threshold) x bin, after the last window."""
         return np.hstack([gate.levels(*shard.gate_and_variance(), self.rules.thresholds) for shard in self._shards])
 
-    def _start(self, windows: Windows, own: int) -> _Batch:
+    def _run_ahead(self, batches: list[Windows], collector: Collector) -> None:
+        """The workers take turns to collect, a batch behind their own, so that none waits for another."""
+        collections: list[Future[None]] = []
+        jobs: list[Future[None]] = []
+        for number, batch in enumerate(batches):
+            if number >= _TABLES:
+                collections[number - _TABLES].result()
+            earlier, jobs = jobs + collections[-1:], self._start(batch, self._tables[number % _TABLES], own=0)
+            if number:
+                before = collector, self._tables[(number - 1) % _TABLES], batches[number - 1]
+                collections.append(worker(number % len(self._shards)).submit(_collect, earlier, *before))
+        _collect(jobs + collections[-1:], collector, self._tables[(len(batches) - 1) % _TABLES], batches[-1])
+
+    def _start(self, windows: Windows, out: table.Table, own: int) -> list[Future[None]]:
         """Run the first `own` shards here, and hand the others to workers."""
-        if not own:
-            self._tables.append(self._tables.pop(0))
-        arguments = (source_of(windows.samples, self._dtype), windows, self._windows_done, self._tables[0])
+        arguments = (source_of(windows.samples, self._dtype), windows, self._windows_done, out)
         self._windows_done += len(windows.offsets)
         jobs = [worker(number).submit(shard.run, *arguments) for number, shard in enumerate(self._shards[own:])]
         for shard in self._shards[:own]:
             shard.run(*arguments)
-        return _Batch(self._tables[0], len(windows.offsets), jobs)
+        return jobs
+
+
+def _collect(after: list[Future[None]], collector: Collector, out: table.Table, batch: Windows) -> None:
+    for job in after:
+        job.result()
+    collector.take(out, len(batch.offsets))

@@ -54,7 +54,7 @@ def acquire(job: Job, second_look: bool) -> None:
             w, _ = spectrum.peak(work.spectrum, shape, lane)
             fit.frequency[lane] = allowed(w, rules) if look == second_look else w
     # A first fit at the seed gives the noise, and the DC level, which a tone of few cycles biases in the mean.
-    phase.fit_phases(fit, values, shape, work.carrier, work.flat)
+    phase.fit_phases(fit, values, shape, work.carrier, work.flat, work.ahead[0])
     for k in range(shape.channels):
         unit, gain = load(tile.unit, k), smaller(1.0 / sqrt(load(fit.noise, k)), tiles.MOST_GAIN)
         tiles.set_unit(tile, k, unit / gain)
@@ -73,9 +73,9 @@ def _filter(job: Job) -> None:
     fit, seeds = work.fits[PLAIN], work.fits[TAPERED].frequency
     store(load(fit.frequency), seeds)
     if shape.window <= frequency.LONGEST_IN_FLOAT32:
-        frequency.estimate(work.quick_filters[0], work.values, shape, fit.frequency)
+        frequency.estimate(work.quick_filters[0], work.values, shape, fit.frequency, work.ahead[0])
     else:
-        frequency.estimate(work.filters[0], work.values, shape, fit.frequency)
+        frequency.estimate(work.filters[0], work.values, shape, fit.frequency, work.ahead[0])
     for lane in range(LANES):
         kept_lock = abs(fit.frequency[lane] - seeds[lane]) < 2 * math.pi / shape.window
         fit.frequency[lane] = allowed(fit.frequency[lane], job.rules) if kept_lock else seeds[lane]
@@ -93,7 +93,7 @@ def settle(job: Job, fit: Record, taper: Array, tolerance: float, gives_up: bool
     shape = job.rules.shape
     longest = math.pi / shape.window
     for attempt in range(_MOST_REFINEMENTS + 1):
-        phase.fit_phases(fit, job.work.values, shape, job.work.carrier, taper)
+        phase.fit_phases(fit, job.work.values, shape, job.work.carrier, taper, job.work.ahead[0])
         moved = False
         for lane in range(LANES):
             if attempt < _MOST_REFINEMENTS and not (

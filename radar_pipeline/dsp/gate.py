@@ -73,11 +73,9 @@ def count_live(variance: Array) -> int:
 @inline_kernel
 def over_floor(gate: Gate, bin_: int, variance: Array) -> tuple[float, int]:
     """The mean of variance / floor over the live channels, and their number. Infinite while a floor is unknown."""
-    total, live, floor = 0.0, 0, gate.floor
+    total, live, floor = 0.0, 0, gate.floor[bin_]
     for k in range(len(variance)):
-        if variance[k] > 0:
-            total += variance[k] / floor[bin_, k]
-            live += 1
+        total, live = total + (variance[k] / floor[k] if variance[k] > 0 else 0.0), live + (variance[k] > 0)
     return total / max(live, 1), live
 
 
@@ -94,7 +92,7 @@ def decide(
 ) -> int:
     """Say whether a window is to be examined, and learn from it if not. The two flags open an automatic gate."""
     ratio, live = over_floor(gate, bin_, variance)
-    total = 0.0
+    total, is_usual = 0.0, agrees(gate, bin_, ratio, live, thresholds)
     for k in range(len(variance)):
         total += variance[k]
     if not math.isfinite(total):
@@ -105,7 +103,7 @@ def decide(
     gate.quietest[bin_] = min(total / live, gate.quietest[bin_] * _CREEP)
     if math.isnan(gate.threshold):
         excess = ratio / thresholds.opens[live, gate.age[bin_]]
-        is_open = has_tone or excess > 1 or not agrees(gate, bin_, ratio, live, thresholds)
+        is_open = has_tone or excess > 1 or not is_usual
     else:
         excess = total / live / gate.threshold
         is_open = excess > 1
@@ -114,7 +112,7 @@ def decide(
     tally.windows_open += is_open
     if is_open or (audit and math.isnan(gate.threshold)):
         return OPEN
-    learn(gate, bin_, variance, thresholds)
+    learn(gate, bin_, variance, is_usual)
     return QUIET
 
 
@@ -127,14 +125,12 @@ def has_arrived(gate: Gate, bin_: int, variance: Array) -> bool:
     return bool(total > _ARRIVAL * gate.quietest[bin_] * count_live(variance))
 
 
-@kernel
-def learn(gate: Gate, bin_: int, noise: Array, thresholds: Record) -> None:
+@inline_kernel
+def learn(gate: Gate, bin_: int, noise: Array, does_agree: bool) -> None:
     """Add one window's noise to the floor, or start the floor again from it if the two disagree."""
     if gate.age[bin_] == GIVEN:
         return
-    ratio, live = over_floor(gate, bin_, noise)
-    age = min(gate.age[bin_] + 1, FLOOR_MEMORY) if agrees(gate, bin_, ratio, live, thresholds) else 1
-    gate.age[bin_], weight, floor = age, 1 / age, gate.floor
+    age = min(gate.age[bin_] + 1, FLOOR_MEMORY) if does_agree else 1
+    gate.age[bin_], weight, floor = age, 1 / age, gate.floor[bin_]
     for k in range(len(noise)):
-        if noise[k] > 0:
-            floor[bin_, k] = (1 - weight) * floor[bin_, k] + weight * noise[k]
+        floor[k] = (1 - weight) * floor[k] + weight * noise[k] if noise[k] > 0 else floor[k]

@@ -59,6 +59,10 @@ def prefetch(array: Array, index: int) -> None:
     """Ask for a cache line that will be read soon. The index may be out of bounds."""
 
 
+def prefetch_address(address: int) -> None:
+    """The same for a line that will be read later, which is kept out of the nearest cache."""
+
+
 def splat(value: float) -> Lanes:
     """One number in every lane."""
 
@@ -199,9 +203,14 @@ def _emit_pick(call: _Call) -> Any:
 
 
 def _emit_prefetch(call: _Call) -> Any:
-    address = call.builder.bitcast(call.address(0), cgutils.voidptr_t)
-    for_reading, keep_near, is_data = _INT32(0), _INT32(3), _INT32(1)
-    _intrinsic(call.builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, keep_near, is_data)
+    builder, is_soon = call.builder, len(call.values) > 1
+    address = (
+        builder.bitcast(call.address(0), cgutils.voidptr_t)
+        if is_soon
+        else builder.inttoptr(call.values[0], cgutils.voidptr_t)
+    )
+    for_reading, nearness, is_data = _INT32(0), _INT32(2 + is_soon), _INT32(1)
+    _intrinsic(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, nearness, is_data)
     return call.context.get_dummy_value()
 
 
@@ -238,3 +247,4 @@ _define(load, _widest, _emit_load)
 _define(pick, _precision_of, _emit_pick)
 _define(store, lambda *_: types.none, _emit_store)
 _define(prefetch, lambda *_: types.none, _emit_prefetch)
+_define(prefetch_address, lambda *_: types.none, _emit_prefetch)

@@ -27,14 +27,20 @@ def unscale(job: Job, noise: Array, lane: int) -> None:
 
 @kernel
 def conclude(job: Job, fit: Record, lane: int, found: bool, poor: bool, floor: Array, slots: int) -> bool:
-    """For a bin of one tone: learn the floor, publish the tone and keep it for tracking. Returns whether it is one."""
-    shape, tile, dc = job.rules.shape, job.work.tiles[0], job.bins.dc
-    bin_ = tile.bin[lane]
+    """For a bin of one tone: learn the floor, and `keep` what was found. Returns whether that is a tone."""
     teach_gate(job, floor, lane)
-    if not (found and offer(job, fit, lane, poor, floor, slots + bin_)):
+    return found and keep(job, fit, lane, poor, floor, slots)
+
+
+@kernel
+def keep(job: Job, fit: Record, lane: int, poor: bool, floor: Array, slots: int) -> bool:
+    """`offer` the tone, and keep its DC levels for tracking. The gate must have learned from the window."""
+    shape, tile = job.rules.shape, job.work.tiles[0]
+    dc = job.bins.dc[tile.bin[lane]]
+    if not offer(job, fit, lane, poor, floor, slots + tile.bin[lane]):
         return False
     for row in range(shape.channels * shape.parts):
-        dc[bin_, row] = tile.level[row, lane] + fit.dc[row, lane] * tile.unit[row >> (shape.parts - 1), lane]
+        dc[row] = tile.level[row, lane] + fit.dc[row, lane] * tile.unit[row >> (shape.parts - 1), lane]
     return True
 
 
@@ -52,7 +58,8 @@ def teach_gate(job: Job, floor: Array, lane: int) -> None:
             if tile.scale[k, lane] > 0 and means[k, clutter.WINDOWS]:
                 floor[k, lane] = clutter.noise(means[k], memory) * tile.scale[k, lane] ** 2
     unscale(job, floor, lane)
-    gate.learn(bins.gate, bin_, job.work.noise, job.rules.thresholds[0])
+    ratio, live = gate.over_floor(bins.gate, bin_, job.work.noise)
+    gate.learn(bins.gate, bin_, job.work.noise, gate.agrees(bins.gate, bin_, ratio, live, job.rules.thresholds[0]))
     bins.locks[bin_].frequency = math.nan
 
 

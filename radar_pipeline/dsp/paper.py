@@ -15,6 +15,7 @@ from radar_pipeline.dsp import frequency, gate, spectrum, table, tiles
 from radar_pipeline.dsp.compiler import compiled, kernel
 from radar_pipeline.dsp.lanes import LANES, aligned_zeros, load, store
 from radar_pipeline.dsp.levels import Levels, measure, new_levels
+from radar_pipeline.dsp.lookahead import LOOKAHEAD
 from radar_pipeline.dsp.phase import FIT, fit_phases
 from radar_pipeline.dsp.references import by_reference
 from radar_pipeline.dsp.rules import Rules
@@ -49,6 +50,7 @@ class _Work(NamedTuple):
     flat: Array
     misfit: Array  # (lane): sum of (v - x1)^2
     gain: Array  # (lane): C11 before the update
+    ahead: Array  # which asks for nothing
     results: Array
     spectrum: spectrum.Spectrum
     queue: Array  # (2, bin): every bin; those whose filters run
@@ -86,6 +88,7 @@ class Shard:
             flat=np.ones(shape.window),
             misfit=aligned_zeros(LANES),
             gain=aligned_zeros(LANES),
+            ahead=np.zeros(1, LOOKAHEAD),
             results=table.new_results(shape.channels),
             spectrum=spectrum.new_spectrum(shape.window),
             queue=np.tile(np.arange(count), (2, 1)),
@@ -221,7 +224,7 @@ def _filter(job: _Job, start: int) -> None:
     for n in range(shape.window):
         predicted = load(ekf.covariance, 0)
         store(predicted / (predicted + 1.0), work.gain)
-        frequency.run_real(ekf, values, rows, n, n + 1, True)
+        frequency.run_real(ekf, values, rows, n, n + 1, True, work.ahead[0])
         for lane in range(tile.count):
             bin_ = tile.bin[lane]
             own_n = bins.elapsed[bin_] + n - PHASE_DELAY
@@ -239,7 +242,7 @@ def _filter(job: _Job, start: int) -> None:
         bins.elapsed[tile.bin[lane]] += shape.window
         work.fits[1].frequency[lane] = math.acos(min(max(ekf.shared[lane], -1.0), 1.0))
     as_real = tiles.Shape(shape.window, min(rows, MAX_CHANNELS), 1, shape.bins)
-    fit_phases(work.fits[1], values, as_real, work.carrier, work.flat)
+    fit_phases(work.fits[1], values, as_real, work.carrier, work.flat, work.ahead[0])
 
 
 @kernel

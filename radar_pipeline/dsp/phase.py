@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from radar_pipeline.dsp import lookahead
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.lanes import Lanes, Record, larger, load, splat, store
 from radar_pipeline.dsp.tiles import BY_CHANNEL, BY_LANE, BY_ROW, Shape
@@ -79,19 +80,24 @@ def make_carrier(frequency: Array, carrier: Array) -> None:
 
 
 @inline_kernel
-def _sample_sums(values: Array, row: int, carrier: Array, taper: Array) -> tuple[Lanes, ...]:
+def _sample_sums(values: Array, row: int, carrier: Array, taper: Array, ahead: Record) -> tuple[Lanes, ...]:
     """Sums of x times (1, c, s, u, o, x)."""
     if taper[0] == 1:  # each call becomes a loop of its own
-        return _sums_in_pairs(values, row, carrier, taper, True)
-    return _sums_in_pairs(values, row, carrier, taper, False)
+        return _sums_in_pairs(values, row, carrier, taper, True, ahead)
+    return _sums_in_pairs(values, row, carrier, taper, False, ahead)
 
 
 @inline_kernel
-def _sums_in_pairs(values: Array, row: int, carrier: Array, taper: Array, is_flat: bool) -> tuple[Lanes, ...]:
+def _sums_in_pairs(
+    values: Array, row: int, carrier: Array, taper: Array, is_flat: bool, ahead: Record
+) -> tuple[Lanes, ...]:
     length = len(carrier)
     x1 = xc = xs = xu = xo = even_power = odd_power = splat(0.0)
     t = 0.5 + length % 2 / 2
+    where, first_line = lookahead.cursor(ahead), ahead.next - (length + 1) // 2
+    ahead.next += length // 2
     for n in range((length + 1) // 2, length):
+        lookahead.fetch(where, first_line + n)
         late, early = load(values, row, n), load(values, row, length - 1 - n)
         even, odd = late + early, late - early
         if is_flat:
@@ -107,8 +113,14 @@ def _sums_in_pairs(values: Array, row: int, carrier: Array, taper: Array, is_fla
     return x1 + unpaired, xc + unpaired, xs, xu, xo, 0.5 * (even_power + odd_power) + unpaired * centre
 
 
+@inline_kernel
+def noise_freedom(shape: Shape) -> float:
+    """What a channel has left after its DC level, its phasor and its share of the frequency."""
+    return shape.parts * (shape.window - 1) - 2 - 1 / shape.channels
+
+
 @kernel
-def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, taper: Array) -> None:
+def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, taper: Array, ahead: Record) -> None:
     """Fit every channel at `fit.frequency`. `taper` weights the samples; it is symmetric, with mean 1."""
     length, channels, parts, _ = shape
     make_carrier(fit.frequency, carrier)
@@ -125,11 +137,11 @@ def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, taper: 
     cc, uc, uu = cc - c1 * mean_c, uc - u1 * mean_c, uu - u1 * mean_u
     per_cc, per_ss, per_both = 1.0 / cc, 1.0 / ss, 1.0 / (cc + ss)
 
-    freedom = parts * (length - 1) - 2 - 1 / channels
+    freedom = noise_freedom(shape)
     per_freedom = 1 / freedom
     score = information = splat(0.0)
     for k in range(channels):
-        x1, xc, xs, xu, xo, xx = _sample_sums(values, k * parts, carrier, taper)
+        x1, xc, xs, xu, xo, xx = _sample_sums(values, k * parts, carrier, taper, ahead)
         xc, xu, energy = xc - x1 * mean_c, xu - x1 * mean_u, xx - x1 * x1 * (1 / length)
         if parts == 1:
             re, im = xc * per_cc, -xs * per_ss
@@ -140,7 +152,7 @@ def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, taper: 
             phase_gain = (im * im * per_cc + re * re * per_ss) * per_power * per_power
             phase_slope = -re * im * (uc * per_cc + os * per_ss) * per_power
         else:
-            y1, yc, ys, yu, yo, yy = _sample_sums(values, 2 * k + 1, carrier, taper)
+            y1, yc, ys, yu, yo, yy = _sample_sums(values, 2 * k + 1, carrier, taper, ahead)
             yc, yu = yc - y1 * mean_c, yu - y1 * mean_u
             xx, energy = xx + yy, energy + yy - y1 * y1 * (1 / length)
             re, im = (xc + ys) * per_both, (yc - xs) * per_both

@@ -70,7 +70,8 @@ def run(whole_job: Job, whole_scene: _Scene, starts: Array, windows_before: int)
         measure(job.source, starts[index], shape, levels, job.bins.tally[0])
         if not job.rules.removes_dc:
             _keep_dc(job)
-        _, waiting = optimal.sort_bins(job, windows_before + index, False)
+        optimal.plan_window(job, windows_before + index, False)
+        waiting = optimal.sort_bins(job)
         for first in range(0, waiting, len(strip.tiles) * LANES):
             used = tiles.assign(strip, job.work.queues[optimal.ACQUIRE], first, waiting)
             tiles.level_by_window(strip, used, shape, levels.mean, levels.variance)
@@ -157,7 +158,7 @@ def _seed(job: Job, scene: _Scene, tone: int) -> None:
         frequency.run_drifting(work.filters[0], work.residual, shape, joint.carriers[tone], scene.offsets)
     else:
         store(load(seeds, 0), scene.offsets, 0)
-        frequency.estimate(work.filters[0], work.residual, shape, scene.offsets[0])
+        frequency.estimate(work.filters[0], work.residual, shape, scene.offsets[0], work.ahead[0])
         store(load(scene.offsets, 0) - load(seeds, 0), scene.offsets, 0)
     for lane in range(LANES):
         if abs(scene.offsets[0, lane]) < 2 * math.pi / shape.window:  # or else the filter has lost its lock

@@ -12,6 +12,7 @@ from radar_pipeline.dsp.frequency import ekf_type
 from radar_pipeline.dsp.gate import Gate, new_gate
 from radar_pipeline.dsp.lanes import LANES, aligned_zeros
 from radar_pipeline.dsp.levels import Levels, new_levels
+from radar_pipeline.dsp.lookahead import LOOKAHEAD
 from radar_pipeline.dsp.phase import FIT
 from radar_pipeline.dsp.rules import Rules
 from radar_pipeline.dsp.spectrum import Spectrum, new_spectrum
@@ -58,6 +59,8 @@ class Work(NamedTuple):
     tone: Array  # (channel), complex
     clutter: Array  # (channel, 2, lane)
     lags: Array  # (lag, 2, lane)
+    ahead: Array  # one LOOKAHEAD
+    plans: Array  # (bin): what is left to do with it in this window
     results: Array
     spectrum: Spectrum
     background: Background
@@ -110,6 +113,8 @@ def new_work(rules: Rules, count: int) -> Work:
         tone=np.zeros(shape.channels, np.complex128),
         clutter=aligned_zeros((shape.channels, 2, LANES)),
         lags=aligned_zeros((LAGS, 2, LANES)),
+        ahead=np.zeros(1, LOOKAHEAD),
+        plans=np.zeros(count, np.int8),
         results=new_results(shape.channels),
         spectrum=new_spectrum(shape.window),
         background=new_background(shape),

@@ -10,7 +10,7 @@ of several tiles is filled in one pass.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -108,6 +108,14 @@ def source_of(samples: Array, stored_as: DType) -> Source:
         array.flags.writeable = False  # numba would compile again for the other kind
     lowest, highest = (np.iinfo(part).min, np.iinfo(part).max) if part.kind in "iu" else (-np.inf, np.inf)
     return Source(arrays[0], arrays[1], arrays[2], float(lowest), float(highest))
+
+
+@kernel
+def address_of(source: Source) -> tuple[Any, int]:
+    """Where its samples start, and the bytes in one number."""
+    if source.float32.size:
+        return np.int64(source.float32.ctypes.data), 4
+    return (np.int64(source.int16.ctypes.data), 2) if source.int16.size else (np.int64(source.float64.ctypes.data), 8)
 
 
 def new_strip(shape: Shape, bins: int, precision: type = np.float32) -> Strip:

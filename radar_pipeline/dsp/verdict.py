@@ -4,31 +4,56 @@ import math
 
 from radar_pipeline.dsp import background, clutter, colour, fitting, gate, outcome, phase, spectrum, tiles
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.lanes import Record, store
+from radar_pipeline.dsp.lanes import Record, if_below, load, store
 from radar_pipeline.dsp.state import DOUBT_WINDOWS, PLAIN, TAPERED, Job
 from radar_pipeline.sampletypes import Array
 
 _CLOSELY = 0.03  # how well a fit must settle when other echoes in the residual inflate its deviation
+_VARIES = 1e-6  # energy of a fit, over the noise: a channel with any noise at all gives more
 
 
 @kernel
 def on_tracked(job: Job, count: int, slots: int) -> None:
-    """Accept fits that leave only the known noise. The others are left pending."""
+    """Accept fits that leave only the known noise, and tell the gate of them. The others are left pending."""
     bins, work, thresholds = job.bins, job.work, job.rules.thresholds[0]
-    tile, fit, noise = work.tiles[0], work.fits[PLAIN], work.noise
+    tile, fit, noise, variance, is_measured = (
+        work.tiles[0],
+        work.fits[PLAIN],
+        work.noise,
+        bins.levels.variance,
+        bins.levels.wanted,
+    )
+    _variance_from_fit(job)
     for lane in range(count):
         bin_ = tile.bin[lane]
+        for k in range(0 if is_measured[bin_] else len(noise)):
+            variance[bin_, k] = work.floor[k, lane]
         outcome.unscale(job, fit.noise, lane)
         ratio, live = gate.over_floor(bins.gate, bin_, noise)
         work.pending[lane] = not (
-            live == gate.count_live(bins.levels.variance[bin_])
+            0 < live == gate.count_live(variance[bin_])
             and gate.agrees(bins.gate, bin_, ratio, live, thresholds)
             and fitting.is_settled(fit, lane, fitting.SETTLED)
             and stands_out(job, fit, lane, live, 1.0)
         )
-        if not work.pending[lane]:
-            outcome.conclude(job, fit, lane, True, False, fit.noise, slots)
+        if work.pending[lane]:
+            continue
+        state = gate.decide(bins.gate, bin_, variance[bin_], True, False, thresholds, bins.tally[0])
+        bins.locks[bin_].frequency = math.nan
+        if state == gate.OPEN:
+            gate.learn(bins.gate, bin_, noise, True)
+            outcome.keep(job, fit, lane, False, fit.noise, slots)
     outcome.publish(job, fit)
+
+
+@inline_kernel
+def _variance_from_fit(job: Job) -> None:
+    """Into `work.floor`, in the units of the samples. It is 0 for a channel that may be constant, or is not finite."""
+    shape, tile, fit = job.rules.shape, job.work.tiles[0], job.work.fits[PLAIN]
+    for k in range(shape.channels):
+        explained, noise, unit = load(fit.explained, k), load(fit.noise, k), load(tile.unit, k)
+        variance = (explained + noise * phase.noise_freedom(shape)) * (1 / (shape.window - 1)) * unit * unit
+        store(if_below(_VARIES * noise, explained, if_below(variance, math.inf, variance, 0.0), 0.0), job.work.floor, k)
 
 
 @kernel

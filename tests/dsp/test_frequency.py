@@ -1,5 +1,7 @@
 """The O(q) filters equal the dense extended Kalman filter, with FilterPy as the independent reference."""
 
+from functools import partial
+
 import numba
 import numpy as np
 import pytest
@@ -9,11 +11,12 @@ from scenes import KINDS, noise, process, radians, scene, tone
 
 from radar_pipeline.dsp import frequency
 from radar_pipeline.dsp.lanes import LANES, aligned_zeros
+from radar_pipeline.dsp.lookahead import LOOKAHEAD
 from radar_pipeline.dsp.tiles import Shape
 from radar_pipeline.model import wrap
 from radar_pipeline.settings.schema import PHASE_DELAY
 
-estimate = numba.njit(frequency.estimate)
+estimate = partial(numba.njit(frequency.estimate), ahead=np.zeros(1, LOOKAHEAD)[0])
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -11,6 +11,7 @@ from scenes import KINDS, nested, noise
 from radar_pipeline import Pipeline
 from radar_pipeline.dsp import frequency, gate, levels, optimal, paper, phase, scenes, spectrum, tiles
 from radar_pipeline.dsp.lanes import LANES, aligned_zeros, load, store
+from radar_pipeline.dsp.lookahead import LOOKAHEAD
 from radar_pipeline.sampletypes import dtype_named
 
 measure, gather, pool = numba.njit(levels.measure), numba.njit(tiles.gather), numba.njit(spectrum.pool)
@@ -96,8 +97,34 @@ def test_turn_equals_numpys():
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
-def test_the_filter_compiles_to_vector_arithmetic():
-    compiled = numba.njit(frequency.run_complex)
-    compiled(aligned_zeros(1, frequency.ekf_type(np.float32))[0], aligned_zeros((2, 8, LANES), np.float32), 1, 8)
-    packed = re.findall(r"\b(?:v?mul|vfn?m(?:add|sub)\d+)ps\b", compiled.inspect_asm(compiled.signatures[0]))
-    assert len(packed) >= 18  # the multiplications in one channel's step
+@pytest.mark.parametrize(
+    ("name", "suffix", "least"), [("ekf", "ps", 18), ("phase", "pd", 16), ("levels", "pd", 8), ("fft", "ps", 12)]
+)
+def test_the_hot_loops_compile_to_vector_arithmetic(name, suffix, least):
+    """`least` is the number of multiplications in one step of the loop."""
+    shape, values, ahead = tiles.Shape(8, 1, 2, 1), aligned_zeros((2, 8, LANES), np.float32), np.zeros(1, LOOKAHEAD)[0]
+    source = tiles.source_of(np.zeros((8, 1, 1), np.complex64), np.dtype(np.complex64))
+    kernel, *arguments = {
+        "ekf": (
+            numba.njit(frequency.run_complex),
+            aligned_zeros(1, frequency.ekf_type(np.float32))[0],
+            values,
+            1,
+            8,
+            ahead,
+        ),
+        "phase": (
+            numba.njit(phase.fit_phases),
+            aligned_zeros(1, phase.FIT)[0],
+            values,
+            shape,
+            aligned_zeros((8, 2, LANES)),
+            np.ones(8),
+            ahead,
+        ),
+        "levels": (measure, source, 0, shape, levels.new_levels(shape, 0, 1), np.zeros(1, gate.TALLY)[0]),
+        "fft": (pool, values, shape, spectrum.new_spectrum(8)),
+    }[name]
+    kernel(*arguments)
+    packed = re.findall(rf"\b(?:v?mul|vfn?m(?:add|sub)\d+){suffix}\b", kernel.inspect_asm(kernel.signatures[-1]))
+    assert len(packed) >= least

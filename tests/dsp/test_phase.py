@@ -1,5 +1,7 @@
 """The phase filter's running sums equal the textbook recursion."""
 
+from functools import partial
+
 import numba
 import numpy as np
 import pytest
@@ -8,10 +10,11 @@ from scenes import KINDS, noise, tone
 
 from radar_pipeline.dsp import phase
 from radar_pipeline.dsp.lanes import LANES, aligned_zeros
+from radar_pipeline.dsp.lookahead import LOOKAHEAD
 from radar_pipeline.dsp.spectrum import hann
 from radar_pipeline.dsp.tiles import Shape
 
-fit_phases = numba.njit(phase.fit_phases)
+fit_phases = partial(numba.njit(phase.fit_phases), ahead=np.zeros(1, LOOKAHEAD)[0])
 
 
 def fitted(samples, w, taper):
