@@ -1,12 +1,21 @@
-"""Prints the tables of docs/performance.md, in about ten minutes. Run it on an idle machine with 8 GB free."""
+"""Prints the tables of docs/performance.md, in about five minutes.
+
+Run it on an idle machine with 8 GB of memory free.
+"""
 
 import argparse
+import logging
+import os
 import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = (
+    "1"  # its threads spin after FilterPy has used them, and would take the second core
+)
 
 import live_path
 import numpy as np
@@ -129,6 +138,9 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=list(tables), action="append", help="one table; repeatable")
+    logging.getLogger("radar_pipeline.transport").setLevel(
+        logging.ERROR
+    )  # the search for a rate overloads it on purpose
     for name in parser.parse_args().only or tables:
         tables[name]()  # type: ignore[operator]
         print()

@@ -9,7 +9,7 @@ import numpy as np
 from radar_pipeline.dsp import gate, optimal, paper, scenes, table
 from radar_pipeline.dsp.collecting import Collector
 from radar_pipeline.dsp.rules import Rules, rules_for
-from radar_pipeline.dsp.threads import split_bins, worker
+from radar_pipeline.dsp.threads import on_separate_cores, split_bins, worker
 from radar_pipeline.dsp.tiles import Source, source_of
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.model import Counters, Layout, Measurements
@@ -63,7 +63,8 @@ class Estimator:
         batches = [windows.select(first, first + self._batch) for first in range(0, count, self._batch)]
         is_threaded = len(self._shards) > 1 and count * self._window_samples >= _THREAD_SAMPLES
         if is_threaded and len(batches) > 1:
-            self._run_ahead(batches, collector)
+            with on_separate_cores(len(self._shards)):
+                self._run_ahead(batches, collector)
         else:
             for batch in batches:
                 jobs = self._start(batch, self._tables[0], own=1 if is_threaded else len(self._shards))

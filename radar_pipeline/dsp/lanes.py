@@ -10,6 +10,7 @@ Vectors are float64 unless they come from `read`, `pick` or `like`. A result is 
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,10 @@ def pick(array: Array, start: int, offsets: Array) -> Lanes:
 
 def prefetch(array: Array, index: int) -> None:
     """Ask for a cache line that will be read soon. The index may be out of bounds."""
+
+
+def prefetch_to_write(array: Array, *index: int) -> None:
+    """The same for a line that will be written, which another core may hold."""
 
 
 def prefetch_address(address: int) -> None:
@@ -202,15 +207,10 @@ def _emit_pick(call: _Call) -> Any:
     return call.converted(vector)
 
 
-def _emit_prefetch(call: _Call) -> Any:
-    builder, is_soon = call.builder, len(call.values) > 1
-    address = (
-        builder.bitcast(call.address(0), cgutils.voidptr_t)
-        if is_soon
-        else builder.inttoptr(call.values[0], cgutils.voidptr_t)
-    )
-    for_reading, nearness, is_data = _INT32(0), _INT32(2 + is_soon), _INT32(1)
-    _intrinsic(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, nearness, is_data)
+def _emit_prefetch(call: _Call, writes: int, nearness: int) -> Any:
+    builder, pointer, is_data = call.builder, cgutils.voidptr_t, 1
+    address = builder.bitcast(call.address(0), pointer) if call.values[1:] else builder.inttoptr(*call.values, pointer)
+    _intrinsic(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INT32, (writes, nearness, is_data)))
     return call.context.get_dummy_value()
 
 
@@ -246,5 +246,5 @@ _define(read, _precision_of, _emit_load)
 _define(load, _widest, _emit_load)
 _define(pick, _precision_of, _emit_pick)
 _define(store, lambda *_: types.none, _emit_store)
-_define(prefetch, lambda *_: types.none, _emit_prefetch)
-_define(prefetch_address, lambda *_: types.none, _emit_prefetch)
+for _function, _writes, _nearness in ((prefetch, 0, 3), (prefetch_to_write, 1, 3), (prefetch_address, 0, 2)):
+    _define(_function, lambda *_: types.none, partial(_emit_prefetch, writes=_writes, nearness=_nearness))

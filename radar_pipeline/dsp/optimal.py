@@ -8,14 +8,13 @@ A tracked bin is fitted before it is gated, since the fit gives its variance. So
 
 import math
 
-from radar_pipeline.dsp import colour, fitting, gate, lookahead, tiles, verdict
+from radar_pipeline.dsp import colour, fitting, gate, lookahead, table, tiles, verdict
 from radar_pipeline.dsp.compiler import compiled, kernel
 from radar_pipeline.dsp.lanes import LANES
 from radar_pipeline.dsp.levels import measure
 from radar_pipeline.dsp.references import by_reference
 from radar_pipeline.dsp.rules import Rules
 from radar_pipeline.dsp.state import Job, new_bins, new_work, take_tile
-from radar_pipeline.dsp.table import Table
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
@@ -31,7 +30,7 @@ class Shard:
     def gate_and_variance(self) -> tuple[gate.Gate, Array]:
         return self._state[1].gate, self._state[1].levels.variance
 
-    def run(self, source: tiles.Source, windows: Windows, windows_before: int, out: Table) -> None:
+    def run(self, source: tiles.Source, windows: Windows, windows_before: int, out: table.Table) -> None:
         arguments = Job(source, *self._state, out), windows.offsets, windows_before
         compiled(run, *arguments)(*arguments)
 
@@ -117,6 +116,7 @@ def _run_stage(job: Job, stage: int, waiting: int, start: int, following: int, s
         for number in range(used):
             count = take_tile(work, number)
             if stage == TRACK:
+                table.expect(job.out, work.tiles[0], slots)
                 fitting.track(job)
                 verdict.on_tracked(job, count, slots)
             else:

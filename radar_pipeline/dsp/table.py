@@ -14,6 +14,7 @@ from radar_pipeline.dsp.lanes import (
     below,
     if_below,
     load,
+    prefetch_to_write,
     smaller,
     splat,
     sqrt,
@@ -27,6 +28,7 @@ FOUND, POOR_FIT, CLIPPED = 1, 2, 4
 COMMON_FIELDS, CHANNEL_FIELDS = 6, 4
 FREQUENCY, FREQUENCY_STD, ALPHA, REFERENCE_STD, SNR, DRIFT = range(COMMON_FIELDS)
 REAL, IMAGINARY, STD, AMPLITUDE = range(CHANNEL_FIELDS)
+_IN_A_LINE = 8
 
 UNIFORM_VARIANCE = math.pi**2 / 3  # of a phase about which nothing is known
 
@@ -88,6 +90,19 @@ def mark_deaf_channels(fit: Record, lane: int, floor: Array, variance: Array, no
         unheard[k] += best if strength < _NOISE_OFTEN or best > _CLEARLY_THERE else 0.0
         if unheard[k] > _CLEARLY_THERE:
             fit.phase_gain[k, lane] = math.nan
+
+
+@kernel
+def expect(table: Table, tile: Record, slots: int) -> None:
+    """Ask early for the memory of a tile's slots, since the core that last collected them may be far away."""
+    common, by_channel = table.common, table.channels
+    for lane in range(tile.count):
+        slot = slots + tile.bin[lane]
+        for field in range(CHANNEL_FIELDS):
+            for k in range(0, by_channel.shape[2], _IN_A_LINE):
+                prefetch_to_write(by_channel, field, slot, k)
+        for field in range(COMMON_FIELDS if lane % _IN_A_LINE == _IN_A_LINE - 1 else 0):
+            prefetch_to_write(common, field, slot)
 
 
 @inline_kernel

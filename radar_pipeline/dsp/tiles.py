@@ -199,6 +199,7 @@ def _gather(raw: Array, origin: int, shape: Shape, has_limits: bool, tiles: Arra
                 scale = like(load(tile.scale, k), raw, values)
                 level_i = like(load(tile.level, row), raw, values)
                 level_q = like(load(tile.level, row + parts - 1), raw, values)
+                lowest, highest = like(math.inf, raw), like(-math.inf, raw)
                 for n in range(first, min(first + _INSTANTS, window)):
                     prefetch(raw, at + ahead)
                     if parts == 1:
@@ -213,9 +214,11 @@ def _gather(raw: Array, origin: int, shape: Shape, has_limits: bool, tiles: Arra
                         store((q - level_q) * scale, values, number, row + 1, n)
                     store((i - level_i) * scale, values, number, row, n)
                     if has_limits:
-                        store(smaller(smaller(i, q), load(tile.lowest)), tile.lowest)
-                        store(larger(larger(i, q), load(tile.highest)), tile.highest)
+                        lowest, highest = smaller(smaller(i, q), lowest), larger(larger(i, q), highest)
                     at += instant
+                if has_limits:
+                    store(smaller(lowest, load(tile.lowest)), tile.lowest)
+                    store(larger(highest, load(tile.highest)), tile.highest)
 
 
 @inline_kernel
