@@ -24,6 +24,7 @@ from workloads import WINDOW, Workload, generate
 
 import radar_pipeline
 from radar_pipeline.captures import open_capture
+from radar_pipeline.dsp.threads import on_separate_cores, worker
 from radar_pipeline.results.files import results_file
 from radar_pipeline.sampletypes import Array
 
@@ -52,6 +53,13 @@ def seconds(jobs: Sequence[Callable[[], object]]) -> Array:
     return times
 
 
+def side_by_side(job: Callable[[], object]) -> None:
+    """Twice at once, with nothing to wait for in each other. That is the most that a second core can give here."""
+    with on_separate_cores(2):
+        for future in [worker(number).submit(job) for number in range(2)]:
+            future.result()
+
+
 def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
@@ -64,7 +72,7 @@ def heading(*names: str) -> None:
 def throughput() -> None:
     heading(
         *("Samples", "Channels", "Bins", "Lit", "Ours", "FFT peak", "FilterPy", "Memory pass"),
-        *("Ours / FFT", "2 threads / 1", "Error / bound"),
+        *("Ours / FFT", "2 threads / 1", "2 pipelines / 1", "Error / bound"),
     )
     for load in WORKLOADS:
         data = generate(load)
@@ -77,7 +85,16 @@ def throughput() -> None:
         windows = samples.reshape(-1, WINDOW, load.channels, load.bins).transpose(0, 3, 2, 1).copy()
         for_peer = windows.reshape(-1, max(load.bins, 1024), load.channels, WINDOW)
         dense = partial(peers.dense_frequency, samples[:WINDOW, :, 0], data.first_w[0])
-        times = seconds([one, partial(peers.fft_peak, for_peer), dense, partial(peers.memory_pass, samples), two])
+        times = seconds(
+            [
+                one,
+                partial(peers.fft_peak, for_peer),
+                dense,
+                partial(peers.memory_pass, samples),
+                two,
+                partial(side_by_side, one),
+            ]
+        )
         counts = np.array([samples.size, samples.size, WINDOW * load.channels, samples.size])
         ours, fft, filterpy, memory = counts / np.median(times[:, :4], 0) / 1e6
         row(
@@ -85,6 +102,7 @@ def throughput() -> None:
             *(f"{ours:,.0f}", f"{fft:,.0f}", f"{filterpy:.2f}", f"{memory:,.0f}"),
             f"{np.median(times[:, 1] / times[:, 0]):.1f}",
             f"{np.median(times[:, 0] / times[:, 4]):.1f}",
+            f"{np.median(2 * times[:, 0] / times[:, 5]):.1f}",
             f"{data.error_over_bound(found):.2f}",
         )
 

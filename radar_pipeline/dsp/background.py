@@ -56,7 +56,7 @@ def new_background(shape: Shape) -> Background:
         aligned_zeros((shape.channels, offsets, 2, LANES)),
         aligned_zeros((BANDS + 2, LANES)),
         weights,
-        np.zeros((4, offsets)),
+        aligned_zeros((4, offsets)),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from radar_pipeline.dsp import gate, optimal, paper, scenes, table
 from radar_pipeline.dsp.collecting import Collector
+from radar_pipeline.dsp.lanes import aligned_zeros
 from radar_pipeline.dsp.rules import Rules, rules_for
 from radar_pipeline.dsp.threads import on_separate_cores, split_bins, worker
 from radar_pipeline.dsp.tiles import Source, source_of
@@ -47,7 +48,7 @@ class Estimator:
         self.rules = rules = rules_for(settings, layout, mirrored)
         self._hz_per_radian, self._counters = (layout.sample_rate_hz or 1.0) / (2 * np.pi), counters
         self._edges = split_bins(settings, layout.bins)
-        self._tallies = [np.zeros(1, gate.TALLY) for _ in self._edges[1:]]
+        self._tallies = [aligned_zeros(1, gate.TALLY) for _ in self._edges[1:]]
         self._shards = [
             _MODES[settings.kernels](settings, rules, first, stop - first, tally)
             for (first, stop), tally in zip(itertools.pairwise(self._edges), self._tallies, strict=True)

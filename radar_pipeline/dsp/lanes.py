@@ -8,6 +8,7 @@ The functions here exist only inside kernels. `+ - * /` work between vectors, an
 Vectors are float64 unless they come from `read`, `pick` or `like`. A result is as precise as its widest vector operand.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -29,10 +30,10 @@ Record = Any  # one element of a structured array, whose fields a kernel reads a
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
+    """Zeros on cache lines of their own, so that no vector straddles two, and no other thread writes beside them."""
+    size = math.prod((shape,) if isinstance(shape, int) else shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 256, np.uint8)
+    start = -memory.ctypes.data % 128  # lines are fetched in pairs
     return np.asarray(memory[start : start + size].view(dtype).reshape(shape))
 
 

@@ -88,7 +88,7 @@ class Shard:
             flat=np.ones(shape.window),
             misfit=aligned_zeros(LANES),
             gain=aligned_zeros(LANES),
-            ahead=np.zeros(1, LOOKAHEAD),
+            ahead=aligned_zeros(1, LOOKAHEAD),
             results=table.new_results(shape.channels),
             spectrum=spectrum.new_spectrum(shape.window),
             queue=np.tile(np.arange(count), (2, 1)),
