@@ -47,12 +47,11 @@ def acquire(job: Job, second_look: bool) -> None:
     spectrum.pool(values, shape, work.spectrum)
     if rules.seeks_weak:
         spectrum.set_taper(work.spectrum, False, 0.0)
-    taken = fit.frequency[None]
     for look in range(1 + second_look):
-        spectrum.find_peaks(work.spectrum, shape, rules.low, rules.high, taken[:look], look > 0)
+        spectrum.find_peaks(work.spectrum, shape, rules.low, rules.high, work.peaks[:look], look > 0)
         for lane in range(LANES):
-            w, _ = spectrum.peak(work.spectrum, shape, lane)
-            fit.frequency[lane] = allowed(w, rules) if look == second_look else w
+            work.peaks[0, lane], _ = spectrum.peak(work.spectrum, shape, lane)
+            fit.frequency[lane] = allowed(work.peaks[0, lane], rules)
     # A first fit at the seed gives the noise, and the DC level, which a tone of few cycles biases in the mean.
     phase.fit_phases(fit, values, shape, work.carrier, work.flat, work.ahead[0])
     for k in range(shape.channels):

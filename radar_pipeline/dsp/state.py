@@ -59,6 +59,7 @@ class Work(NamedTuple):
     tone: Array  # (channel), complex
     clutter: Array  # (channel, 2, lane)
     lags: Array  # (lag, 2, lane)
+    peaks: Array  # (1, lane): the frequency that a second look passes over
     ahead: Array  # one LOOKAHEAD
     plans: Array  # (bin): what is left to do with it in this window
     results: Array
@@ -113,6 +114,7 @@ def new_work(rules: Rules, count: int) -> Work:
         tone=aligned_zeros(shape.channels, np.complex128),
         clutter=aligned_zeros((shape.channels, 2, LANES)),
         lags=aligned_zeros((LAGS, 2, LANES)),
+        peaks=aligned_zeros((1, LANES)),
         ahead=aligned_zeros(1, LOOKAHEAD),
         plans=np.zeros(count, np.int8),
         results=new_results(shape.channels),
