@@ -12,6 +12,7 @@ import tracemalloc
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 os.environ["OPENBLAS_NUM_THREADS"] = (
     "1"  # its threads spin after FilterPy has used them, and would take the second core
@@ -107,6 +108,24 @@ def throughput() -> None:
         )
 
 
+def other_settings() -> None:
+    load = Workload("complex", bins=256, windows=16)
+    array = {"carrier_hz": 24e9, "positions_m": [[0, 0.00625 * k, 0] for k in range(load.channels)]}
+    choices: dict[str, dict[str, Any]] = {
+        "gate.detector: spectral": {"gate": {"detector": "spectral"}},
+        "gate.remove_dc: false": {"gate": {"remove_dc": False}},
+        "estimator.max_drift_hz_per_s: 4000": {"estimator": {"max_drift_hz_per_s": 4000}},
+        "estimator.max_tones: 2": {"estimator": {"max_tones": 2}},
+        "estimator.mode: paper": {"estimator": {"mode": "paper"}},
+        "interference.enabled: true": {"interference": {"enabled": True}, "array": array},
+    }
+    heading("Setting", "100% lit", "2% lit")
+    captures = [generate(load._replace(step=step)).samples for step in (1, 50)]
+    for name, choice in choices.items():
+        jobs = [partial(radar_pipeline.process, samples, load.settings() | choice) for samples in captures]
+        row(f"`{name}`", *(f"{captures[0].size / each / 1e6:.0f}" for each in np.median(seconds(jobs), 0)))
+
+
 def growth() -> None:
     def peak_bytes(job: Callable[[], object]) -> int:
         tracemalloc.start()
@@ -150,6 +169,7 @@ def writing() -> None:
 def main() -> None:
     tables = {
         "throughput": throughput,
+        "settings": other_settings,
         "growth": growth,
         "writing": writing,
         "live": partial(live_path.print_table, 20),
