@@ -33,6 +33,11 @@ def sender_run(run: str) -> str:
     return run.partition("\0")[0]
 
 
+def is_retune(before_hz: float | None, now_hz: float | None) -> bool:
+    """A carrier that is not stated is taken to be unchanged."""
+    return None not in (before_hz, now_hz) and now_hz != before_hz
+
+
 def wrap(angle_rad: Array) -> Array:
     """To (-pi, pi]."""
     return np.asarray(angle_rad - 2 * np.pi * np.ceil(angle_rad / (2 * np.pi) - 0.5))

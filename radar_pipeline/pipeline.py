@@ -16,7 +16,7 @@ from radar_pipeline.findings import count_findings, explain_silence
 from radar_pipeline.frontends.chain import FrontEnds
 from radar_pipeline.frontends.plan import plan_for
 from radar_pipeline.interference import Rejector
-from radar_pipeline.model import Block, Counters, Measurements, StreamInfo
+from radar_pipeline.model import Block, Counters, Measurements, StreamInfo, is_retune
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
 from radar_pipeline.watching import Glimpse, Watcher
@@ -162,7 +162,7 @@ class _Run:
             raise InputError(f"a block goes backwards: it starts at sample {first}, and {self._next_sample} is next")
         self._counters.samples_lost += lost
         self._counters.gaps += lost > 0
-        retuned = None not in (block.carrier_hz, self._carrier_hz) and block.carrier_hz != self._carrier_hz
+        retuned = is_retune(self._carrier_hz, block.carrier_hz)
         self._next_sample, self._carrier_hz = first + len(block), block.carrier_hz or self._carrier_hz
         if lost or retuned or block.new_frame:
             self._windower.discard()

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from radar_pipeline import findings
 from radar_pipeline.captures import Capture
 from radar_pipeline.errors import InputError
 from radar_pipeline.model import Block, Measurements
@@ -25,12 +26,16 @@ class Replay:
             self.solver = chain.Solver(settings, tracking=emit == "track")
 
     def push(self, block: Block) -> Measurements | Rows:
-        found, stream = self.pipeline.push(block), self.pipeline.stream
-        if self.solver is None or stream is None:
+        found = self.pipeline.push(block)
+        if self.solver is None or (stream := self.pipeline.stream) is None:
             return found
         self.solver.check(stream, found.amplitude.shape[1])  # `push` checks the channels only once there is an echo
         solution = self.solver.push(found, stream)
         return solution.tracks if self._emit == "track" else solution.positions
+
+    def summary(self, seconds: float) -> list[str]:
+        """What became of the samples and, if nothing was found, why."""
+        return list(filter(None, [*findings.summary(self.pipeline.counters, seconds), self.pipeline.why_nothing()]))
 
     def check_outcome(self, capture: Capture) -> None:
         """Raises InputError if the results cannot stand for the whole capture."""

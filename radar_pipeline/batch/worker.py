@@ -15,7 +15,6 @@ from typing import IO
 from radar_pipeline.batch.jobs import RECEIPT_VERSION, Job
 from radar_pipeline.captures import open_capture
 from radar_pipeline.errors import RadarPipelineError
-from radar_pipeline.findings import summary
 from radar_pipeline.logs import RepeatLimiter
 from radar_pipeline.replaying import Replay
 from radar_pipeline.results.jsonl import JsonlWriter
@@ -55,14 +54,14 @@ def work(job: Job, token: str) -> Outcome:
 
 def _replay(job: Job, token: str, outcome: Outcome) -> None:
     capture, replay, began = open_capture(job.capture, job.settings), Replay(job.settings, job.emit), time.monotonic()
-    made_from, counters = job.origin(capture), replay.pipeline.counters
+    made_from = job.origin(capture)
     partial = job.output.with_name(f"{job.output.name}.partial")
     with _replacing(partial if capture.damage else job.output, job, token) as file:
         writer = JsonlWriter(file)
         for block in capture.blocks():
             writer.write(replay.push(block).columns())
         replay.pipeline.finish()
-        outcome.notes[:0] = filter(None, [*summary(counters, time.monotonic() - began), replay.pipeline.why_nothing()])
+        outcome.notes[:0] = replay.summary(time.monotonic() - began)
         if capture.damage:
             outcome.failure = f"{capture.damage}. The results of its whole samples are in {partial.name}"
             outcome.is_bad_input = True
@@ -74,7 +73,7 @@ def _replay(job: Job, token: str, outcome: Outcome) -> None:
             "v": RECEIPT_VERSION,
             "path": os.fsencode(job.capture).decode(errors="replace"),
             "made_from": made_from,
-            "counters": asdict(counters),
+            "counters": asdict(replay.pipeline.counters),
         }
         with _replacing(job.receipt, job, token) as small:
             small.write(json.dumps(receipt, indent=1).encode())

@@ -64,7 +64,6 @@ def replay(
         log.warning("%s. The %s whole samples are processed.", capture.damage, f"{capture.length:,}")
     with contextlib.ExitStack() as stack:
         write = stack.enter_context(results_file(output, capture.files)) if output else RowPrinter()
-        from radar_pipeline.findings import summary
         from radar_pipeline.preflight import check_layout
         from radar_pipeline.replaying import Replay
 
@@ -89,7 +88,7 @@ def replay(
                 stage.publish(emit.value, rows.columns())
             advance(len(block))
         pipeline.finish()
-    say("\n".join([*summary(pipeline.counters, time.monotonic() - began), pipeline.why_nothing()]).rstrip())
+    say("\n".join(chain.summary(time.monotonic() - began)))
     if chain.solver:
         say(chain.solver.counters.summary(emit == Emit.track))
     if page:

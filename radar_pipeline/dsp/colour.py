@@ -11,6 +11,7 @@ from scipy import special
 
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.lanes import Record, like, read, store
+from radar_pipeline.dsp.thresholds import residual_freedom
 from radar_pipeline.dsp.tiles import Shape
 from radar_pipeline.sampletypes import Array
 
@@ -86,7 +87,7 @@ def density(colour: Record, shape: Shape, at: float, w: float) -> float:
     """The noise's power at a frequency, over that of the residual of a fit at `w`. It is 1 unless it is coloured."""
     if not is_coloured(colour, shape):
         return 1.0
-    freedom = shape.parts * (shape.window - 1) - 2
+    freedom = residual_freedom(shape.window, shape.parts)
     left = shape.parts * (shape.window - _spectrum(colour, 0.0)) - 2 * _spectrum(colour, w)
     return _spectrum(colour, at) * freedom / max(left, freedom / 4)
 

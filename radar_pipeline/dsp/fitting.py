@@ -4,7 +4,7 @@ import math
 
 from radar_pipeline.dsp import frequency, phase, spectrum, tiles
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.lanes import LANES, Record, like, load, read, smaller, sqrt, store
+from radar_pipeline.dsp.lanes import LANES, Record, like, load, read, store
 from radar_pipeline.dsp.rules import Rules
 from radar_pipeline.dsp.state import PLAIN, TAPERED, Job
 from radar_pipeline.sampletypes import Array
@@ -55,7 +55,7 @@ def acquire(job: Job, second_look: bool) -> None:
     # A first fit at the seed gives the noise, and the DC level, which a tone of few cycles biases in the mean.
     phase.fit_phases(fit, values, shape, work.carrier, work.flat, work.ahead[0])
     for k in range(shape.channels):
-        unit, gain = load(tile.unit, k), smaller(1.0 / sqrt(load(fit.noise, k)), tiles.MOST_GAIN)
+        unit, gain = load(tile.unit, k), tiles.gain_for(load(fit.noise, k))
         tiles.set_unit(tile, k, unit / gain)
         for row in range(k * shape.parts, (k + 1) * shape.parts):
             dc = load(fit.dc, row)

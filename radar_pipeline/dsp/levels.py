@@ -24,9 +24,7 @@ class Levels(NamedTuple):
     first_bin: int
     mean: Array  # (channel, column)
     variance: Array  # (bin, channel): of both parts together; exactly 0 for a constant channel
-    sums: (
-        Array  # (channel, vector, 3, lane): the first sample, and the sums of what follows about it, and of its square
-    )
+    sums: Array  # (channel, vector, 3, lane): the first sample, and the sum and sum of squares about it
     wanted: Array  # (bin): whether `measure` is to do it
     runs: Array  # (run, 2): the columns that it goes through, from and up to
     spare: Array  # (lane)

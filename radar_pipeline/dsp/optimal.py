@@ -44,7 +44,8 @@ def run(whole_job: Job, starts: Array, windows_before: int) -> None:
         tracked = plan_window(job, windows_before + index, not job.rules.clutter_memory)
         measure(job.source, start, shape, levels, tally)
         failed = _run_stage(job, TRACK, tracked, start, following, slots)
-        _measure_failures(job, failed, start)
+        if failed:
+            _measure_failures(job, failed, start)
         failed = _run_stage(job, ACQUIRE, sort_bins(job), start, start, slots)
         _run_stage(job, SECOND_LOOK, failed, start, start, slots)
 
@@ -73,10 +74,9 @@ def _measure_failures(job: Job, count: int, start: int) -> None:
     levels, failed, plans = job.bins.levels, job.work.queues[ACQUIRE], job.work.plans
     for at in range(count):
         plans[failed[at]] = _TO_GATE
-    for bin_ in range(len(plans) if count else 0):
+    for bin_ in range(len(plans)):
         levels.wanted[bin_] = plans[bin_] != _DONE and not levels.wanted[bin_]
-    if count:
-        measure(job.source, start, job.rules.shape, levels, job.bins.tally[0])
+    measure(job.source, start, job.rules.shape, levels, job.bins.tally[0])
 
 
 @kernel

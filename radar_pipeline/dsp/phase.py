@@ -15,6 +15,7 @@ import numpy as np
 from radar_pipeline.dsp import lookahead
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.lanes import Lanes, Record, larger, load, splat, store
+from radar_pipeline.dsp.thresholds import residual_freedom
 from radar_pipeline.dsp.tiles import BY_CHANNEL, BY_LANE, BY_ROW, Shape
 from radar_pipeline.sampletypes import Array
 
@@ -116,7 +117,7 @@ def _sums_in_pairs(
 @inline_kernel
 def noise_freedom(shape: Shape) -> float:
     """What a channel has left after its DC level, its phasor and its share of the frequency."""
-    return shape.parts * (shape.window - 1) - 2 - 1 / shape.channels
+    return residual_freedom(shape.window, shape.parts) - 1 / shape.channels
 
 
 @kernel

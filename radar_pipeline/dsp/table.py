@@ -66,6 +66,11 @@ def mean_snr(fit: Record, tile: Record, shape: Shape, lane: int, noise: Array) -
     return total / live
 
 
+@inline_kernel
+def _hears(explained: float, floor: float, variance: float, noise: float) -> bool:
+    return explained > 2 * _NOISE_RARELY * floor or variance > 2 * noise
+
+
 @kernel
 def mark_deaf_channels(fit: Record, lane: int, floor: Array, variance: Array, noise: Array, unheard: Array) -> None:
     """A channel that holds only noise while another has an echo is dead, as with a loose cable.
@@ -75,7 +80,7 @@ def mark_deaf_channels(fit: Record, lane: int, floor: Array, variance: Array, no
     """
     all_hear, best = True, 0.0
     for k in range(len(noise)):
-        if fit.explained[k, lane] > 2 * _NOISE_RARELY * floor[k, lane] or variance[k] > 2 * noise[k]:
+        if _hears(fit.explained[k, lane], floor[k, lane], variance[k], noise[k]):
             unheard[k] = 0.0
         else:
             all_hear = False
@@ -84,9 +89,9 @@ def mark_deaf_channels(fit: Record, lane: int, floor: Array, variance: Array, no
     for k in range(len(noise)):
         best = max(best, fit.explained[k, lane] / (2 * floor[k, lane]))
     for k in range(len(noise)):
-        strength = fit.explained[k, lane] / (2 * floor[k, lane])
-        if strength > _NOISE_RARELY or variance[k] > 2 * noise[k]:
+        if _hears(fit.explained[k, lane], floor[k, lane], variance[k], noise[k]):
             continue
+        strength = fit.explained[k, lane] / (2 * floor[k, lane])
         unheard[k] += best if strength < _NOISE_OFTEN or best > _CLEARLY_THERE else 0.0
         if unheard[k] > _CLEARLY_THERE:
             fit.phase_gain[k, lane] = math.nan

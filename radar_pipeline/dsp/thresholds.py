@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
+from radar_pipeline.dsp.compiler import inline_kernel
 from radar_pipeline.limits import MAX_CHANNELS
 from radar_pipeline.sampletypes import Array
 
@@ -44,6 +45,7 @@ def upper_f(numerator: Array | float, denominator: Array | float, rate: float) -
     return np.asarray(1 / special.fdtri(denominator, numerator, rate))
 
 
+@inline_kernel
 def residual_freedom(window: int, parts: int) -> int:
     """Degrees of freedom left in one channel by a fit of the DC level, amplitude and phase."""
     return parts * (window - 1) - 2

@@ -6,6 +6,7 @@ from radar_pipeline.dsp import background, clutter, colour, fitting, gate, outco
 from radar_pipeline.dsp.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.lanes import Record, if_below, load, store
 from radar_pipeline.dsp.state import DOUBT_WINDOWS, PLAIN, TAPERED, Job
+from radar_pipeline.dsp.thresholds import residual_freedom
 from radar_pipeline.sampletypes import Array
 
 _CLOSELY = 0.03  # how well a fit must settle when other echoes in the residual inflate its deviation
@@ -174,7 +175,7 @@ def go_by_local_noise(job: Job, plain: Record, tapered: Record, lane: int) -> tu
 def stands_out(job: Job, fit: Record, lane: int, live: int, density: float) -> bool:
     """The likelihood ratio test of a tone against noise of unknown level, `density` times its mean at the tone."""
     shape = job.rules.shape
-    freedom = shape.parts * (shape.window - 1) - 2
+    freedom = residual_freedom(shape.window, shape.parts)
     needed, product = job.rules.thresholds[0].tone_power[live], 1.0
     for k in range(shape.channels):
         product *= 1 + fit.explained[k, lane] / (fit.noise[k, lane] * freedom * density)

@@ -20,9 +20,13 @@ def serialisable(column: Array) -> Any:
     return np.ascontiguousarray(column)
 
 
+def row_count(columns: Mapping[str, Array]) -> int:
+    return len(next(iter(columns.values())))
+
+
 def slices(columns: Mapping[str, Array]) -> Iterator[tuple[dict[str, Array], int]]:
     """A few rows at a time, with their number."""
-    rows = len(next(iter(columns.values())))
+    rows = row_count(columns)
     for first in range(0, rows, _ROWS):
         yield {name: column[first : first + _ROWS] for name, column in columns.items()}, min(_ROWS, rows - first)
 

@@ -7,25 +7,15 @@ import numpy as np
 
 from radar_pipeline.errors import InputError
 from radar_pipeline.extras import require
-from radar_pipeline.results.cells import Cells, cells, joined, slices
+from radar_pipeline.results.cells import Cells, cells, joined, row_count, slices
 from radar_pipeline.results.jsonl import FORMAT_VERSION
 from radar_pipeline.sampletypes import Array
 
 Columns = Mapping[str, Array]
 
 _ROW_GROUP = 2**16
-_REPEATING = [
-    "bin",
-    "tone",
-    "start_sample",
-    "n_samples",
-    "time_ns",
-    "track_id",
-]  # a dictionary of the rest is wasted time
-
-
-def _row_count(columns: Columns) -> int:
-    return len(next(iter(columns.values())))
+# A dictionary of any other column is wasted time.
+_REPEATING = ["bin", "tone", "start_sample", "n_samples", "time_ns", "track_id"]
 
 
 class CsvWriter:
@@ -40,7 +30,7 @@ class CsvWriter:
         names = ["v"]
         for name, column in columns.items():
             names += ["_".join(map(str, (name, *index))) for index in np.ndindex(column.shape[1:])]
-        header, count = ",".join(names) + "\n", _row_count(columns)
+        header, count = ",".join(names) + "\n", row_count(columns)
         if self._has_rows and count and header != self._header:
             raise InputError("the number of channels changes, which one CSV file cannot hold; use .jsonl or .parquet")
         if not self._has_rows:
@@ -72,7 +62,7 @@ class ParquetWriter:
         self._held: list[Any] = []
 
     def write(self, columns: Columns) -> None:
-        if self._writer and not _row_count(columns):
+        if self._writer and not row_count(columns):
             return
         arrays = {name: self._array(column) for name, column in columns.items()}
         table = self._arrow.table(arrays, metadata={"radar_pipeline.results.version": str(FORMAT_VERSION)})

@@ -137,9 +137,8 @@ class _Daemon:
         except Rejected as rejection:
             self._stream.reject(rejection)
         subscriptions = self._publisher.new_subscriptions()
-        self._tells_progress |= (
-            "progress" in subscriptions
-        )  # by name, so that nobody else gets a topic they do not know
+        # Asked for by name, so that nobody else gets a topic that they do not know.
+        self._tells_progress |= "progress" in subscriptions
         if subscriptions or now >= self._next_status:  # a newcomer learns at once that it is in
             self._report()
 

@@ -85,6 +85,10 @@ class Merger:
     def absent(self) -> list[str]:
         return [endpoint for endpoint, shard in self._shards.items() if shard.is_absent]
 
+    @property
+    def _lead(self) -> _Place:
+        return max(shard.reached for shard in self._shards.values())
+
     def take(self, endpoint: str, message: Message) -> Iterator[Message]:
         """What this message lets out. Those that are not `phase` come out at once."""
         shard, stream = self._shards[endpoint], message.stream
@@ -106,7 +110,7 @@ class Merger:
 
     def wait(self, seconds: float) -> Iterator[Message]:
         """Say that this much time has been spent listening."""
-        lead = max(shard.reached for shard in self._shards.values())
+        lead = self._lead
         for endpoint, shard in self._shards.items():
             shard.silent_s += seconds
             if shard.reached < lead and not shard.is_absent:
@@ -140,7 +144,7 @@ class Merger:
         A name that nobody has shown may be a new run, or this daemon's own sender's name for the present one. It is
         taken for the present one unless the daemon has had that already, or the merged stream has passed its place.
         """
-        latest = max(other.reached.epoch for other in self._shards.values())
+        latest = self._lead.epoch
         guess = latest + (_Place(latest, sample) < self._passed)
         epoch = self._epochs[run] = max(self._epochs.get(run, guess), shard.reached.epoch + 1)
         if len(self._epochs) > _RUNS_REMEMBERED:
@@ -178,8 +182,7 @@ class Merger:
 
     def _is_overfull(self) -> bool:
         """A window that is still arriving from the daemon in the lead is kept whole, however large."""
-        lead = max(shard.reached for shard in self._shards.values())
-        return self._held_rows > MOST_HELD_ROWS and (self._held[0].place < lead or lead == _NOWHERE)
+        return self._held_rows > MOST_HELD_ROWS and (self._held[0].place < self._lead or self._lead == _NOWHERE)
 
     def _let_out(self, window: list[_Piece]) -> Iterator[Message]:
         place = window[0].place

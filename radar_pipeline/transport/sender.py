@@ -12,7 +12,7 @@ from typing import Self
 import numpy.typing as npt
 
 from radar_pipeline.errors import InputError
-from radar_pipeline.model import Block, Layout
+from radar_pipeline.model import Block, Layout, is_retune
 from radar_pipeline.sampletypes import with_sigmf_type
 from radar_pipeline.settings import SettingsLike, as_settings
 from radar_pipeline.transport.line import Line
@@ -97,8 +97,7 @@ class Sender:
         )
         if self._layout not in (None, block.layout):
             raise InputError(f"the samples changed within one run, from {self._layout} to {block.layout}")
-        retuned = None not in (block.carrier_hz, self._carrier_hz) and block.carrier_hz != self._carrier_hz
-        if first > self._next_sample or block.new_frame or retuned:
+        if first > self._next_sample or block.new_frame or is_retune(self._carrier_hz, block.carrier_hz):
             self._contiguous_from = first
         is_split = len(self._lines) > 1 and self._has_bins
         shares = share_out(block, len(self._lines), self._contiguous_from) if is_split else [block] * len(self._lines)

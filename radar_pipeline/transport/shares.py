@@ -21,7 +21,8 @@ class Share(Block):
     def from_next_window(self, window: int, rate_hz: float) -> Self:
         """Without the samples before the next of the windows that the other daemons take. It may be left empty."""
         first = self.first_sample or 0
-        skipped = min((self.contiguous_from - first) % window, len(self))
+        if not (skipped := min((self.contiguous_from - first) % window, len(self))):
+            return self
         time_ns = None if self.time_ns is None else self.time_ns + round(skipped * 1e9 / rate_hz)
         return replace(self, samples=self.samples[skipped:], first_sample=first + skipped, time_ns=time_ns)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -81,7 +81,9 @@ def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
                 f"shape {list(shape)} of {header['dtype']} needs {needed:,} bytes, and it has {len(data):,}"
             )
         cause = "header"
-        block = Block(
+        is_share = header.get("contiguous_from") is not None
+        kind = partial(Share, contiguous_from=_field(header, "contiguous_from", int)) if is_share else Block
+        return kind(
             np.frombuffer(data, dtype).reshape(shape),
             first_sample=_field(header, "first_sample", int),
             sample_rate_hz=header.get("sample_rate_hz"),
@@ -93,9 +95,6 @@ def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
             frame_samples=header.get("frame_samples"),
             clipped=_field(header, "clipped", bool, False),
         )
-        if header.get("contiguous_from") is None:
-            return block
-        return Share(**vars(block), contiguous_from=_field(header, "contiguous_from", int))
     except InputError as error:
         raise Rejected(cause, str(error)) from None
 
