@@ -5,9 +5,9 @@ import time
 import numpy as np
 
 from radar_pipeline import Pipeline, Solver
-from radar_pipeline.movers import geometry_of
 from radar_pipeline.settings.scene import Mover, Scene
 from radar_pipeline.simulation import Simulator
+from radar_pipeline.simulation.movers import geometry_of
 
 WINDOW, WINDOWS, RATE_HZ, WAVELENGTH_M = 128, 180, 7680.0, 0.0125
 TURN = 2 * np.pi * np.arange(8) / 8

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from radar_pipeline.geometry import LIGHT_M_S
-from radar_pipeline.movers import place
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings.scene import Mover
 from radar_pipeline.settings.solver import FilterKind
+from radar_pipeline.simulation.movers import place
 from radar_pipeline.tracking import TimeDifferenceModel, TrackingFilter
 
 STATIONS_M = 1000.0 * np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])

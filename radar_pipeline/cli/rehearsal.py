@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 from radar_pipeline.command import say
 from radar_pipeline.errors import RadarPipelineError, SettingsError
 from radar_pipeline.model import Measurements
-from radar_pipeline.movers import geometry_of
 from radar_pipeline.settings import Settings
+from radar_pipeline.simulation.movers import geometry_of
 from radar_pipeline.transport.sockets import free_endpoints
 from radar_pipeline.transport.subscriber import Subscriber
 from radar_pipeline.transport.wire import Message

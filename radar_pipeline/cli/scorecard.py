@@ -9,11 +9,11 @@ from rich.console import Console
 from rich.table import Table
 
 from radar_pipeline.model import Measurements
-from radar_pipeline.movers import place
 from radar_pipeline.results.table import with_error
 from radar_pipeline.settings import Settings
 from radar_pipeline.settings.scene import Scene, Target
 from radar_pipeline.simulation import Comparison, compare, phase_difference_bound_rad
+from radar_pipeline.simulation.movers import place
 
 _MOST_CHANNELS = 4
 

@@ -14,8 +14,8 @@ from scenes import nested, noise, scene, tone
 from radar_pipeline import Block, Pipeline
 from radar_pipeline.display.convergence import alpha_trace
 from radar_pipeline.display.report import Report
-from radar_pipeline.movers import geometry_of
 from radar_pipeline.settings.scene import Scene
+from radar_pipeline.simulation.movers import geometry_of
 from radar_pipeline.transport.sockets import free_endpoints
 
 

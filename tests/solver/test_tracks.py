@@ -10,10 +10,10 @@ from pyarrow import csv, parquet
 from scenes import RATE_HZ, nested, noise, rms, tone
 
 from radar_pipeline import Block, Pipeline, Solver, Subscriber
-from radar_pipeline.movers import geometry_of, place
 from radar_pipeline.rows import Rows
 from radar_pipeline.settings.scene import Mover, Scene
 from radar_pipeline.simulation import Simulator
+from radar_pipeline.simulation.movers import geometry_of, place
 from radar_pipeline.transport.sockets import free_endpoints
 
 WINDOW_S = 128 / RATE_HZ

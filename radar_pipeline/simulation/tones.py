@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.model import Block, Measurements, wrap
-from radar_pipeline.movers import add_echo
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 from radar_pipeline.settings.scene import Scene, Target
+from radar_pipeline.simulation.movers import add_echo
 
 _BLOCK_SAMPLES = 2**19
 _SCATTERERS = 16
