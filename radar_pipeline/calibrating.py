@@ -58,7 +58,10 @@ def calibrate(
             f"there is no steady source to calibrate on. {why} For one that does not move, set gate.remove_dc to false"
         )
     rows = _source(Measurements.concatenate(parts), pipeline.counters.windows)
-    channels = _channels(rows, _expected_rad(given, rows.amplitude.shape[1], azimuth_deg, elevation_deg), given)
+    sense = pipeline.stream and pipeline.stream.phase_sense
+    assert sense is not None
+    wave_rad = _expected_rad(given, rows.amplitude.shape[1], azimuth_deg, elevation_deg)
+    channels = _channels(rows, sense * wave_rad, given)
     if (reflector := reflector_phases(pipeline)) is not None:
         channels = [
             channel | {"reflector_rad": float(phase)} for channel, phase in zip(channels, reflector, strict=True)

@@ -29,7 +29,9 @@ def directions_for(plan: Plan) -> Directions:
     try:
         if slow.channels < 3:
             raise InputError(f"interference rejection needs 3 channels or more, and there are {slow.channels}")
-        directions = Directions(positions_wavelengths(plan.settings, slow.channels, "interference.enabled"))
+        # With the sense reversed, a wave has the phases that it would have on the array reflected through the origin.
+        positions = positions_wavelengths(plan.settings, slow.channels, "interference.enabled")
+        directions = Directions(plan.phase_sense * positions)
     except InputError as error:
         raise SettingsError(str(error)) from None
     if slow.bins < 2 * options.guard_bins + 2:

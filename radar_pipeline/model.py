@@ -1,5 +1,6 @@
 """What goes into the pipeline, and what comes out."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
@@ -246,6 +247,10 @@ class StreamInfo:
     Attributes:
         restarts: Changes whenever the sample indices start afresh.
         next_sample: Every window that starts before it has been processed.
+        phase_sense: 1 where the rows' phase falls as the path grows, as a carrier's does, and -1 where it rises, as the
+            beat of a rising chirp does. Multiply `frequency_hz` and `phase_diff_rad` by it before turning them into
+            a velocity or a direction. With None, a solver takes it and the slope from its own `fmcw` settings.
+        chirp_slope_hz_per_s: The signed slope of FMCW chirps, where it is known.
     """
 
     sample_rate_hz: float | None
@@ -255,6 +260,8 @@ class StreamInfo:
     carrier_hz: float | None = None
     restarts: int = 0
     next_sample: int | None = None
+    phase_sense: int | None = None
+    chirp_slope_hz_per_s: float | None = None
 
     def __post_init__(self) -> None:
         for name, kind in {
@@ -265,6 +272,9 @@ class StreamInfo:
         }.items():
             _check_range(name, getattr(self, name), kind, 0, 1e18)
         _check_range("next_sample", self.next_sample, Integral, 0, limits.MAX_INDEX)
+        _check_range("chirp_slope_hz_per_s", self.chirp_slope_hz_per_s, Real, -math.inf, math.inf)
+        if self.phase_sense not in (None, 1, -1):
+            raise InputError(f"phase_sense is {brief(self.phase_sense)}; it must be 1 or -1")
 
 
 @dataclass

@@ -130,6 +130,8 @@ class _Run:
             self._carrier_hz,
             self._counters.restarts,
             self._reached,
+            plan.phase_sense,
+            self.settings.fmcw.slope_hz_per_s if self.settings.fmcw.enabled else None,
         )
 
     def _measure(self, windows: Windows) -> Iterator[Measurements]:
@@ -164,7 +166,7 @@ class _Run:
         self._counters.gaps += lost > 0
         retuned = is_retune(self._carrier_hz, block.carrier_hz)
         self._next_sample, self._carrier_hz = first + len(block), block.carrier_hz or self._carrier_hz
-        if lost or retuned or block.new_frame:
+        if lost or retuned or (block.new_frame and not self.settings.fmcw.averages_frames):
             self._windower.discard()
         return (replace(block, first_sample=first) if block.first_sample is None else block), retuned
 

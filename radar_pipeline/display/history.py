@@ -70,6 +70,7 @@ class History:
         cell, last, rate_hz = self._open, self.cells[-1] if self.cells else None, gate["sample_rate_hz"]
         cell.gate = {name: gate[name] for name in ("start_sample", "n_samples", "first_bin", "bins", "calibration")}
         cell.gate |= {name: np.array(gate[name], np.float64) for name in ("bin", "variance", "floor", "threshold")}
+        cell.gate["phase_sense"] = gate.get("phase_sense")
         cell.gate["sample_rate_hz"], end_s = rate_hz, (gate["start_sample"] + gate["n_samples"]) / rate_hz
         covered_s = windows * gate["n_samples"] / rate_hz
         if last:

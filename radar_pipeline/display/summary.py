@@ -43,6 +43,8 @@ def view_of(
         ),
         ("Calibration", calibration, calibration == "stale"),
     ]
+    if history.cells and (sense := history.cells[-1].gate["phase_sense"]):
+        facts.append(("Positive Doppler", "approaching" if sense > 0 else "receding", False))
     return {
         "facts": facts,
         "notes": views.thinning(history),

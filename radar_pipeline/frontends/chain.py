@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from radar_pipeline.frontends.decimate import Decimator
-from radar_pipeline.frontends.fold import PulseFolder, SlotFolder
+from radar_pipeline.frontends.fold import FrameAverager, PulseFolder, SlotFolder
 from radar_pipeline.frontends.plan import Plan
 from radar_pipeline.frontends.stage import Reducer
 from radar_pipeline.frontends.unmix import Unmixer
 from radar_pipeline.model import Block, Layout, Measurements, wrap
 from radar_pipeline.sampletypes import Array, as_float, at_limits
+from radar_pipeline.settings.schema import loop_samples
 
 
 class FrontEnds:
@@ -29,6 +30,9 @@ class FrontEnds:
             self._stages.append(
                 (SlotFolder(settings.fmcw.interleaved, 0, rate_hz / step, frame and frame // step), step)
             )
+        if settings.fmcw.averages_frames and frame:
+            step = loop_samples(settings)
+            self._stages.append((FrameAverager(frame // step, rate_hz / step, 1 / plan.rate_hz), step))
         self._unmixer = None
         if cells := settings.fmcw.reflector_bins:
             first, last = settings.pulsed.bins or (0, (settings.pulsed.samples_per_pulse or source.bins) - 1)
@@ -69,7 +73,7 @@ class FrontEnds:
             found = replace(found, phase_diff_rad=wrap(0.0 - found.phase_diff_rad))
         if plan.mirrored and plan.slow.parts == 2:
             found = replace(found, frequency_hz=-found.frequency_hz, drift_hz_per_s=-found.drift_hz_per_s)
-        if any(plan.slots) and is_measured:
+        if (plan.delays_s.any() or plan.inverted.any()) and is_measured:
             from radar_pipeline.frontends.fmcw import without_slot_delays
 
             found = without_slot_delays(found, plan)

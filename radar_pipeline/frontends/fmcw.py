@@ -31,12 +31,10 @@ def range_bins(chirps: Array, plan: Plan, unmixer: Unmixer | None) -> Array:
 
 
 def without_slot_delays(found: Measurements, plan: Plan) -> Measurements:
-    """Slot t is sampled t chirps after slot 0, when the echo has turned by t / transmitters of its step in a loop."""
-    fmcw, reference = plan.settings.fmcw, plan.settings.estimator.reference_channel
-    slots = np.array(plan.slots)
-    inverted = np.isin(slots, fmcw.inverted_transmitters)
-    rad_per_hz = 2 * np.pi * (slots - slots[reference]) / (fmcw.transmitters * plan.rate_hz)
-    turned = found.frequency_hz[:, None] * rad_per_hz + np.pi * (inverted != inverted[reference])
+    """Take out how far the echo turned before each transmitter's slot, and the half turn of inverted antennas."""
+    reference = plan.settings.estimator.reference_channel
+    rad_per_hz = 2 * np.pi * (plan.delays_s - plan.delays_s[reference])
+    turned = found.frequency_hz[:, None] * rad_per_hz + np.pi * (plan.inverted != plan.inverted[reference])
     added_std = np.nan_to_num(found.frequency_std_hz)[:, None] * rad_per_hz
     return replace(
         found,

@@ -1,9 +1,13 @@
-"""Folds a stream that repeats with a fixed period: pulses into range bins, or transmitters' turns into channels."""
+"""Folds a stream that repeats with a fixed period: pulses into bins, turns into channels, frames into instants."""
 
 import logging
+from dataclasses import replace
+
+import numpy as np
 
 from radar_pipeline.frontends.stage import Reducer
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.model import Block
+from radar_pipeline.sampletypes import Array, as_float
 
 log = logging.getLogger(__name__)
 
@@ -45,3 +49,40 @@ class SlotFolder(_Periodic):
 
     def _reduce(self, samples: Array, index: int, count: int) -> Array:
         return self._periods(samples, count).reshape(count, -1, samples.shape[2])
+
+
+class FrameAverager(_Periodic):
+    """(loop, channel, fast time) to (frame, channel, fast time): the mean of each frame's loops.
+
+    Frames follow each other at a known period, so a mark where a frame is due breaks nothing. A mark anywhere else
+    does, and so does a timestamp that is half a period or more out of step.
+    """
+
+    def __init__(self, loops: int, rate_hz: float, period_s: float) -> None:
+        super().__init__(loops, 0, rate_hz, loops)
+        self._period_ns = period_s * 1e9
+        self._centre_ns = round((loops - 1) / 2 / rate_hz * 1e9)
+        self._is_out_of_step = False
+        self._last_stamp: tuple[int, int] | None = None  # a frame's number, and its time
+
+    def process(self, block: Block, follows: bool) -> Block | None:
+        frames = super().process(block, follows)
+        if frames is None:
+            return None
+        is_break, self._is_out_of_step = self._is_out_of_step, False
+        if frames.time_ns is None:
+            return replace(frames, new_frame=is_break)
+        number = frames.first_sample or 0
+        if self._last_stamp:
+            due_ns = self._last_stamp[1] + round((number - self._last_stamp[0]) * self._period_ns)
+            is_break |= abs(frames.time_ns - due_ns) >= self._period_ns / 2
+        self._last_stamp = number, frames.time_ns
+        return replace(frames, new_frame=is_break, time_ns=frames.time_ns + self._centre_ns)
+
+    def _align(self, frame_start: int) -> None:
+        self._is_out_of_step |= frame_start % self._step != self._phase
+        super()._align(frame_start)
+
+    def _reduce(self, samples: Array, index: int, count: int) -> Array:
+        with np.errstate(invalid="ignore", over="ignore"):  # a value that is not finite is counted further on
+            return np.asarray(as_float(self._periods(samples, count)).mean(1))

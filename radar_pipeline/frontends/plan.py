@@ -10,6 +10,7 @@ from radar_pipeline.geometry import LIGHT_M_S
 from radar_pipeline.model import Layout
 from radar_pipeline.sampletypes import Array, DType, part_type
 from radar_pipeline.settings import Settings, as_settings
+from radar_pipeline.settings.schema import frame_problem, loop_samples, slow_rate_hz
 
 
 class Plan(NamedTuple):
@@ -17,42 +18,69 @@ class Plan(NamedTuple):
     source_rate_hz: float
     slow: Layout  # what the estimator gets; it always has a rate
     mirrored: bool  # `stream.conjugate` is met by negating the results, which is exact and leaves integers as they are
-    slots: tuple[int, ...]  # for each channel, its transmitter's turn
+    phase_sense: int  # of the rows, as in `StreamInfo`
+    delays_s: Array  # for each channel, how long after the loop's first chirp its transmitter has its turn
+    inverted: Array  # for each channel, whether the board turns its phase by 180 degrees
     range_step_m: float | None
 
     @property
     def rate_hz(self) -> float:
-        return self.source_rate_hz / self.settings.reduction
+        return slow_rate_hz(self.settings, self.source_rate_hz)
 
     def slot_turns(self, w: float) -> Array:
-        """The factor that each channel's phasor gains from its transmitter's turn, for a tone of `w` in slow time."""
-        slots, fmcw = np.array(self.slots), self.settings.fmcw
-        return np.asarray(
-            np.exp(1j * (w * slots / fmcw.transmitters + np.pi * np.isin(slots, fmcw.inverted_transmitters)))
-        )
+        """The factor that each channel gains from its slot and its antennas, for a tone of `w` in slow time."""
+        return np.asarray(np.exp(1j * (w * self.rate_hz * self.delays_s + np.pi * self.inverted)))
 
 
 def plan_for(settings: Settings, source: Layout) -> Plan:
     """Raises SettingsError."""
-    rate_hz = settings.stream.sample_rate_hz or source.sample_rate_hz
-    if rate_hz is None:
-        raise SettingsError("stream.sample_rate_hz is not set, and the samples do not come with a rate")
-    if source.frame_samples and not settings.stream.frame_samples:
-        tree = settings.processing()
-        settings = as_settings(tree | {"stream": tree["stream"] | {"frame_samples": source.frame_samples}})
+    settings = _with_frame(settings, source)
+    rate_hz = _source_rate_hz(settings, source)
     chosen = settings.stream.channels or tuple(range(source.channels))
     if max(chosen) >= source.channels:
         raise SettingsError(f"stream.channels is {list(chosen)}; the samples have channels 0 to {source.channels - 1}")
-    slow = source._replace(channels=len(chosen), sample_rate_hz=rate_hz / settings.reduction, frame_samples=None)
+    slow = source._replace(channels=len(chosen), sample_rate_hz=slow_rate_hz(settings, rate_hz), frame_samples=None)
     slow = _after_folding(settings, _after_decimation(settings, slow, rate_hz))
-    slots, step_m = (0,) * len(chosen), settings.range.step_m
+    delays_s, inverted, step_m = np.zeros(len(chosen)), np.zeros(len(chosen), np.bool_), settings.range.step_m
     if (fmcw := settings.fmcw).enabled:
         if fmcw.slope_hz_per_s and fmcw.adc_rate_hz:
-            step_m = step_m or LIGHT_M_S * fmcw.adc_rate_hz / (2 * fmcw.slope_hz_per_s * slow.bins)
-        slots, slow = _slots(settings, chosen, source.channels), _after_range_transform(settings, slow)
+            step_m = step_m or LIGHT_M_S * fmcw.adc_rate_hz / (2 * abs(fmcw.slope_hz_per_s) * slow.bins)
+        slots, receivers = _slots_and_receivers(settings, chosen, source.channels)
+        delays_s = slots * loop_samples(settings) / (fmcw.transmitters * rate_hz)
+        inverted = np.isin(slots, fmcw.inverted_transmitters) ^ np.isin(receivers, fmcw.inverted_receivers)
+        slow = _after_range_transform(settings, slow)
     converted = settings.fmcw.enabled or settings.decimate.enabled
     mirrored = settings.stream.conjugate and not (converted and source.parts == 2)
-    return Plan(settings, rate_hz, slow, mirrored, slots, step_m)
+    # Real chirps have no I and Q to swap, so negating their rows reverses the sense and corrects nothing.
+    phase_sense = -fmcw.phase_sense if fmcw.enabled and mirrored else fmcw.phase_sense
+    return Plan(settings, rate_hz, slow, mirrored, phase_sense, delays_s, inverted, step_m)
+
+
+def _with_frame(settings: Settings, source: Layout) -> Settings:
+    """The settings, with the source's own frame length where they give none."""
+    if settings.stream.frame_samples:
+        return settings
+    if not source.frame_samples:
+        if settings.fmcw.averages_frames:
+            raise SettingsError("fmcw.slow_time is frames, and the source has none; set stream.frame_samples")
+        return settings
+    if problem := frame_problem(settings, source.frame_samples):
+        raise SettingsError(f"the length of the source's frames is {source.frame_samples}; {problem}")
+    tree = settings.processing()
+    return as_settings(tree | {"stream": tree["stream"] | {"frame_samples": source.frame_samples}})
+
+
+def _source_rate_hz(settings: Settings, source: Layout) -> float:
+    rate_hz = settings.stream.sample_rate_hz or source.sample_rate_hz
+    frame, period_s = settings.stream.frame_samples, settings.track.frame_period_s
+    if settings.fmcw.averages_frames and frame and period_s:
+        if rate_hz is None and settings.fmcw.transmitters == 1:  # only the transmitters' turns need the chirp rate
+            return frame / period_s
+        if rate_hz and period_s < 0.999 * frame / rate_hz:
+            raise SettingsError(f"track.frame_period_s is {period_s:g}, and one frame lasts {frame / rate_hz:g} s")
+    if rate_hz is None:
+        raise SettingsError("stream.sample_rate_hz is not set, and the samples do not come with a rate")
+    return rate_hz
 
 
 def float_type(dtype: DType, is_complex: bool) -> DType:
@@ -122,12 +150,17 @@ def _after_range_transform(settings: Settings, layout: Layout) -> Layout:
     )
 
 
-def _slots(settings: Settings, chosen: tuple[int, ...], source_channels: int) -> tuple[int, ...]:
-    transmitters = settings.fmcw.transmitters
-    if settings.fmcw.mimo != "stacked":
-        return tuple(slot for slot in range(transmitters) for _ in chosen)
-    if source_channels % transmitters:
-        raise SettingsError(
-            f"fmcw.transmitters is {transmitters}, which does not divide the {source_channels} channels"
-        )
-    return tuple(channel // (source_channels // transmitters) for channel in chosen)
+def _slots_and_receivers(settings: Settings, chosen: tuple[int, ...], source_channels: int) -> tuple[Array, Array]:
+    """For each channel that the estimator gets, its transmitter's turn and its receiver's number in the source."""
+    fmcw, receivers = settings.fmcw, source_channels
+    if fmcw.mimo == "stacked":
+        if source_channels % fmcw.transmitters:
+            raise SettingsError(
+                f"fmcw.transmitters is {fmcw.transmitters}, which does not divide the {source_channels} channels"
+            )
+        receivers //= fmcw.transmitters
+    if max(fmcw.inverted_receivers, default=0) >= receivers:
+        raise SettingsError(f"fmcw.inverted_receivers must hold receivers from 0 to {receivers - 1}")
+    if fmcw.mimo == "stacked":
+        return np.divmod(chosen, receivers)
+    return np.repeat(np.arange(fmcw.transmitters), len(chosen)), np.tile(chosen, fmcw.transmitters)

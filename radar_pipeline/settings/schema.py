@@ -22,8 +22,8 @@ class Stream(Section):
     sample_rate_hz: Rate | None = Field(default=None, description="a rate in Hz from 1e-6 to 1e12, or null")
     channels: Indices | None = Field(default=None, description="a list of different channel numbers, or null for all")
     conjugate: StrictBool = Field(default=False, description="true or false")
-    frame_samples: Annotated[Whole, Field(ge=limits.MIN_WINDOW, le=2**40)] | None = Field(
-        default=None, description=f"a whole number of at least {limits.MIN_WINDOW}, or null"
+    frame_samples: Annotated[Whole, Field(ge=1, le=2**40)] | None = Field(
+        default=None, description="a whole number above 0, or null"
     )
 
 
@@ -99,7 +99,9 @@ class Settings(Section):
     @property
     def reduction(self) -> int:
         """Samples of the source in one step of slow time."""
-        return self.decimate.factor * (self.pulsed.samples_per_pulse or 1) * self.fmcw.interleaved
+        if self.fmcw.averages_frames and self.stream.frame_samples:
+            return self.stream.frame_samples
+        return loop_samples(self)
 
     @property
     def kernels(self) -> str:
@@ -109,6 +111,9 @@ class Settings(Section):
 
     @property
     def slow_frame(self) -> int | None:
+        """Steps of slow time in a frame; None if slow time runs on without pauses."""
+        if self.fmcw.averages_frames:
+            return None
         return self.stream.frame_samples and self.stream.frame_samples // self.reduction
 
     @property
@@ -119,18 +124,20 @@ class Settings(Section):
     def processing(self) -> dict[str, Any]:
         """The sections that a pipeline reads, as a nested mapping."""
         others = {"dca1000", "input", "output", "record", "metrics", "log", "security", "solver", "track", "simulation"}
-        return self.model_dump(mode="json", exclude=others)
+        tree = self.model_dump(mode="json", exclude=others)
+        if self.fmcw.averages_frames:
+            tree["track"] = {"frame_period_s": self.track.frame_period_s}
+        return tree
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
         frame = self.stream.frame_samples
         if self.decimate.enabled and (frame or self.pulsed.samples_per_pulse or self.fmcw.enabled):
             raise ValueError("decimate works on a plain stream, so not with stream.frame_samples, pulsed or fmcw")
-        if frame and (frame % self.reduction or frame < limits.MIN_WINDOW * self.reduction):
-            raise ValueError(
-                f"stream.frame_samples is {frame}; with these front ends it must be a multiple of {self.reduction}, "
-                f"and at least {limits.MIN_WINDOW * self.reduction}"
-            )
+        if self.fmcw.averages_frames and not self.track.frame_period_s:
+            raise ValueError("fmcw.slow_time is frames, which needs track.frame_period_s")
+        if frame and (problem := frame_problem(self, frame)):
+            raise ValueError(f"stream.frame_samples is {frame}; {problem}")
         frame = self.slow_frame
         if frame and frame < self.window:
             raise ValueError(
@@ -141,7 +148,7 @@ class Settings(Section):
                 f"stream.frame_samples is {frame}; paper mode needs {PHASE_DELAY + 2} or more in whole windows"
             )
         rate_hz, band_hz = self.stream.sample_rate_hz, self.estimator.band_hz
-        if rate_hz and band_hz and max(band_hz[0], -band_hz[1]) >= rate_hz / self.reduction / 2:
+        if rate_hz and band_hz and max(band_hz[0], -band_hz[1]) >= slow_rate_hz(self, rate_hz) / 2:
             raise ValueError(f"estimator.frequency_range_hz is {list(band_hz)}; it lies beyond half the sample rate")
         if self.window > limits.MAX_WINDOW:
             raise ValueError(
@@ -179,3 +186,26 @@ class Settings(Section):
                 f"{self.window // 8}"
             )
         return self
+
+
+def loop_samples(settings: Settings) -> int:
+    """Samples of the source in one decimated sample, one pulse, or one loop of the transmitters."""
+    return settings.decimate.factor * (settings.pulsed.samples_per_pulse or 1) * settings.fmcw.interleaved
+
+
+def slow_rate_hz(settings: Settings, source_rate_hz: float) -> float:
+    """Steps of slow time in a second."""
+    if settings.fmcw.averages_frames and settings.track.frame_period_s:
+        return 1 / settings.track.frame_period_s
+    return source_rate_hz / settings.reduction
+
+
+def frame_problem(settings: Settings, frame_samples: int) -> str | None:
+    """Why frames of that many source samples cannot be processed, if they cannot."""
+    loop = loop_samples(settings)
+    if frame_samples % loop:
+        return f"with these front ends it must be a multiple of {loop}"
+    if frame_samples < limits.MIN_WINDOW * loop and not settings.fmcw.averages_frames:
+        remedy = ". Set fmcw.slow_time to frames, to make one instant of each frame" if settings.fmcw.enabled else ""
+        return f"it must be at least {limits.MIN_WINDOW * loop} to hold a window{remedy}"
+    return None

@@ -15,6 +15,12 @@ def _type_name(name: str) -> str:
     return name
 
 
+def _not_zero(value: float) -> float:
+    if not value:
+        raise NotAllowed
+    return value
+
+
 def _distinct(values: tuple[object, ...]) -> tuple[object, ...]:
     if not values or len(set(values)) < len(values):
         raise NotAllowed
@@ -105,11 +111,15 @@ class Fmcw(Section):
     enabled: StrictBool = Field(default=False, description=_FLAG)
     window: Literal["hann", "blackman", "none"] = Field(default="hann", description="hann, blackman or none")
     bins: Span | None = Field(default=None, description="[first, last], or null for all")
-    slope_hz_per_s: Positive | None = Field(default=None, description="a slope above 0, or null")
+    slope_hz_per_s: Annotated[Number, AfterValidator(_not_zero)] | None = Field(
+        default=None, description="a slope above 0 for a rising chirp, below 0 for a falling one, or null"
+    )
     adc_rate_hz: Positive | None = Field(default=None, description="a rate above 0, or null")
     transmitters: Whole = Field(default=1, ge=1, le=limits.MAX_CHANNELS, description=f"from 1 to {limits.MAX_CHANNELS}")
     mimo: Literal["interleaved", "stacked"] | None = Field(default=None, description="interleaved or stacked")
     inverted_transmitters: tuple[Index, ...] = Field(default=(), description="a list of slot numbers, from 0")
+    inverted_receivers: tuple[Index, ...] = Field(default=(), description="a list of receiver numbers, from 0")
+    slow_time: Literal["chirps", "frames"] = Field(default="chirps", description="chirps or frames")
     reflector_bins: Annotated[tuple[Annotated[Number, Field(ge=0)], ...], Field(max_length=32)] = Field(
         default=(), description="a list of up to 32 places in range bins, such as [20.3, 21.8]"
     )
@@ -119,6 +129,16 @@ class Fmcw(Section):
     def interleaved(self) -> int:
         """Chirps in one step of slow time."""
         return self.transmitters if self.enabled and self.mimo == "interleaved" else 1
+
+    @property
+    def averages_frames(self) -> bool:
+        return self.enabled and self.slow_time == "frames"
+
+    @property
+    def phase_sense(self) -> int:
+        """-1 for a rising chirp, whose positive beat gains phase with delay. Otherwise 1, as for a carrier."""
+        is_falling = self.slope_hz_per_s is not None and self.slope_hz_per_s < 0
+        return -1 if self.enabled and not is_falling else 1
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -136,6 +156,8 @@ class Fmcw(Section):
             )
         if self.reflector_bins and not self.enabled:
             raise ValueError("fmcw.reflector_bins needs fmcw.enabled")
+        if self.slow_time == "frames" and not self.enabled:
+            raise ValueError("fmcw.slow_time needs fmcw.enabled")
         if max(self.inverted_transmitters, default=0) >= self.transmitters:
             raise ValueError(f"fmcw.inverted_transmitters must hold slots from 0 to {self.transmitters - 1}")
         return self

@@ -3,7 +3,7 @@
 import itertools
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +54,13 @@ class _Window(NamedTuple):
     time_ns: int | None
 
 
+def _in_the_carriers_sense(found: Measurements, stream: StreamInfo) -> Measurements:
+    """The rows as a CW radar would give them: an approaching echo has positive Doppler, and a nearer element leads."""
+    if stream.phase_sense == 1:
+        return found
+    return replace(found, frequency_hz=-found.frequency_hz, phase_diff_rad=-found.phase_diff_rad)
+
+
 class Solver:
     """Turns measurements into positions and tracks. Give it whole windows, in order.
 
@@ -77,9 +84,10 @@ class Solver:
             raise InputError("the solver needs the stream that the measurements came from")
         settings = self.settings
         self.check(stream, found.amplitude.shape[1] if len(found) else None)
-        seen = self._positions(
-            found if len(found) else Measurements.empty(len(settings.array.positions_m or ())), stream
-        )
+        if not len(found):
+            found = Measurements.empty(len(settings.array.positions_m or ()))
+        stream = self._with_sense(stream)
+        seen = self._positions(_in_the_carriers_sense(found, stream), stream)
         has_ranges = bool(settings.range.step_m or stream.range_step_m)
         if stream.restarts != self._restarts or (len(seen) and seen.start_sample[0] < self._last.sample):
             self._restarts, self._last = stream.restarts, _Window(-1, 0, 0.0, None)
@@ -108,6 +116,16 @@ class Solver:
         period_s, frame, rate_hz = self.settings.track.frame_period_s, stream.frame_samples, stream.sample_rate_hz
         if period_s and frame and rate_hz and period_s < 0.999 * frame / rate_hz:
             raise SettingsError(f"track.frame_period_s is {period_s:g}, and one frame lasts {frame / rate_hz:g} s")
+
+    def _with_sense(self, stream: StreamInfo) -> StreamInfo:
+        """An older daemon does not state the sense of its rows, so our own `fmcw` settings must."""
+        if stream.phase_sense is not None:
+            return stream
+        fmcw = self.settings.fmcw
+        if fmcw.enabled and self.settings.stream.conjugate:
+            log.warning("The stream has no phase_sense. If its chirps are real, unset stream.conjugate in the daemon.")
+        slope_hz_per_s = fmcw.slope_hz_per_s if fmcw.enabled else None
+        return replace(stream, phase_sense=fmcw.phase_sense, chirp_slope_hz_per_s=slope_hz_per_s)
 
     def _new_tracker(self, has_doppler: bool) -> Tracker:
         return Tracker(self.settings.track, self._finder.angles == 2, has_doppler, self.counters.tracks_confirmed)

@@ -45,12 +45,14 @@ def _lists(alternatives_rad: Array) -> Array:
 
 
 def positions(found: Measurements, bearings: Bearings, settings: Settings, stream: StreamInfo) -> Rows:
-    """One row for each target. All rows of `found` must have a bearing."""
+    """One row for each target. All rows of `found` must have a bearing, and be in the carrier's sense."""
     step_m, range_m = settings.range.step_m or stream.range_step_m, found.range_m
     if settings.range.step_m:
         range_m = np.where(
             np.isnan(range_m), (settings.range.first_m or 0) + settings.range.step_m * found.bin, range_m
         )
+    if stream.chirp_slope_hz_per_s:  # a beat holds the Doppler shift too, which the range transform took for range
+        range_m = range_m + found.frequency_hz * LIGHT_M_S / (2 * stream.chirp_slope_hz_per_s)
     kept, bins = np.arange(len(found)), np.ones(len(found), np.int64)
     std_bins = np.full(len(found), _ONE_BIN_STD)
     if step_m and settings.solver.merge_bins:  # the centroid of power gives the range, and the strongest bin the rest

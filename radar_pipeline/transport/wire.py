@@ -19,6 +19,7 @@ SAMPLES = b"samples"
 ROWS_KEY = {"phase": "measurements", "position": "positions", "track": "tracks"}
 MAX_HEADER_BYTES = 2**14
 MAX_RUN_LENGTH = 128
+_ADDED_TO_STREAM = {"phase_sense": None, "chirp_slope_hz_per_s": None}  # which an older daemon does not send
 
 Bytes = bytes | memoryview
 
@@ -126,7 +127,8 @@ class Message:
         if (given := self.body.get("stream")) is None:
             return None
         try:
-            return StreamInfo(**{field.name: given[field.name] for field in fields(StreamInfo)})
+            known = _ADDED_TO_STREAM | given
+            return StreamInfo(**{field.name: known[field.name] for field in fields(StreamInfo)})
         except (KeyError, TypeError):
             raise InputError("its stream lacks a field") from None
 
