@@ -1,11 +1,15 @@
 """The `simulation` section: the scene that `simulate`, `demo` and the simulator driver make."""
 
-from typing import Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from radar_pipeline import limits
+from radar_pipeline.settings.simulated_objects import MAX_OBJECTS, SceneObject
+from radar_pipeline.settings.simulated_radar import Radar
 from radar_pipeline.settings.validation import Number, Positive, Rate, Section, Whole
+
+_BINNED_KEYS = ("sample_rate_hz", "bins", "dc", "range_step_m", "movers", "targets")  # of a scene without objects
 
 
 class Target(Section):
@@ -45,10 +49,61 @@ class Scene(Section):
     targets: tuple[Target, ...] | None = Field(
         default=None, description="a list of targets, or null for three examples"
     )
+    radar: Radar = Radar()
+    objects: Annotated[tuple[SceneObject, ...], Field(max_length=MAX_OBJECTS)] | None = Field(
+        default=None, description=f"a list of up to {MAX_OBJECTS} objects, or null"
+    )
+
+    @property
+    def is_raw(self) -> bool:
+        """Whether this is a radar's raw samples of `objects`, rather than `targets` and `movers` in range bins."""
+        return self.objects is not None
+
+    @property
+    def receivers(self) -> int:
+        return len(self.radar.receivers_m) if self.radar.receivers_m else self.channels
+
+    @model_validator(mode="after")
+    def _objects_fit(self) -> Self:
+        radar = self.radar
+        if self.objects is None:
+            if radar != Radar():
+                raise ValueError(
+                    "simulation.radar needs simulation.objects, such as [{position_m: [10, 3], velocity_m_s: [2, 0]}]"
+                )
+            return self
+        for number, each in enumerate(self.objects):
+            each.check(f"simulation.objects.{number}")
+        for name in _BINNED_KEYS:
+            if getattr(self, name) != Scene.model_fields[name].default:
+                raise ValueError(f"simulation.{name} does not apply to a scene with simulation.objects")
+        if self.channels not in (self.receivers, Scene.model_fields["channels"].default):
+            raise ValueError(
+                f"simulation.channels is {self.channels}; simulation.radar.receivers_m has {self.receivers}"
+            )
+        if (channels := self.receivers * len(radar.transmitters_m)) > limits.MAX_CHANNELS:
+            raise ValueError(
+                f"simulation.radar.transmitters_m and the receivers give {channels} channels, "
+                f"and at most {limits.MAX_CHANNELS} are allowed"
+            )
+        if max(radar.inverted_receivers, default=0) >= self.receivers:
+            raise ValueError(f"simulation.radar.inverted_receivers must hold receivers from 0 to {self.receivers - 1}")
+        if radar.swap_iq and self.kind == "real":
+            raise ValueError("simulation.radar.swap_iq needs complex samples, and simulation.kind is real")
+        if not 1e3 <= self.carrier_hz <= 1e13:
+            raise ValueError(f"simulation.carrier_hz is {self.carrier_hz:g}; it must be from 1e3 to 1e13")
+        sweep_hz = abs(radar.fmcw.slope_hz_per_s) * radar.fmcw.samples_per_chirp / radar.fmcw.adc_rate_hz
+        if radar.waveform == "fmcw" and sweep_hz >= 2 * self.carrier_hz:
+            raise ValueError(
+                f"simulation.radar.fmcw.slope_hz_per_s sweeps {sweep_hz:g} Hz, "
+                f"which about simulation.carrier_hz, {self.carrier_hz:g}, reaches below 0 Hz"
+            )
+        return self
 
     @model_validator(mode="after")
     def _targets_fit(self) -> Self:
-        if not 1 <= self.duration_s * self.sample_rate_hz <= limits.MAX_INDEX:
+        rate_hz = self.radar.rate_hz if self.is_raw else self.sample_rate_hz
+        if not 1 <= self.duration_s * rate_hz <= limits.MAX_INDEX:
             raise ValueError(
                 f"simulation.duration_s is {self.duration_s:g}; it must hold from 1 to {limits.MAX_INDEX:g} samples"
             )
@@ -67,4 +122,12 @@ class Scene(Section):
 
     @property
     def length(self) -> int:
-        return round(self.duration_s * self.sample_rate_hz)
+        """Instants in the scene. One with frames holds the nearest whole number of them, and at least one."""
+        radar = self.radar
+        if radar.frame_samples and radar.fmcw.frame_period_s:
+            return max(round(self.duration_s / radar.fmcw.frame_period_s), 1) * radar.frame_samples
+        return round(self.duration_s * (radar.rate_hz if self.is_raw else self.sample_rate_hz))
+
+    def truth(self) -> dict[str, Any]:
+        """Return the keys that apply to this kind of scene, for a recording's metadata."""
+        return self.model_dump(mode="json", exclude=set(_BINNED_KEYS) if self.is_raw else {"radar", "objects"})
