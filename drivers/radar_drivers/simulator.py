@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from radar_pipeline.model import Block
 from radar_pipeline.pacing import PIECE_S, paced
 from radar_pipeline.settings.scene import Scene
-from radar_pipeline.simulation import Simulator
+from radar_pipeline.simulation import RawSimulator, Simulator
 
 
 @dataclass
@@ -20,10 +20,22 @@ class SimulatorSource:
     skipped: Counter[str] = field(default_factory=Counter)
 
     def blocks(self) -> Iterator[Block]:
+        return self._raw_blocks() if self.scene.is_raw else self._binned_blocks()
+
+    def _block_length(self, rate_hz: float, longest: int) -> int:
+        return min(max(round(rate_hz * self.speed * PIECE_S), 1), longest) if self.speed else longest
+
+    def _binned_blocks(self) -> Iterator[Block]:
         simulator = Simulator(self.scene)
-        size = min(max(round(self.scene.sample_rate_hz * self.speed * PIECE_S), 1), simulator.block_length)
-        size = size if self.speed else simulator.block_length
+        size = self._block_length(self.scene.sample_rate_hz, simulator.block_length)
         blocks = map(simulator.take, itertools.repeat(size)) if self.endless else simulator.blocks(size)
         began_ns, period_ns = time.time_ns(), 1e9 / self.scene.sample_rate_hz
         stamped = (replace(block, time_ns=began_ns + round((block.first_sample or 0) * period_ns)) for block in blocks)
         return paced(stamped, self.speed, None)
+
+    def _raw_blocks(self) -> Iterator[Block]:
+        simulator, radar = RawSimulator(self.scene), self.scene.radar
+        blocks = simulator.blocks(self._block_length(radar.rate_hz, simulator.block_length), self.endless)
+        began_ns = time.time_ns()
+        stamped = (replace(block, time_ns=began_ns + (block.time_ns or 0)) for block in blocks)
+        return paced(stamped, self.speed, None, pause_s=radar.pause_s)

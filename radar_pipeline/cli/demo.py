@@ -34,7 +34,8 @@ def demo(
     """Simulate a scene and show the estimates beside the truth.
 
     The simulator driver, the daemon, the solver and this subscriber run as separate processes on loopback. Without a
-    `simulation` section it plays two scenes: echoes in fixed bins, and then two targets that manoeuvre.
+    `simulation` section it plays two scenes: echoes in fixed bins, and then two targets that manoeuvre. With
+    simulation.objects it plays a radar's raw samples, and works out the settings that process them.
     """
     from radar_pipeline.cli import scorecard
     from radar_pipeline.cli.rehearsal import rehearse, write_report
@@ -50,7 +51,9 @@ def demo(
     with stop_on_sigterm():
         for settings in acts:
             outcome = rehearse(settings)
-            if settings.simulation.movers:
+            if settings.simulation.is_raw:
+                scorecard.print_objects(outcome.settings, outcome.found, outcome.positions, outcome.tracks)
+            elif settings.simulation.movers:
                 scorecard.print_tracks(settings.simulation, outcome.tracks, settings.window)
             else:
                 scorecard.print_scorecard(resolved(settings.simulation), outcome.found, settings)

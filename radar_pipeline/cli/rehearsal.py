@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 from radar_pipeline.command import say
 from radar_pipeline.errors import RadarPipelineError, SettingsError
 from radar_pipeline.model import Measurements
-from radar_pipeline.settings import Settings
+from radar_pipeline.settings import Settings, as_settings
 from radar_pipeline.simulation.movers import geometry_of
+from radar_pipeline.simulation.processing import processing_for
 from radar_pipeline.transport.sockets import free_endpoints
 from radar_pipeline.transport.subscriber import Subscriber
 from radar_pipeline.transport.wire import Message
@@ -46,31 +47,42 @@ def _child(*words: str) -> Iterator[subprocess.Popen[bytes]]:
 
 
 class Outcome(NamedTuple):
+    settings: Settings  # as the daemon had them
     found: Measurements
+    positions: list[dict[str, Any]]
     tracks: list[dict[str, Any]]
     counters: dict[str, int]  # the daemon's last
     missed: int
 
 
+def _for_scene(settings: Settings) -> dict[str, Any]:
+    """Return the sections that the pipeline and the solver read, with the simulated radar described in them."""
+    scene = settings.simulation
+    if scene.is_raw:
+        settings = as_settings(processing_for(settings))
+    solving = settings.model_dump(mode="json", include={"solver", "track"})
+    return settings.processing() | solving | (geometry_of(scene) if scene.movers else {})
+
+
 def rehearse(settings: Settings) -> Outcome:
-    """A scene with movers also gets a solver. Only loopback is used."""
+    """A scene with movers, or with objects and an array, also gets a solver. Only loopback is used."""
     scene, (source, sink, solved) = settings.simulation, free_endpoints(3)
-    local = (
-        settings.processing()
-        | (geometry_of(scene) if scene.movers else {})
+    tree = _for_scene(settings)
+    has_solver = bool(scene.movers or (scene.is_raw and tree["array"]["positions_m"]))
+    local = as_settings(
+        tree
         | {
             "simulation": scene.model_dump(mode="json"),
             "input": {"endpoint": source},
             "output": {"endpoint": sink},
-            "solver": settings.solver.model_dump(mode="json") | {"endpoint": solved},
-            "track": settings.track,
+            "solver": tree["solver"] | {"endpoint": solved},
             "metrics": {"stall_s": 3600},
             "log": {"level": "warning"},
         }
     )
     with contextlib.ExitStack() as stack:
         file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "demo.yaml")
-        file.write_text(Settings.model_validate(local).model_dump_json())
+        file.write_text(local.model_dump_json())
         children: list[subprocess.Popen[bytes]] = []
         messages: list[Message] = []
 
@@ -85,19 +97,19 @@ def rehearse(settings: Settings) -> Outcome:
                     return message.body
             raise RadarPipelineError("one of the demo's processes stopped early; its message is above")
 
-        say(f"Starting the daemon{', the solver' * bool(scene.movers)} and the simulator driver, on loopback.")
+        say(f"Starting the daemon{', the solver' if has_solver else ''} and the simulator driver, on loopback.")
         start("radar_pipeline", "run")
         daemon, solver = (
             stack.enter_context(Subscriber(*each))
-            for each in ((sink, ["phase", "status"]), (solved, ["track", "status"]))
+            for each in ((sink, ["phase", "status"]), (solved, ["position", "track", "status"]))
         )
-        if scene.movers:
+        if has_solver:
             start("radar_pipeline", "solve")
             status_of(solver, lambda status: status["connected"])
         status_of(daemon, bool)
         start("radar_drivers", "simulator", "--speed", str(max(scene.duration_s / _LONGEST_S, 1.0)))
         counters = status_of(daemon, lambda status: _has_ended(status, scene.length))["counters"]
-        if scene.movers:
+        if has_solver:
             status_of(
                 solver,
                 lambda s: (
@@ -106,9 +118,12 @@ def rehearse(settings: Settings) -> Outcome:
                 ),
             )
         found = [message.measurements for message in messages if message.topic == "phase"]
+        positions = [row for message in messages if message.topic == "position" for row in message.rows()]
         tracks = [row for message in messages if message.topic == "track" for row in message.rows()]
         return Outcome(
-            Measurements.concatenate([Measurements.empty(scene.channels), *found]),
+            local,
+            Measurements.concatenate(found or [Measurements.empty(scene.channels)]),
+            positions,
             tracks,
             counters,
             daemon.missed + solver.missed,
@@ -119,12 +134,12 @@ def write_report(settings: Settings, path: Path) -> None:
     """The same samples again, in this process."""
     from radar_pipeline.display.report import Report
     from radar_pipeline.pipeline import Pipeline
-    from radar_pipeline.simulation import Simulator
+    from radar_pipeline.simulation import simulator_for
 
-    scene, solving = settings.simulation, {"solver": settings.solver, "track": settings.track}
-    pipeline = Pipeline(settings.processing() | solving | (geometry_of(scene) if scene.movers else {}))
+    scene = settings.simulation
+    pipeline = Pipeline(_for_scene(settings))
     report = Report(path, pipeline, scene.length)
-    for block in Simulator(scene).blocks():
+    for block in simulator_for(scene).blocks():
         pipeline.push(block)
     pipeline.finish()
     report.write(["The demo's simulated scene"])

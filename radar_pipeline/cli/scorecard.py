@@ -10,10 +10,14 @@ from rich.table import Table
 
 from radar_pipeline.model import Measurements
 from radar_pipeline.results.table import with_error
+from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 from radar_pipeline.settings.scene import Scene, Target
+from radar_pipeline.settings.simulated_objects import SceneObject
 from radar_pipeline.simulation import Comparison, compare, phase_difference_bound_rad
+from radar_pipeline.simulation.bodies import centre_m
 from radar_pipeline.simulation.movers import place
+from radar_pipeline.simulation.truth import beyond_the_radar, describe_radar, radial_velocity_m_s, window_time_s
 
 _MOST_CHANNELS = 4
 
@@ -100,6 +104,74 @@ def print_tracks(scene: Scene, tracks: list[dict[str, Any]], window: int) -> Non
         f"in range bins of {scene.range_step_m:g} m.\n",
         table,
     )
+
+
+def print_objects(
+    settings: Settings, found: Measurements, positions: list[dict[str, Any]], tracks: list[dict[str, Any]]
+) -> None:
+    """Show a raw scene's tracks, or its positions if there are none, beside the objects that move."""
+    scene = settings.simulation
+    moving = {number: thing for number, thing in enumerate(scene.objects or ()) if not thing.is_still}
+    objects = moving or dict(enumerate(scene.objects or ()))
+    parts: list[object] = [f"Simulated {scene.duration_s:g} s. {describe_radar(scene)}\n"]
+    if objects and tracks:
+        parts += _object_tracks(settings, objects, tracks)
+    elif objects and positions:
+        parts.append(_object_bearings(settings, objects, positions))
+    parts.append(f"Measurements: {len(found):,}. Positions: {len(positions):,}.")
+    _show(*parts, *beyond_the_radar(scene))
+
+
+def _column(rows: list[dict[str, Any]], name: str) -> Array:
+    return np.array([row[name] for row in rows], np.float64)
+
+
+def _rms(errors: Array) -> float:
+    """Return the root mean square of the lengths of vectors, shaped (row, axis)."""
+    return float(np.sqrt(np.mean(np.sum(errors**2, 1))))
+
+
+def _object_tracks(settings: Settings, objects: dict[int, SceneObject], tracks: list[dict[str, Any]]) -> list[object]:
+    """Each track is scored against the centre of the object that it stays nearest to."""
+    headings = "Track", "Object", "Time (s)", "Coasted", "Last x, y", "Truth", "Error"
+    table, untracked = (
+        _table("Tracks against the truth, with the RMS error of their positions", *headings),
+        set(objects),
+    )
+    for track_id in sorted({row["track_id"] for row in tracks}):
+        rows = [row for row in tracks if row["track_id"] == track_id]
+        time_s, found_m = window_time_s(settings, _column(rows, "start_sample")), _column(rows, "position_m")
+        truths_m = {number: centre_m(thing, time_s) for number, thing in objects.items()}
+        error_m, number = min((_rms(found_m - truth_m), number) for number, truth_m in truths_m.items())
+        untracked.discard(number)
+        table.add_row(
+            str(track_id),
+            f"{number} {objects[number].kind}",
+            f"{time_s[0]:.1f}, {time_s[-1]:.1f}",
+            f"{_column(rows, 'coasting').mean():.0%}",
+            *(f"{x:.1f}, {y:.1f}" for x, y, _ in (found_m[-1], truths_m[number][-1])),
+            f"{error_m:.2f} m",
+        )
+    return [table, *(f"Object {number}, a {objects[number].kind}, has no track." for number in sorted(untracked))]
+
+
+def _object_bearings(settings: Settings, objects: dict[int, SceneObject], positions: list[dict[str, Any]]) -> Table:
+    """Each object is shown beside the position of the last window that is nearest to it in azimuth."""
+    headings = "Object", "Quantity", "Truth", "Estimate ± deviation"
+    table = _table("There are no tracks. The last positions against the truth", *headings)
+    rows = [row for row in positions if row["start_sample"] == positions[-1]["start_sample"]]
+    time_s = window_time_s(settings, _column(rows[:1], "start_sample"))
+    for number, thing in objects.items():
+        x, y, _ = centre_m(thing, time_s)[0]
+        azimuth_deg = math.degrees(math.atan2(y, x))
+        row = rows[np.abs(_column(rows, "azimuth_deg") - azimuth_deg).argmin()]
+        name = "Azimuth (deg), ambiguous" if row["ambiguous"] else "Azimuth (deg)"
+        estimate = with_error(row["azimuth_deg"], row["azimuth_std_deg"])
+        table.add_row(f"{number} {thing.kind}", name, f"{azimuth_deg:.2f}", estimate)
+        if row["radial_velocity_m_s"] is not None:
+            estimate = with_error(row["radial_velocity_m_s"], row["radial_velocity_std_m_s"])
+            table.add_row("", "Radial velocity (m/s)", f"{radial_velocity_m_s(thing, time_s)[0]:.3f}", estimate)
+    return table
 
 
 def _show(*things: object) -> None:
