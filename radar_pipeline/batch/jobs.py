@@ -32,6 +32,7 @@ class Job:
     output: Path
     settings: Settings
     emit: str
+    ti_fingerprint: str | None = None  # of `ti.config`, which only the client reads
 
     @property
     def receipt(self) -> Path:
@@ -49,7 +50,13 @@ class Job:
         settings = self.settings.model_dump(mode="json", exclude=leave_out, exclude_defaults=True)
         if calibration := self.settings.calibration.file:
             settings["calibration"]["file"] = _fingerprint([Path(calibration)])
-        return {"capture": _fingerprint(capture.files), "settings": settings, "emit": self.emit}
+        if self.ti_fingerprint:
+            settings["ti"]["config"] = self.ti_fingerprint
+        if self.settings.fmcw.averages_frames and self.emit == "phase":
+            settings["track"] = {"frame_period_s": self.settings.track.frame_period_s}
+        origin = {"capture": _fingerprint(capture.files), "settings": settings, "emit": self.emit}
+        uses_sense = self.settings.fmcw.enabled and (self.emit != "phase" or self.settings.interference.enabled)
+        return origin | {"chirp_sense": True} if uses_sense else origin
 
     def recorded_origin(self) -> dict[str, Any] | None:
         try:
@@ -70,7 +77,9 @@ class Job:
         now = self.origin(open_capture(self.capture, self.settings))
         before = recorded.get("settings")
         if differing := _differences(before if isinstance(before, dict) else {}, now["settings"]):
-            how = f"with another {differing[0]}"
+            how = f"with another {'ti.config' if 'ti.config' in differing else differing[0]}"
+        elif recorded != now and recorded | {"chirp_sense": True} == now:
+            how = "by a release that reversed the signs of FMCW directions and velocities"
         elif recorded != now:
             how = "with another --emit" if recorded.get("capture") == now["capture"] else "from another capture"
         else:
@@ -85,10 +94,11 @@ def jobs_for(paths: Sequence[Path], folder: Path, settings: Settings, emit: str)
         settings = settings.model_copy(update={"calibration": moved})
     if settings.runtime.threads == "auto":  # the workers fill the cores
         settings = settings.model_copy(update={"runtime": settings.runtime.model_copy(update={"threads": 1})})
+    ti_fingerprint = _fingerprint([Path(settings.ti.config)]) if settings.ti.config else None
     jobs: dict[str, Job] = {}
     for path in paths:
         capture = usual_name(path, settings).absolute()
-        job = Job(str(path), capture, folder.absolute() / f"{capture.stem}.jsonl", settings, emit)
+        job = Job(str(path), capture, folder.absolute() / f"{capture.stem}.jsonl", settings, emit, ti_fingerprint)
         other = jobs.setdefault(capture.stem.casefold(), job)  # some file systems ignore case
         if os.path.realpath(other.capture) != os.path.realpath(capture):
             raise InputError(

@@ -1,5 +1,6 @@
 """`radar-pipeline check-config`."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -8,14 +9,18 @@ import typer
 from radar_pipeline.command import ConfigOption, SetOption, say, settings_from, write_out
 from radar_pipeline.errors import SettingsError
 
+log = logging.getLogger(__name__)
+
 
 def check_config(
     file: Annotated[Path | None, typer.Argument(help="The same as -c FILE.", show_default=False)] = None,
     config: ConfigOption = None,
     overrides: SetOption = None,
 ) -> None:
-    """Validate settings and print them, with defaults."""
+    """Validate settings and print them, with defaults and what ti.config fills in."""
     import yaml
+
+    from radar_pipeline.settings.schema import frame_problem
 
     if file and config:
         raise SettingsError(f"give one settings file, not both {file} and {config}")
@@ -25,4 +30,7 @@ def check_config(
 
         Calibration.load(settings.calibration.file)
     write_out(yaml.safe_dump(settings.model_dump(mode="json"), sort_keys=False, allow_unicode=True).encode())
+    frame = settings.stream.frame_samples
+    if frame and (problem := frame_problem(settings, frame, "the length of the radar's frames")):
+        log.warning("These frames can be captured, and not processed: %s.", problem)
     say("The settings are valid.")

@@ -58,16 +58,15 @@ def plan_for(settings: Settings, source: Layout) -> Plan:
 
 def _with_frame(settings: Settings, source: Layout) -> Settings:
     """The settings, with the source's own frame length where they give none."""
-    if settings.stream.frame_samples:
+    frame = settings.stream.frame_samples or source.frame_samples
+    if frame is None and settings.fmcw.averages_frames:
+        raise SettingsError("fmcw.slow_time is frames, and the source has none; set stream.frame_samples")
+    if frame and (problem := frame_problem(settings, frame, "the length of the source's frames")):
+        raise SettingsError(problem)
+    if frame == settings.stream.frame_samples:
         return settings
-    if not source.frame_samples:
-        if settings.fmcw.averages_frames:
-            raise SettingsError("fmcw.slow_time is frames, and the source has none; set stream.frame_samples")
-        return settings
-    if problem := frame_problem(settings, source.frame_samples):
-        raise SettingsError(f"the length of the source's frames is {source.frame_samples}; {problem}")
     tree = settings.processing()
-    return as_settings(tree | {"stream": tree["stream"] | {"frame_samples": source.frame_samples}})
+    return as_settings(tree | {"stream": tree["stream"] | {"frame_samples": frame}})
 
 
 def _source_rate_hz(settings: Settings, source: Layout) -> float:

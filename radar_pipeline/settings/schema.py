@@ -1,5 +1,6 @@
 """Every setting, with its default. A field's description says what it allows, and is quoted in errors."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
@@ -9,22 +10,19 @@ from radar_pipeline.settings.arrays import AntennaArray, CalibrationUse, Interfe
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.settings.service import Input, Log, Metrics, Output, Record, Security
 from radar_pipeline.settings.solver import Solving, Tracking
-from radar_pipeline.settings.sources import CaptureLayout, Dca1000, Decimate, Fmcw, Indices, Pulsed, Range
-from radar_pipeline.settings.validation import Number, Positive, Rate, Section, Whole
+from radar_pipeline.settings.sources import CaptureLayout, Dca1000, Decimate, Fmcw, Pulsed, Range, Stream
+from radar_pipeline.settings.ti.section import Ti, filled_in
+from radar_pipeline.settings.validation import Number, Positive, Section, Whole
 
 DEFAULT_WINDOW = 128
 PHASE_DELAY = 50  # samples from the start of the frequency filter to that of the phase filter, in paper mode
 
+_NOT_FOR_THE_PIPELINE = {
+    *("ti", "dca1000", "simulation", "solver", "track"),
+    *("input", "output", "record", "metrics", "log", "security"),
+}
+
 Auto = Literal["auto"]
-
-
-class Stream(Section):
-    sample_rate_hz: Rate | None = Field(default=None, description="a rate in Hz from 1e-6 to 1e12, or null")
-    channels: Indices | None = Field(default=None, description="a list of different channel numbers, or null for all")
-    conjugate: StrictBool = Field(default=False, description="true or false")
-    frame_samples: Annotated[Whole, Field(ge=1, le=2**40)] | None = Field(
-        default=None, description="a whole number above 0, or null"
-    )
 
 
 class Gate(Section):
@@ -75,6 +73,7 @@ class Settings(Section):
 
     stream: Stream = Stream()
     capture: CaptureLayout = CaptureLayout()
+    ti: Ti = Ti()
     dca1000: Dca1000 = Dca1000()
     decimate: Decimate = Decimate()
     pulsed: Pulsed = Pulsed()
@@ -112,9 +111,8 @@ class Settings(Section):
     @property
     def slow_frame(self) -> int | None:
         """Steps of slow time in a frame; None if slow time runs on without pauses."""
-        if self.fmcw.averages_frames:
-            return None
-        return self.stream.frame_samples and self.stream.frame_samples // self.reduction
+        steps = (self.stream.frame_samples or 0) // self.reduction
+        return steps if steps >= limits.MIN_WINDOW else None
 
     @property
     def window(self) -> int:
@@ -123,11 +121,15 @@ class Settings(Section):
 
     def processing(self) -> dict[str, Any]:
         """The sections that a pipeline reads, as a nested mapping."""
-        others = {"dca1000", "input", "output", "record", "metrics", "log", "security", "solver", "track", "simulation"}
-        tree = self.model_dump(mode="json", exclude=others)
+        tree = self.model_dump(mode="json", exclude=_NOT_FOR_THE_PIPELINE)
         if self.fmcw.averages_frames:
             tree["track"] = {"frame_period_s": self.track.frame_period_s}
         return tree
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_the_radars_own_file(cls, given: Any) -> Any:
+        return filled_in(given) if isinstance(given, Mapping) and given.get("ti") else given
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
@@ -136,8 +138,9 @@ class Settings(Section):
             raise ValueError("decimate works on a plain stream, so not with stream.frame_samples, pulsed or fmcw")
         if self.fmcw.averages_frames and not self.track.frame_period_s:
             raise ValueError("fmcw.slow_time is frames, which needs track.frame_period_s")
-        if frame and (problem := frame_problem(self, frame)):
-            raise ValueError(f"stream.frame_samples is {frame}; {problem}")
+        # A radar's own file also serves commands that make no windows, so its frames are refused only by a pipeline.
+        if frame and not self.ti.config and (problem := frame_problem(self, frame, "stream.frame_samples")):
+            raise ValueError(problem)
         frame = self.slow_frame
         if frame and frame < self.window:
             raise ValueError(
@@ -200,12 +203,18 @@ def slow_rate_hz(settings: Settings, source_rate_hz: float) -> float:
     return source_rate_hz / settings.reduction
 
 
-def frame_problem(settings: Settings, frame_samples: int) -> str | None:
-    """Why frames of that many source samples cannot be processed, if they cannot."""
+def frame_problem(settings: Settings, frame_samples: int, origin: str) -> str | None:
+    """Why frames of that many source samples cannot be processed, if they cannot. `origin` names what set them."""
     loop = loop_samples(settings)
+    fewest = loop * (1 if settings.fmcw.averages_frames else limits.MIN_WINDOW)
     if frame_samples % loop:
-        return f"with these front ends it must be a multiple of {loop}"
-    if frame_samples < limits.MIN_WINDOW * loop and not settings.fmcw.averages_frames:
-        remedy = ". Set fmcw.slow_time to frames, to make one instant of each frame" if settings.fmcw.enabled else ""
-        return f"it must be at least {limits.MIN_WINDOW * loop} to hold a window{remedy}"
-    return None
+        return f"{origin} is {frame_samples}; with these front ends it must be a multiple of {loop}"
+    if frame_samples >= fewest:
+        return None
+    if not settings.fmcw.enabled:
+        return f"{origin} is {frame_samples}; it must be at least {fewest}, to hold a window"
+    chirp = settings.pulsed.samples_per_pulse or 1
+    return (
+        f"a window needs at least {fewest // chirp} chirps, and a frame has {frame_samples // chirp}. "
+        "Set fmcw.slow_time to frames, to make one instant of each frame"
+    )

@@ -6,7 +6,7 @@ from pydantic import AfterValidator, Field, StrictBool, model_validator
 
 from radar_pipeline import limits
 from radar_pipeline.sampletypes import is_type_name
-from radar_pipeline.settings.validation import NotAllowed, Number, Positive, Section, Whole
+from radar_pipeline.settings.validation import NotAllowed, Number, Positive, Rate, Section, Whole
 
 
 def _type_name(name: str) -> str:
@@ -40,6 +40,15 @@ _FLAG = "true or false"
 def _check_span(key: str, span: tuple[int, int] | None) -> None:
     if span and span[0] > span[1]:
         raise ValueError(f"{key} is {list(span)}; first must not be above last")
+
+
+class Stream(Section):
+    sample_rate_hz: Rate | None = Field(default=None, description="a rate in Hz from 1e-6 to 1e12, or null")
+    channels: Indices | None = Field(default=None, description="a list of different channel numbers, or null for all")
+    conjugate: StrictBool = Field(default=False, description="true or false")
+    frame_samples: Annotated[Whole, Field(ge=1, le=2**40)] | None = Field(
+        default=None, description="a whole number above 0, or null"
+    )
 
 
 class CaptureLayout(Section):
@@ -77,6 +86,9 @@ class Dca1000(Section):
         default=None, description="a whole number from 1 to 1048576"
     )
     bits: Literal[12, 14, 16] = Field(default=16, description="12, 14 or 16")
+    chirp_header_bytes: Literal["auto"] | Annotated[Whole, Field(ge=0, le=2**16, multiple_of=8)] = Field(
+        default=0, description="auto, or a multiple of 8 from 0 to 65536"
+    )
     reordered: StrictBool = Field(default=False, description=_FLAG)
     msb_toggle: StrictBool = Field(default=False, description=_FLAG)
 

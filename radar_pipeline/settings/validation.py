@@ -103,7 +103,8 @@ def _unknown(root: type[Section], section: type[Section], key: str) -> str:
     leaf = leaf.lower()
     siblings = difflib.get_close_matches(leaf, section.model_fields, 1, 0.7)
     siblings += [name for name in section.model_fields if name.startswith(leaf)]  # the unit left off
-    leaves = {name.rpartition(".")[2]: name for name in sorted(known, key=lambda name: name.startswith("gate."))}
+    least_likely_first = sorted(known, key=lambda name: (not name.startswith("simulation."), name.startswith("gate.")))
+    leaves = {name.rpartition(".")[2]: name for name in least_likely_first}
     nearest = [f"{parent}.{name}".lstrip(".") for name in siblings] or [
         leaves[name] for name in difflib.get_close_matches(leaf, leaves, 1, 0.7)
     ]

@@ -1,0 +1,191 @@
+"""The `ti` section, and how it fills in the other sections. A setting given by hand always wins."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError
+
+from radar_pipeline import limits
+from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.settings.service import PathText
+from radar_pipeline.settings.sources import Dca1000, Fmcw, Stream
+from radar_pipeline.settings.ti.boards import BOARDS, Board, BoardName
+from radar_pipeline.settings.ti.sdk_cfg import read_sdk_cfg
+from radar_pipeline.settings.ti.studio_json import read_studio_json
+from radar_pipeline.settings.ti.waveform import Waveform
+from radar_pipeline.settings.validation import Section, Whole
+from radar_pipeline.text import read_text
+
+log = logging.getLogger(__name__)
+
+MAX_FILE_BYTES = 2**20
+
+Antenna = Annotated[Whole, Field(ge=1, le=4)]
+Tree = dict[str, Any]
+
+
+def _lower_case(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+class Ti(Section):
+    config: PathText | None = Field(default=None, description="the path of a .cfg or .mmwave.json file, or null")
+    board: Annotated[BoardName, BeforeValidator(_lower_case)] | None = Field(
+        default=None, description=f"one of {', '.join(BOARDS)}, or null"
+    )
+    transmitters: Annotated[tuple[Antenna, ...], Field(min_length=1, max_length=limits.MAX_CHANNELS)] | None = Field(
+        default=None, description="the transmitters in the order sent, such as [1, 3, 2], or null"
+    )
+    receivers: Annotated[tuple[Antenna, ...], Field(min_length=1, max_length=4)] | None = Field(
+        default=None, description="the receivers in use, such as [1, 2, 3, 4], or null"
+    )
+
+
+def read_waveform(path: Path) -> Waveform:
+    """From either kind of file, told apart by its content. Raises SettingsError."""
+    try:
+        text = read_text(path, MAX_FILE_BYTES, comment=b"%")
+    except InputError as error:
+        raise SettingsError(f"ti.config: {error}") from None
+    is_json = text.lstrip().startswith(("{", "[")) or path.suffix.lower() == ".json"
+    return (read_studio_json if is_json else read_sdk_cfg)(text, str(path))
+
+
+def filled_in(given: Mapping[str, Any]) -> Tree:
+    """The settings as given, with what the `ti` section implies in place of those that are left out or null.
+
+    Raises SettingsError for a file or board that cannot be used. Faults in `given` itself are left to its validation.
+    """
+    tree = dict(given)
+    if (known := _validated(tree, "ti")) is None or known.ti == Ti():
+        return tree
+    waveform = read_waveform(Path(known.ti.config)) if known.ti.config else None
+    board = BOARDS[known.ti.board] if known.ti.board else None
+    if waveform:
+        _fill_from_file(tree, waveform)
+    if board:
+        _fill(tree, "dca1000", lanes=board.lanes)
+    ti = Ti.model_validate(_keys_set(tree["ti"]))
+    _fill(tree, "dca1000", receivers=len(ti.receivers) if ti.receivers else None)
+    _fill(tree, "fmcw", enabled=True)
+    if ti.transmitters:
+        _fill(tree, "fmcw", transmitters=len(ti.transmitters), mimo="interleaved" if len(ti.transmitters) > 1 else None)
+    if (known := _validated(tree, "ti", "stream", "dca1000", "fmcw")) is None:
+        return tree
+    if waveform:
+        _fill_timing(tree, waveform, known)
+    if board:
+        _fill_from_board(tree, board, known)
+    if board and waveform:
+        _warn_of_mismatch(waveform, board, known)
+    return tree
+
+
+class _Known(Section):
+    """The sections on which other filled-in settings depend."""
+
+    ti: Ti = Ti()
+    stream: Stream = Stream()
+    dca1000: Dca1000 = Dca1000()
+    fmcw: Fmcw = Fmcw()
+
+
+def _validated(tree: Tree, *sections: str) -> _Known | None:
+    try:
+        return _Known.model_validate({name: tree.get(name) for name in sections})
+    except (ValidationError, OverflowError):
+        return None
+
+
+def _keys_set(section: Any) -> Any:
+    return section.model_dump(exclude_unset=True) if isinstance(section, BaseModel) else section
+
+
+def _fill(tree: Tree, name: str, **values: Any) -> None:
+    """None is a value that is not known. A section that is not a mapping is left for validation to refuse."""
+    section = {} if tree.get(name) is None else _keys_set(tree[name])
+    if isinstance(section, Mapping):
+        wanted = {key: value for key, value in values.items() if value is not None and section.get(key) is None}
+        tree[name] = {**section, **wanted}
+
+
+def _tidy(value: float) -> float:
+    """Without the digits that only the change of units gave it."""
+    return float(f"{value:.12g}")
+
+
+def _fill_from_file(tree: Tree, waveform: Waveform) -> None:
+    _fill(tree, "ti", transmitters=waveform.transmitters or None, receivers=waveform.receivers)
+    _fill(
+        tree,
+        "dca1000",
+        iq_order=waveform.iq_order,
+        lanes=waveform.lanes,
+        samples_per_chirp=waveform.samples_per_chirp,
+        chirps_per_frame=waveform.chirps_per_frame,
+        bits=waveform.bits,
+        chirp_header_bytes="auto" if waveform.has_headers else None,
+    )
+    _fill(tree, "fmcw", slope_hz_per_s=_tidy(waveform.slope_hz_per_s), adc_rate_hz=_tidy(waveform.adc_rate_hz))
+    _fill(tree, "array", carrier_hz=_tidy(waveform.carrier_hz))
+    _fill(tree, "track", frame_period_s=_tidy(waveform.frame_period_s))
+
+
+def _fill_timing(tree: Tree, waveform: Waveform, known: _Known) -> None:
+    """The source's time axis counts chirps, or whole loops where each transmitter has its own channels."""
+    chirps_per_step = known.fmcw.transmitters if known.fmcw.mimo == "stacked" else 1
+    chirps, samples = known.dca1000.chirps_per_frame, known.dca1000.samples_per_chirp
+    assert chirps is not None
+    assert samples is not None
+    rate_hz = _tidy(1 / (waveform.chirp_period_s * chirps_per_step))
+    _fill(tree, "stream", sample_rate_hz=rate_hz, frame_samples=max(chirps // chirps_per_step, 1))
+    if waveform.has_image_band:
+        _fill(tree, "fmcw", bins=(0, max(samples // 2 - 1, 0)))
+
+
+def _fill_from_board(tree: Tree, board: Board, known: _Known) -> None:
+    receivers = known.ti.receivers or range(1, known.dca1000.receivers + 1)
+    inverted = tuple(number for number, antenna in enumerate(receivers) if antenna in board.inverted_receivers)
+    _fill(tree, "fmcw", inverted_receivers=inverted)
+    array = _keys_set(tree.get("array"))
+    if isinstance(array, Mapping) and array.get("positions_m") is not None:
+        return
+    positions = board.virtual_array(_transmitters(board, known), receivers)
+    if known.fmcw.mimo == "stacked":
+        positions = positions.reshape(1, -1, 3)
+    if chosen := known.stream.channels:
+        if max(chosen) >= positions.shape[1]:
+            raise SettingsError(
+                f"stream.channels is {list(chosen)}; ti.board has channels 0 to {positions.shape[1] - 1}"
+            )
+        positions = positions[:, list(chosen)]
+    _fill(tree, "array", positions_m=positions.reshape(-1, 3).round(9).tolist())
+
+
+def _transmitters(board: Board, known: _Known) -> Sequence[int]:
+    name, order, slots = known.ti.board, known.ti.transmitters, known.fmcw.transmitters
+    if order is None and slots not in (1, len(board.transmitters)):
+        raise SettingsError(
+            f"fmcw.transmitters is {slots}; say which antennas of the {name} send, with ti.transmitters"
+        )
+    if order is None:
+        order = tuple(range(1, slots + 1))
+        if slots > 1:
+            log.warning("The transmitters are taken to send in the order %s. If not, set ti.transmitters.", list(order))
+    if len(order) != slots:
+        raise SettingsError(f"fmcw.transmitters is {slots}, and ti.transmitters is {list(order)}; they must agree")
+    if max(order) > len(board.transmitters):
+        raise SettingsError(f"ti.transmitters is {list(order)}, and the {name} has no TX{max(order)}; check ti.board")
+    return order
+
+
+def _warn_of_mismatch(waveform: Waveform, board: Board, known: _Known) -> None:
+    ti, (low_hz, high_hz) = known.ti, board.band_hz
+    if not low_hz <= waveform.carrier_hz <= high_hz:
+        text = "%s sweeps about %.1f GHz, and the %s works from %g to %g GHz. Check ti.board."
+        log.warning(text, ti.config, waveform.carrier_hz / 1e9, ti.board, low_hz / 1e9, high_hz / 1e9)
+    if known.dca1000.lanes != board.lanes:
+        text = "Captures are read as %d lanes, and the %s has %d. Check ti.board, or set dca1000.lanes."
+        log.warning(text, known.dca1000.lanes, ti.board, board.lanes)

@@ -1,0 +1,161 @@
+"""Reads the .mmwave.json files that TI's mmWave Studio exports."""
+
+import json
+import re
+from typing import Any
+
+from radar_pipeline.errors import brief
+from radar_pipeline.settings.ti import waveform
+from radar_pipeline.settings.ti.waveform import Chirp, Commands, Refusal, Waveform, checked
+
+_PLAIN_FRAMES = ("legacyFrameChirp", "singleFrameChirp")
+_ADC_DATA_ALONE = 0x01
+_PHASE_CODED_WHILE_ON = 0b101010  # the other bits hold while a transmitter is idle
+_NUMBER = re.compile(r"0[xX][0-9a-fA-F]{1,16}|-?[0-9]{1,16}(\.[0-9]+)?")
+
+
+class _Node:
+    """A value in the file, which knows the path to itself."""
+
+    def __init__(self, value: Any, file: str, path: str = "") -> None:
+        self.value, self._file, self._path = value, file, path
+
+    @property
+    def where(self) -> str:
+        return f"{self._file}, at {self._path}" if self._path else self._file
+
+    def __contains__(self, key: str) -> bool:
+        return isinstance(self.value, dict) and self.value.get(key) is not None
+
+    def __getitem__(self, key: str) -> "_Node":
+        if key not in self:
+            raise Refusal(self.where, f"{key} is missing")
+        return _Node(self.value[key], self._file, f"{self._path}.{key}".lstrip("."))
+
+    def entries(self, key: str) -> list["_Node"]:
+        """Those of a list, or none if the key is absent."""
+        if key not in self:
+            return []
+        inner = self[key]
+        if not isinstance(inner.value, list):
+            raise Refusal(inner.where, "this must be a list")
+        return [_Node(value, self._file, f"{inner._path}[{n}]") for n, value in enumerate(inner.value)]
+
+    def number(self, key: str, default: float | None = None) -> float:
+        """Masks are written as strings, such as "0xF"."""
+        if key not in self and default is not None:
+            return default
+        value = self[key].value
+        if isinstance(value, str) and _NUMBER.fullmatch(text := value.strip()):
+            return float(int(text, 16) if "x" in text.lower() else text)
+        if type(value) is not float:
+            raise Refusal(self[key].where, f"{brief(value)} is not a number")
+        return value
+
+    def whole(self, key: str, high: int, default: int | None = None) -> int:
+        return int(checked(self.where, key, self.number(key, default), 0, high, whole=True))
+
+
+def read_studio_json(text: str, name: str) -> Waveform:
+    """Raises Refusal, with the line or the key at fault."""
+    try:
+        root = _Node(json.loads(text, parse_int=float), name)
+    except json.JSONDecodeError as error:
+        raise Refusal(f"{name}, line {error.lineno}", f"not valid JSON: {error.msg}") from None
+    except RecursionError:
+        raise Refusal(name, "its JSON is nested too deeply") from None
+    if "mmWaveDevices" not in root and "configUsed" in root:
+        raise Refusal(name, f"this is a capture's set-up; the radar's own file is {brief(root['configUsed'].value)}")
+    devices = root.entries("mmWaveDevices")
+    if len(devices) != 1:
+        raise Refusal(name, "cascaded radars are not supported" if devices else "mmWaveDevices is missing or empty")
+    radio, commands = devices[0]["rfConfig"], Commands()
+    _refuse_other_waveforms(radio)
+    _read_chirps(radio, commands)
+    adc, channels, frame = radio["rlAdcOutCfg_t"]["fmt"], radio["rlChanCfg_t"], radio["rlFrameCfg_t"]
+    commands.bits = waveform.adc_bits(adc.where, adc.number("b2AdcBits"))
+    commands.adc_format = waveform.adc_format(adc.where, adc.number("b2AdcOutFmt"))
+    if "rawDataCaptureConfig" in devices[0]:
+        _read_capture(devices[0]["rawDataCaptureConfig"], commands)
+    if frame.number("numDummyChirpsAtEnd", 0):
+        raise Refusal(frame.where, "dummy chirps (numDummyChirpsAtEnd) are not supported")
+    return waveform.waveform_of(
+        commands,
+        waveform.make_antennas(
+            channels.where, receivers=channels.number("rxChannelEn"), transmitters=channels.number("txChannelEn")
+        ),
+        waveform.make_frame(
+            frame.where,
+            first=frame.number("chirpStartIdx"),
+            last=frame.number("chirpEndIdx"),
+            loops=frame.number("numLoops"),
+            period_ms=frame.number("framePeriodicity_msec"),
+        ),
+    )
+
+
+def _refuse_other_waveforms(radio: _Node) -> None:
+    if "waveformType" in radio and (kind := radio["waveformType"]).value not in _PLAIN_FRAMES:
+        what = "subframes (advanced frames) are" if "advanced" in str(kind.value).lower() else "this waveform is"
+        raise Refusal(kind.where, f"{brief(kind.value)}: {what} not supported")
+    for entry in radio.entries("rlBpmChirps"):
+        if entry["rlBpmChirpCfg_t"].whole("constBpmVal", 0xFFFF) & _PHASE_CODED_WHILE_ON:
+            raise Refusal(entry.where, "binary phase coding (BPM) is not supported; the transmitters must take turns")
+    for entry in radio.entries("rlRfPhaseShiftCfgs"):
+        if any(entry["rlRfPhaseShiftCfg_t"].number(f"tx{k}PhaseShift", 0) for k in range(3)):
+            raise Refusal(entry.where, "phase shifts from chirp to chirp are not supported")
+    for key in ("rlDynChirpCfgs", "rlDynPerChirpPhShftCfgs"):
+        if radio.entries(key):
+            raise Refusal(radio[key].where, "chirps that change while the radar runs are not supported")
+
+
+def _read_chirps(radio: _Node, commands: Commands) -> None:
+    for profile in (entry["rlProfileCfg_t"] for entry in radio.entries("rlProfiles")):
+        commands.profiles[profile.whole("profileId", 255)] = waveform.make_profile(
+            profile.where,
+            start_ghz=profile.number("startFreqConst_GHz"),
+            idle_us=profile.number("idleTimeConst_usec"),
+            adc_start_us=profile.number("adcStartTimeConst_usec"),
+            ramp_end_us=profile.number("rampEndTime_usec"),
+            slope_mhz_per_us=profile.number("freqSlopeConst_MHz_usec"),
+            samples=profile.number("numAdcSamples"),
+            rate_ksps=profile.number("digOutSampleRate"),
+        )
+    for chirp in (entry["rlChirpCfg_t"] for entry in radio.entries("rlChirps")):
+        variation = waveform.make_variation(
+            chirp.where,
+            start_hz=chirp.number("startFreqVar_MHz", 0) * 1e6,
+            slope_khz_per_us=chirp.number("freqSlopeVar_KHz_usec", 0),
+            idle_us=chirp.number("idleTimeVar_usec", 0),
+            adc_start_us=chirp.number("adcStartTimeVar_usec", 0),
+        )
+        indices = waveform.chirp_indices(chirp.where, chirp.number("chirpStartIdx"), chirp.number("chirpEndIdx"))
+        sent = Chirp(chirp.where, chirp.whole("profileId", 255), variation, chirp.whole("txEnable", 15))
+        commands.chirps |= dict.fromkeys(indices, sent)
+
+
+def _read_capture(capture: _Node, commands: Commands) -> None:
+    """How the samples leave the chip. Only the xWR12xx and 14xx interleave them, and their files have four lanes."""
+    if "rlDevDataPathCfg_t" in capture:
+        path = capture["rlDevDataPathCfg_t"]
+        if path.whole("transferFmtPkt0", 255, _ADC_DATA_ALONE) & 0x3F != _ADC_DATA_ALONE or path.number(
+            "transferFmtPkt1", 0
+        ):
+            raise Refusal(path.where, "other data is mixed in with the samples; capture ADC data alone")
+    if "rlDevLvdsLaneCfg_t" in capture and capture["rlDevLvdsLaneCfg_t"].number("laneFmtMap", 0):
+        raise Refusal(capture["rlDevLvdsLaneCfg_t"].where, "a laneFmtMap other than 0 is not supported")
+    if "rlDevDataFmtCfg_t" not in capture:
+        return
+    order = capture["rlDevDataFmtCfg_t"]
+    if "iqSwapSel" in order:
+        commands.swaps_iq = bool(order.whole("iqSwapSel", 1))
+    if "rlDevLaneEnable_t" in capture and "chInterleave" in order:
+        enabled, is_interleaved = capture["rlDevLaneEnable_t"], order.whole("chInterleave", 1) == 0
+        mask = enabled.whole("laneEn", 15)
+        if mask not in ((0b1, 0b11, 0b1111) if is_interleaved else (0b11,)):
+            raise Refusal(
+                enabled.where,
+                f"laneEn {mask:#x} with chInterleave {int(not is_interleaved)} is not a layout that is known; "
+                "use two lanes that are not interleaved, or the lowest lanes interleaved",
+            )
+        commands.lanes = 4 if is_interleaved else 2
