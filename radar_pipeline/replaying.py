@@ -33,9 +33,10 @@ class Replay:
         solution = self.solver.push(found, stream)
         return solution.tracks if self._emit == "track" else solution.positions
 
-    def summary(self, seconds: float) -> list[str]:
-        """What became of the samples and, if nothing was found, why."""
-        return list(filter(None, [*findings.summary(self.pipeline.counters, seconds), self.pipeline.why_nothing()]))
+    def summary(self, capture: Capture, seconds: float) -> list[str]:
+        """What became of the samples, why nothing was found if so, and whether the capture seems to be misread."""
+        lines = [*findings.summary(self.pipeline.counters, seconds), self.pipeline.why_nothing()]
+        return [*filter(None, lines), *capture.layout_mistakes()]
 
     def check_outcome(self, capture: Capture) -> None:
         """Raises InputError if the results cannot stand for the whole capture."""

@@ -53,7 +53,8 @@ def file(
 def simulator(to: To = None, speed: Speed = 1.0, config: ConfigOption = None, overrides: SetOption = None) -> None:
     """Play the scene of the `simulation` settings.
 
-    It runs until it is stopped, unless simulation.duration_s is set.
+    It runs until it is stopped, unless simulation.duration_s is set. For a scene with simulation.objects,
+    `radar-pipeline simulate NAME --settings-only` writes the settings that the daemon and the solver need.
     """
     from radar_drivers.simulator import SimulatorSource
     from radar_drivers.source import drive
@@ -160,7 +161,7 @@ def dca1000(
 ) -> None:
     """Listen to a TI DCA1000 capture card.
 
-    The layout comes from the `dca1000` settings and stream.sample_rate_hz; see config/dca1000.yaml.
+    The layout comes from ti.config, or from the `dca1000` settings and stream.sample_rate_hz; see config/dca1000.yaml.
     """
     from radar_drivers.dca1000 import Dca1000Source
     from radar_drivers.source import drive

@@ -6,7 +6,8 @@ import time
 from collections.abc import Iterator
 
 from radar_drivers.addresses import host_and_port
-from radar_pipeline.captures.dca1000_stream import Assembler, Chirps
+from radar_pipeline.captures.dca1000_stream import Assembler
+from radar_pipeline.captures.dca1000_words import ChirpLayout, chirp_rate_hz
 from radar_pipeline.errors import SettingsError
 from radar_pipeline.model import Block
 from radar_pipeline.settings import Settings
@@ -23,8 +24,8 @@ _QUIET_S = 5.0
 
 class Dca1000Source:
     def __init__(self, address: str, settings: Settings) -> None:
-        self._chirps, self._address = Chirps(settings), host_and_port(address, DATA_PORT)
-        self._assembler = Assembler(self._chirps)
+        self._chirps, self._address = ChirpLayout(settings.dca1000), host_and_port(address, DATA_PORT)
+        self._assembler = Assembler(self._chirps, chirp_rate_hz(settings))
         self.skipped = self._assembler.skipped
 
     def blocks(self) -> Iterator[Block]:

@@ -61,7 +61,7 @@ def _replay(job: Job, token: str, outcome: Outcome) -> None:
         for block in capture.blocks():
             writer.write(replay.push(block).columns())
         replay.pipeline.finish()
-        outcome.notes[:0] = replay.summary(time.monotonic() - began)
+        outcome.notes[:0] = replay.summary(capture, time.monotonic() - began)
         if capture.damage:
             outcome.failure = f"{capture.damage}. The results of its whole samples are in {partial.name}"
             outcome.is_bad_input = True

@@ -16,6 +16,9 @@ __all__ = ["Capture", "open_capture", "open_captures", "usual_name"]
 
 
 def _is_dca1000(settings: Settings) -> bool:
+    """Under `ti`, the `dca1000` section is filled in, and `capture.dtype` is the user's own word against it."""
+    if settings.capture.dtype and settings.ti != type(settings.ti)():
+        return False
     return settings.dca1000 != type(settings.dca1000)()
 
 
@@ -55,7 +58,8 @@ def open_captures(paths: Sequence[Path], settings: SettingsLike = None) -> Captu
 
     files = tuple(file for capture in captures for file in capture.files)
     damage = "; ".join(capture.damage for capture in captures if capture.damage)
-    return Capture(files, sum(capture.length for capture in captures), blocks, damage or None)
+    length = sum(capture.length for capture in captures)
+    return Capture(files, length, blocks, damage or None, layout_mistakes=captures[0].layout_mistakes)
 
 
 def _with_ending(path: Path) -> Path:

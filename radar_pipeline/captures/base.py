@@ -25,6 +25,7 @@ class Capture:
         blocks: Reads it from the start. A block's samples are valid only until the next block is asked for.
         damage: Why the file is incomplete, if it is. The whole instants before the damage are still read.
         part: Its place in a recording that was split into several; 0 if it continues nothing.
+        layout_mistakes: Looks at the first samples, and says in sentences which settings probably misread them.
     """
 
     files: tuple[Path, ...]
@@ -32,6 +33,7 @@ class Capture:
     blocks: Callable[[], Iterator[Block]]
     damage: str | None = None
     part: int = 0
+    layout_mistakes: Callable[[], list[str]] = list
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The .bin files of TI's DCA1000 tools: plain or with packet headers, whole or split."""
 
+import contextlib
 import itertools
 import re
 import struct
@@ -11,11 +12,13 @@ import numpy as np
 
 from radar_pipeline.captures import base
 from radar_pipeline.captures.base import Blob, Capture
-from radar_pipeline.captures.dca1000_stream import PAYLOAD_BYTES, Assembler, Chirps
+from radar_pipeline.captures.dca1000_stream import PAYLOAD_BYTES, Assembler
+from radar_pipeline.captures.dca1000_words import ChirpLayout, chirp_rate_hz
 from radar_pipeline.errors import InputError
 from radar_pipeline.model import Block
 from radar_pipeline.settings import Settings
 
+_EXAMINED_BYTES = 2**21
 _RECORD = struct.Struct("<II6s")  # packet number, payload length, byte counter
 _PART = re.compile(r"(.*_raw_)\d+\.bin", re.IGNORECASE)  # a long capture is split into NAME_Raw_0.bin and so on
 
@@ -96,10 +99,28 @@ def _has_headers(blob: Blob) -> bool:
     return bool(number and 0 < length <= 9000 and int.from_bytes(counter, "little") == (number - 1) * length)
 
 
+def _first_bytes(blobs: list[Blob], has_headers: bool) -> tuple[int, bytes]:
+    """Where the capture begins in the card's stream, and its first bytes, with zeros for lost packets."""
+    if not has_headers:
+        return 0, next(_chunks(blobs, _EXAMINED_BYTES))
+    data, start = bytearray(), None
+    with contextlib.suppress(EOFError):
+        for counter, payload in _recorded_packets(blobs):
+            start = counter if start is None else start
+            if not 0 <= (at := counter - start) < _EXAMINED_BYTES:
+                break
+            data.extend(bytes(max(at - len(data), 0)))
+            data[at : at + len(payload)] = payload
+    return start or 0, bytes(data)
+
+
 def open_dca1000(path: Path, settings: Settings) -> Capture:
-    chirps, paths = Chirps(settings), _whole_set(path)
+    paths = _whole_set(path)
     blobs = list(map(Blob.of, paths))
     has_headers, end, damage = _has_headers(blobs[0]), sum(blob.size for blob in blobs), None
+    is_measured = settings.dca1000.chirp_header_bytes == "auto"
+    chirps = ChirpLayout(settings.dca1000, _first_bytes(blobs, has_headers)[1] if is_measured else b"")
+    rate_hz = chirp_rate_hz(settings)
     if has_headers:
         end = 0
         try:
@@ -118,7 +139,7 @@ def open_dca1000(path: Path, settings: Settings) -> Capture:
     def blocks() -> Iterator[Block]:
         """Empty blocks mark the two ends, so that a loss there is counted too."""
         last = nothing = Block(
-            chirps.decode(bytes(chirps.bytes))[:0], 0, chirps.rate_hz, run="0", frame_samples=chirps.per_frame
+            chirps.decode(bytes(chirps.bytes))[:0], 0, rate_hz, run="0", frame_samples=chirps.per_frame
         )
         for block in assembled():
             yield from [nothing, block] if last is nothing and block.first_sample else [block]
@@ -129,7 +150,7 @@ def open_dca1000(path: Path, settings: Settings) -> Capture:
             yield replace(nothing, first_sample=end // chirps.bytes)
 
     def assembled() -> Iterator[Block]:
-        assembler = Assembler(chirps)
+        assembler = Assembler(chirps, rate_hz)
         try:
             for counter, payload in (_recorded_packets if has_headers else _plain_packets)(blobs):
                 assembler.add(counter, payload)
@@ -142,4 +163,12 @@ def open_dca1000(path: Path, settings: Settings) -> Capture:
         assembler.give_up_waiting()
         yield from assembler.take()
 
-    return Capture(tuple(paths), end // chirps.bytes, blocks, damage)
+    def mistakes() -> list[str]:
+        from radar_pipeline.captures.dca1000_mistakes import layout_mistakes
+
+        start, data = _first_bytes(blobs, has_headers)
+        return layout_mistakes(
+            data[-start % chirps.bytes :], chirps, settings.fmcw.transmitters, settings.stream.conjugate
+        )
+
+    return Capture(tuple(paths), end // chirps.bytes, blocks, damage, layout_mistakes=mistakes)

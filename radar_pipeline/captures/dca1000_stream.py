@@ -1,69 +1,16 @@
-"""The byte stream of TI's DCA1000 capture card: packets into chirps, and words into samples."""
+"""The byte stream of TI's DCA1000 capture card: packets into chirps."""
 
 import heapq
 from collections import Counter
 from collections.abc import Iterator
 
-import numpy as np
-
-from radar_pipeline.errors import SettingsError
+from radar_pipeline.captures.dca1000_words import ChirpLayout
 from radar_pipeline.model import Block
-from radar_pipeline.sampletypes import Array, dtype_named
-from radar_pipeline.settings import Settings
 
 PAYLOAD_BYTES = 1456
 REORDER_PACKETS = 64  # that may overtake a packet before it is given up
 _STRAY_BYTES = 2**24
 _RESTART_PACKETS = 128  # in a row from before our place: the card has started again
-
-
-class Chirps:
-    """The layout that the `dca1000` settings describe. Nothing in the data does."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._card = card = settings.dca1000
-        if card.iq_order is None:
-            raise SettingsError(
-                "dca1000.iq_order is not set. It must be iq (mmWave Studio's default), qi (sample swap on, as in the "
-                "SDK's demo) or real. The wrong one negates every frequency and phase difference"
-            )
-        if card.lanes is None or card.samples_per_chirp is None or card.chirps_per_frame is None:
-            missing = [
-                f"dca1000.{key}" for key in ("lanes", "samples_per_chirp", "chirps_per_frame") if not getattr(card, key)
-            ]
-            raise SettingsError(f"{', '.join(missing)} must be set, as the radar was configured")
-        self._parts, self._length, self.per_frame = (
-            1 + (card.iq_order != "real"),
-            card.samples_per_chirp,
-            card.chirps_per_frame,
-        )
-        if card.lanes == 2 and (self._parts == 1 or self._length % 2):
-            raise SettingsError("with dca1000.lanes 2, the samples must be complex and dca1000.samples_per_chirp even")
-        self.rate_hz = settings.stream.sample_rate_hz
-        if self.rate_hz is None:
-            raise SettingsError("stream.sample_rate_hz is not set; for a DCA1000 it is 1 over the chirp period")
-        self.bytes = 2 * self._parts * self._length * (4 if card.lanes == 4 else card.receivers)
-
-    def decode(self, data: bytes | bytearray) -> Array:
-        """Whole chirps, as (chirp, receiver, fast time). Narrow words are moved to the top, so that clipping shows."""
-        card, words = self._card, np.frombuffer(data, "<u2")
-        if card.msb_toggle:
-            words = words ^ 0x8000
-        if card.bits < 16:
-            words = words << (16 - card.bits)
-            words[words == 0x8000 - (1 << (16 - card.bits))] = 0x7FFF
-        if card.lanes == 4:
-            order = (-1, self._length, 4, self._parts) if card.reordered else (-1, self._length, self._parts, 4)
-            pairs = words.reshape(order).transpose((0, 2, 1, 3) if card.reordered else (0, 3, 1, 2))[
-                :, : card.receivers
-            ]
-        else:
-            groups = words.reshape(-1, 2, 2)
-            pairs = (groups if card.reordered else groups.transpose(0, 2, 1)).reshape(
-                -1, card.receivers, self._length, 2
-            )
-        pairs = np.ascontiguousarray(pairs[..., ::-1] if card.iq_order == "qi" else pairs)
-        return np.asarray(pairs.view(dtype_named("ri16_le" if self._parts == 1 else "ci16_le"))[..., 0])
 
 
 class Assembler:
@@ -73,9 +20,9 @@ class Assembler:
         skipped: Packets that came too late, or twice.
     """
 
-    def __init__(self, chirps: Chirps) -> None:
+    def __init__(self, chirps: ChirpLayout, rate_hz: float | None) -> None:
         self.skipped: Counter[str] = Counter()
-        self._chirps, self._run = chirps, 0
+        self._chirps, self._rate_hz, self._run = chirps, rate_hz, 0
         self._ready: list[Block] = []
         self._restart()
 
@@ -146,5 +93,5 @@ class Assembler:
             del self._bytes[: skip + count * size]
             frame = self._chirps.per_frame
             self._ready.append(
-                Block(samples, (start + skip) // size, self._chirps.rate_hz, run=str(self._run), frame_samples=frame)
+                Block(samples, (start + skip) // size, self._rate_hz, run=str(self._run), frame_samples=frame)
             )

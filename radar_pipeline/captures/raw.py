@@ -16,7 +16,9 @@ def open_raw(path: Path, settings: Settings) -> Capture:
     name = layout.dtype or TYPE_OF_ENDING.get(path.suffix.lower())
     if name is None or layout.channels is None:
         missing = ["capture.dtype"] * (name is None) + ["capture.channels"] * (layout.channels is None)
-        other = "; for a DCA1000 capture, set the dca1000 section instead" * (path.suffix.lower() == ".bin")
+        other = "; for a DCA1000 capture, set ti.config or the dca1000 section instead" * (
+            path.suffix.lower() == ".bin"
+        )
         raise SettingsError(f"{path} does not say what it holds: set {' and '.join(missing)}{other}")
     dtype = dtype_named(name)
     shape = checked_shape((0, layout.channels, layout.bins), dtype)[1:]

@@ -50,6 +50,8 @@ def probe(
         )
     for reason, count in listener.reasons.most_common() if listener else ():
         print(reason + f" ({count:,} messages)" * (count > 1))
+    for mistake in capture.layout_mistakes() if capture else ():
+        print(mistake)
     if capture and capture.damage:
         raise InputError(capture.damage)
     if not surveys:

@@ -88,10 +88,10 @@ def replay(
                 stage.publish(emit.value, rows.columns())
             advance(len(block))
         pipeline.finish()
-    say("\n".join(chain.summary(time.monotonic() - began)))
+    say("\n".join(chain.summary(capture, time.monotonic() - began)))
     if chain.solver:
         say(chain.solver.counters.summary(emit == Emit.track))
     if page:
-        page.write([path.name for path in paths], capture.damage)
+        page.write([path.name for path in paths], " ".join(filter(None, [capture.damage, *capture.layout_mistakes()])))
         say(f"The report is {report}.")
     chain.check_outcome(capture)

@@ -145,8 +145,8 @@ class Solver:
             log.warning("Real samples cannot tell a bearing from its mirror image. Set solver.real_doppler if you can.")
         if bearings.misfit.any() and counters.measurements_misfit > counters.measurements / 4:
             log.warning(
-                "%d of %d measurements do not fit array.positions_m. That usually means swapped cables or no "
-                "calibration.",
+                "%d of %d measurements do not fit array.positions_m. That usually means no calibration, swapped "
+                "cables, or a capture read with the wrong layout.",
                 *(counters.measurements_misfit, counters.measurements),
             )
         if (

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from radar_drivers.gnuradio import Decoder
 from radar_drivers.source import Ledger
 from radar_pipeline import Block, InputError, Settings
-from radar_pipeline.captures.dca1000_stream import Assembler, Chirps
+from radar_pipeline.captures.dca1000_stream import Assembler
+from radar_pipeline.captures.dca1000_words import ChirpLayout
 
 
 def test_every_recorded_gnuradio_stream_with_and_without_a_lost_message(public_data):
@@ -83,7 +84,7 @@ PACKETS = dca_packets(dca_words(CHIRPS, 2))
 
 
 def assembled(numbers):
-    assembler, blocks = Assembler(Chirps(Settings(dca1000=DCA_SETTINGS, stream={"sample_rate_hz": 1}))), []
+    assembler, blocks = Assembler(ChirpLayout(Settings(dca1000=DCA_SETTINGS).dca1000), 1.0), []
     for number in numbers:
         if number is None:
             assembler.note_pause()
