@@ -8,7 +8,7 @@ import numpy as np
 from radar_pipeline.calibration.file import FORMAT, VERSION, Calibration
 from radar_pipeline.errors import InputError
 from radar_pipeline.geometry import positions_wavelengths, steering_vector
-from radar_pipeline.model import Block, Measurements, sender_run, wrap
+from radar_pipeline.model import Block, Measurements, StreamInfo, sender_run, wrap
 from radar_pipeline.pipeline import Pipeline, reflector_phases
 from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
@@ -58,10 +58,9 @@ def calibrate(
             f"there is no steady source to calibrate on. {why} For one that does not move, set gate.remove_dc to false"
         )
     rows = _source(Measurements.concatenate(parts), pipeline.counters.windows)
-    sense = pipeline.stream and pipeline.stream.phase_sense
-    assert sense is not None
+    assert pipeline.stream is not None
     wave_rad = _expected_rad(given, rows.amplitude.shape[1], azimuth_deg, elevation_deg)
-    channels = _channels(rows, sense * wave_rad, given)
+    channels = _channels(rows, _sign_of_wave(pipeline.stream, given) * wave_rad, given)
     if (reflector := reflector_phases(pipeline)) is not None:
         channels = [
             channel | {"reflector_rad": float(phase)} for channel, phase in zip(channels, reflector, strict=True)
@@ -107,6 +106,13 @@ def _source(found: Measurements, windows: int) -> Measurements:
         )
         raise InputError(f"the source in bin {rows.bin[0]} cannot be used: {cause}")
     return rows[usable]
+
+
+def _sign_of_wave(stream: StreamInfo, settings: Settings) -> int:
+    """-1 if the rows show a plane wave's phases negated: for a rising chirp, or a real tone of negative Doppler."""
+    if not stream.is_complex and settings.solver.real_doppler == "negative":
+        return -1
+    return stream.phase_sense or 1
 
 
 def _expected_rad(settings: Settings, channels: int, azimuth_deg: float, elevation_deg: float) -> Array:

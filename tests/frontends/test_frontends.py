@@ -154,6 +154,13 @@ FRONT_ENDS = [
         "fmcw__mimo": "interleaved",
         "stream__frame_samples": 320,
     },
+    {
+        "pulsed__samples_per_pulse": 4,
+        "fmcw__enabled": True,
+        "fmcw__slow_time": "frames",
+        "stream__frame_samples": 12,
+        "track__frame_period_s": 0.01,
+    },
 ]
 
 
@@ -194,6 +201,27 @@ def test_clipping_shows_through_a_front_end(rng, front_end):
     )
 
 
+@pytest.mark.parametrize(
+    ("first_sample", "late_s", "starts"),
+    [(40, 0, [0, 16, 32]), (40, 0.03, [0, 20, 36]), (41, 0, [0, 20, 36]), (42, 0.05, [0, 21])],
+    ids=["in step", "late", "marked inside a frame", "a frame lost"],
+)
+def test_slow_time_across_frames_breaks_only_where_the_frames_do(rng, first_sample, late_s, starts):
+    settings = {"fmcw": {"enabled": True, "slow_time": "frames"}, "track": {"frame_period_s": 0.05}}
+    pipeline, frames = Pipeline(settings | {"gate": {"window": 16}}), chirps(rng, 0.9, 5, PHASES, 52, 16)
+    parts = []
+    for n, frame in enumerate(frames[: 52 if first_sample < 42 else 51]):
+        first, time_s = 2 * n + (first_sample - 40) * (n >= 20), 0.05 * n + late_s * (n >= 20)
+        block = Block(np.stack([frame, frame]), first, time_ns=round(1e9 * time_s), new_frame=True, frame_samples=2)
+        parts.append(pipeline.push(block))
+    found = Measurements.concatenate(parts)
+    found = found[found.bin == 5]
+    assert found.start_sample.tolist() == starts
+    assert found.frequency_hz == pytest.approx(0.9 * 20 / (2 * np.pi), abs=0.01)
+    assert found.time_ns[0] == pytest.approx(1e9 * 0.05 * 7.75)  # the middle of the window's chirps
+    assert found.amplitude == pytest.approx(5, rel=0.05)
+
+
 def test_a_frame_length_from_the_source_sets_the_window(rng):
     assert process(Block(scene(rng, 200, 2, 1)[0], frame_samples=50)).n_samples.tolist() == [50] * 4
 
@@ -207,6 +235,10 @@ def test_a_frame_length_from_the_source_sets_the_window(rng):
         ({"fmcw__enabled": True, "fmcw__bins": [0, 8]}, 16, "bins 0 to 7"),
         ({"fmcw__enabled": True, "fmcw__transmitters": 2}, 16, "fmcw.mimo"),
         ({"fmcw__enabled": True, "fmcw__transmitters": 3, "fmcw__mimo": "stacked"}, 16, "does not divide"),
+        ({"fmcw__enabled": True, "fmcw__inverted_receivers": [2]}, 16, "receivers from 0 to 1"),
+        ({"fmcw__enabled": True, "fmcw__slow_time": "frames"}, 16, "track.frame_period_s"),
+        ({"fmcw__enabled": True, "fmcw__slow_time": "frames", "track__frame_period_s": 1}, 16, "stream.frame_samples"),
+        ({"fmcw__enabled": True, "fmcw__slope_hz_per_s": 0, "fmcw__adc_rate_hz": 1}, 16, "below 0 for a falling"),
         ({"decimate__factor": 4}, 2, "plain stream"),
         ({"decimate__factor": 4, "decimate__shift_hz": 100}, 1, "from 1000 to 3000"),
         ({"pulsed__samples_per_pulse": 7, "stream__frame_samples": 100}, 1, "multiple of 7"),

@@ -353,12 +353,7 @@ def test_a_target_beside_a_jammer(chirps, rng):
         (CW, "complex", {}),
         (CW | {"swap_iq": True}, "complex", {}),
         (CW, "real", {"solver": {"real_doppler": "positive"}}),
-        pytest.param(
-            CW,
-            "real",
-            {"solver": {"real_doppler": "negative"}},
-            marks=pytest.mark.xfail(strict=True, reason="calibrate does not allow for solver.real_doppler"),
-        ),
+        (CW, "real", {"solver": {"real_doppler": "negative"}}),
     ],
 )
 def test_a_calibration_off_boresight_corrects_another_direction(radar, kind, given, tmp_path):
