@@ -1,6 +1,7 @@
 """Reads small text files as editors save them."""
 
 import json
+import re
 from pathlib import Path
 
 from radar_pipeline.errors import InputError
@@ -26,11 +27,9 @@ def decode_text(data: bytes, name: str, comment: bytes = b"#") -> str:
     try:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:
-        lines = [
-            line.partition(b" " + comment)[0] if not line.startswith(comment) else b"" for line in data.splitlines()
-        ]
+        lines = data.splitlines()
         for number, line in enumerate(lines, 1):
-            if not line.isascii():
+            if not re.split(rb"(?:^|\s)" + re.escape(comment), line, maxsplit=1)[0].isascii():
                 raise InputError(f"{name}, line {number}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
-        text = b"\n".join(lines).decode()
+        text = b"\n".join(lines).decode("ascii", errors="replace")
     return text.lstrip("\N{BYTE ORDER MARK}").rstrip("\x1a")

@@ -146,6 +146,10 @@ def test_a_cfg_reads_the_same_however_it_is_kept(load, ending, space, encoding, 
     assert load(ending.join(kept).encode(encoding)) == load(CFG)
 
 
+def test_a_comment_in_a_legacy_code_page_leaves_the_platform_readable(load):
+    assert load(("% 20 \N{MICRO SIGN}s\n" + CFG).encode("cp1252")) == load(CFG)
+
+
 def outcome(load, content):
     """Settings that can be printed and loaded again, or an error that names the file."""
     try:

@@ -263,10 +263,7 @@ def _slots(chirps: list[Chirp]) -> tuple[int, ...]:
         if chirp.transmitters.bit_count() > 1:
             if length == 1:
                 return ()
-            raise Refusal(
-                chirp.where,
-                "transmitters that send at once, as in binary phase coding (BPM), are not supported beside other chirps",
-            )
+            raise Refusal(chirp.where, "transmitters that send at once, as in binary phase coding, are not supported")
     return tuple(mask.bit_length() for mask in masks[:length])
 
 
