@@ -8,16 +8,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from radar_pipeline.calibrating import calibrate
     from radar_pipeline.calibration.file import Calibration
-    from radar_pipeline.errors import InputError, RadarPipelineError, SettingsError
-    from radar_pipeline.model import Block, Measurements, StreamInfo
-    from radar_pipeline.pipeline import Pipeline, process
+    from radar_pipeline.core.block import Block
+    from radar_pipeline.core.errors import InputError, RadarPipelineError, SettingsError
+    from radar_pipeline.core.measurements import Measurements
+    from radar_pipeline.core.stream_info import StreamInfo
+    from radar_pipeline.pipeline.chain import Pipeline, process
     from radar_pipeline.settings import Settings, load_settings
     from radar_pipeline.solver.chain import Solver
     from radar_pipeline.transport.sender import Sender
     from radar_pipeline.transport.subscriber import Subscriber
     from radar_pipeline.transport.wire import Message
+    from radar_pipeline.workflows.calibrate import calibrate
 
 __all__ = [
     "Block",
@@ -40,15 +42,17 @@ __all__ = [
 
 _MODULES = {
     "calibration.file": ("Calibration",),
-    "calibrating": ("calibrate",),
-    "errors": ("InputError", "RadarPipelineError", "SettingsError"),
-    "model": ("Block", "Measurements", "StreamInfo"),
-    "solver.chain": ("Solver",),
-    "pipeline": ("Pipeline", "process"),
+    "core.block": ("Block",),
+    "core.errors": ("InputError", "RadarPipelineError", "SettingsError"),
+    "core.measurements": ("Measurements",),
+    "core.stream_info": ("StreamInfo",),
+    "pipeline.chain": ("Pipeline", "process"),
     "settings": ("Settings", "load_settings"),
+    "solver.chain": ("Solver",),
     "transport.sender": ("Sender",),
     "transport.subscriber": ("Subscriber",),
     "transport.wire": ("Message",),
+    "workflows.calibrate": ("calibrate",),
 }
 
 

@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from radar_pipeline.sampletypes import as_float
+from radar_pipeline.core.sampletypes import as_float
 
 DCA_SETTINGS = {"iq_order": "iq", "lanes": 2, "receivers": 2, "samples_per_chirp": 100, "chirps_per_frame": 16}
 

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from commands import RADAR_PIPELINE
-from scenes import nested
+from signals import nested
 
 from radar_pipeline import Measurements, Sender, Subscriber
 from radar_pipeline.transport.sockets import free_endpoints

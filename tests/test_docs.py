@@ -10,7 +10,7 @@ import pytest
 from commands import ROOT
 
 from radar_pipeline import Block, Measurements, load_settings
-from radar_pipeline.model import Counters
+from radar_pipeline.core.counters import Counters
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -16,8 +16,8 @@ from scipy.signal import lfilter
 
 import radar_pipeline
 from radar_pipeline import methods
-from radar_pipeline.model import wrap
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.angles import wrap
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.simulation import frequency_bound_rad, phase_difference_bound_rad
 
 WINDOW, CHANNELS = 128, 4

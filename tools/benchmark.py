@@ -25,9 +25,9 @@ from workloads import WINDOW, Workload, generate
 
 import radar_pipeline
 from radar_pipeline.captures import open_capture
-from radar_pipeline.dsp.threads import on_separate_cores, worker
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.simd.threads import on_separate_cores, worker
 from radar_pipeline.results.files import results_file
-from radar_pipeline.sampletypes import Array
 
 REPEATS = 7
 

@@ -10,7 +10,7 @@ import zmq
 from harness import running_daemon
 
 from radar_pipeline import Sender, Subscriber
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings.scene import Scene, Target
 from radar_pipeline.simulation import Simulator
 from radar_pipeline.transport.wire import decode_message

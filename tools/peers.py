@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 from filterpy.kalman import ExtendedKalmanFilter
 
-from radar_pipeline.sampletypes import Array, as_float
+from radar_pipeline.core.sampletypes import Array, as_float
 
 
 def fft_peak(windows: Array) -> None:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from radar_pipeline import Measurements
-from radar_pipeline.model import wrap
-from radar_pipeline.sampletypes import Array, dtype_named
+from radar_pipeline.core.angles import wrap
+from radar_pipeline.core.sampletypes import Array, dtype_named
 
 WINDOW, RATE_HZ, SNR = 128, 8000.0, 10.0
 SAMPLES = 48 * WINDOW * 8 * 1024

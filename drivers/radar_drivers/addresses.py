@@ -1,6 +1,6 @@
 """HOST:PORT, as drivers take it."""
 
-from radar_pipeline.errors import SettingsError
+from radar_pipeline.core.errors import SettingsError
 
 
 def host_and_port(text: str, default_port: int) -> tuple[str, int]:

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from radar_pipeline import limits
-from radar_pipeline.command import ConfigOption, SetOption, check_speed, new_app, run_app, settings_from
+from radar_pipeline.cli.command import ConfigOption, SetOption, check_speed, new_app, run_app, settings_from
+from radar_pipeline.core import limits
 
 app = new_app("Send samples from a receiver, a file or the simulator to the radar-pipeline daemon.")
 

@@ -6,10 +6,10 @@ import time
 from collections.abc import Iterator
 
 from radar_drivers.addresses import host_and_port
-from radar_pipeline.captures.dca1000_stream import Assembler
-from radar_pipeline.captures.dca1000_words import ChirpLayout, chirp_rate_hz
-from radar_pipeline.errors import SettingsError
-from radar_pipeline.model import Block
+from radar_pipeline.captures.dca1000.packets import Assembler
+from radar_pipeline.captures.dca1000.words import ChirpLayout, chirp_rate_hz
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.settings import Settings
 
 log = logging.getLogger(__name__)

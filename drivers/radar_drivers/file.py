@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from radar_pipeline.captures import Capture
-from radar_pipeline.errors import InputError, SettingsError
-from radar_pipeline.model import Block
-from radar_pipeline.pacing import paced
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import InputError, SettingsError
+from radar_pipeline.transport.pacing import paced
 
 
 @dataclass

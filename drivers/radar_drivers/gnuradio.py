@@ -11,10 +11,10 @@ import numpy as np
 import zmq
 
 from radar_drivers import pmt
-from radar_pipeline.errors import InputError
-from radar_pipeline.limits import MAX_INDEX
-from radar_pipeline.model import Block, checked_shape
-from radar_pipeline.sampletypes import dtype_named
+from radar_pipeline.core.block import Block, checked_shape
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.limits import MAX_INDEX
+from radar_pipeline.core.sampletypes import dtype_named
 from radar_pipeline.transport.sockets import Link, new_socket
 
 log = logging.getLogger(__name__)

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from radar_drivers.addresses import host_and_port
 from radar_drivers.source import Disconnected
 from radar_pipeline.captures import heimdall
-from radar_pipeline.errors import InputError
-from radar_pipeline.model import Block
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import InputError
 
 DATA_PORT = 5000
 _TIMEOUT_S = 30.0

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from radar_pipeline.errors import InputError
-from radar_pipeline.model import Block, checked_shape
-from radar_pipeline.sampletypes import dtype_named
+from radar_pipeline.core.block import Block, checked_shape
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import dtype_named
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ little-endian, and everything inside a value is big-endian.
 import struct
 from typing import Any, NamedTuple
 
-from radar_pipeline.errors import InputError
+from radar_pipeline.core.errors import InputError
 
 MAGIC = b"\xf0\x5f\x01"  # with the version
 

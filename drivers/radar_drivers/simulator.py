@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
-from radar_pipeline.model import Block
-from radar_pipeline.pacing import PIECE_S, paced
+from radar_pipeline.core.block import Block
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.simulation import RawSimulator, Simulator
+from radar_pipeline.transport.pacing import PIECE_S, paced
 
 
 @dataclass

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from radar_drivers.source import Disconnected
-from radar_pipeline.errors import RadarPipelineError, SettingsError
-from radar_pipeline.model import Block
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import RadarPipelineError, SettingsError
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from radar_pipeline.command import stop_on_sigterm
-from radar_pipeline.model import Block, Layout
+from radar_pipeline.cli.command import stop_on_sigterm
+from radar_pipeline.core.block import Block, Layout
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.sender import Sender
 

@@ -7,8 +7,8 @@ from typing import Annotated, Literal, Self
 import yaml
 from pydantic import Field, StrictBool
 
-from radar_pipeline import limits
-from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.core import limits
+from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.settings.loading import read_yaml
 from radar_pipeline.settings.validation import Number, Positive, Section, Whole, validate
 

@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from radar_pipeline.captures import dca1000, heimdall, npy, raw, scope_csv, sigmf_sets, wav
+from radar_pipeline.captures import heimdall, npy, raw, scope_csv, wav
 from radar_pipeline.captures.base import Capture
-from radar_pipeline.errors import InputError, SettingsError
-from radar_pipeline.model import Block
-from radar_pipeline.sampletypes import is_complex, paired
+from radar_pipeline.captures.dca1000.files import first_of_set, open_dca1000
+from radar_pipeline.captures.sigmf import collections
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import InputError, SettingsError
+from radar_pipeline.core.sampletypes import is_complex, paired
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
 
 __all__ = ["Capture", "open_capture", "open_captures", "usual_name"]
@@ -26,14 +28,14 @@ def _open_bin(path: Path, settings: Settings) -> Capture:
     is_dca1000 = _is_dca1000(settings)
     if is_dca1000 and settings.capture.dtype:
         raise SettingsError(f"{path} could be raw samples or a DCA1000 capture; set capture.dtype or dca1000, not both")
-    return (dca1000.open_dca1000 if is_dca1000 else raw.open_raw)(path, settings)
+    return (open_dca1000 if is_dca1000 else raw.open_raw)(path, settings)
 
 
 _READERS: dict[str, Callable[[Path, Settings], Capture]] = {
     ".npy": npy.open_npy,
     ".npz": npy.open_npz,
-    **dict.fromkeys((sigmf_sets.META, sigmf_sets.DATA, sigmf_sets.COLLECTION), sigmf_sets.open_on_disk),
-    ".sigmf": sigmf_sets.open_archive,
+    **dict.fromkeys((collections.META, collections.DATA, collections.COLLECTION), collections.open_on_disk),
+    ".sigmf": collections.open_archive,
     **dict.fromkeys((".wav", ".wave", ".rf64"), wav.open_wav),
     **dict.fromkeys((".csv", ".tsv", ".txt"), scope_csv.open_csv),
     ".iqf": lambda path, _: heimdall.open_iqf([path]),
@@ -64,15 +66,15 @@ def open_captures(paths: Sequence[Path], settings: SettingsLike = None) -> Captu
 
 def _with_ending(path: Path) -> Path:
     """A SigMF recording may be named without its ending."""
-    with_ending = f"{path}{sigmf_sets.META}"
+    with_ending = f"{path}{collections.META}"
     return Path(with_ending) if not os.path.exists(path) and os.path.exists(with_ending) else path  # noqa: PTH110
 
 
 def usual_name(path: Path, settings: Settings) -> Path:
     """One name for a capture that has several files, whichever of them is given."""
     path = _with_ending(path)
-    usual = path.with_suffix(sigmf_sets.META) if path.suffix == sigmf_sets.DATA else path
-    usual = dca1000.first_of_set(usual) if _is_dca1000(settings) else usual
+    usual = path.with_suffix(collections.META) if path.suffix == collections.DATA else path
+    usual = first_of_set(usual) if _is_dca1000(settings) else usual
     return usual if os.path.exists(usual) and os.path.exists(path) else path  # noqa: PTH110
 
 

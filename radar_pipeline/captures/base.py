@@ -8,9 +8,9 @@ from typing import IO, Self
 
 import numpy as np
 
-from radar_pipeline.errors import InputError
-from radar_pipeline.model import Block
-from radar_pipeline.sampletypes import Array, DType
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import Array, DType
 
 BLOCK_BYTES = 2**23
 

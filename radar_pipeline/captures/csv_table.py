@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from radar_pipeline.errors import InputError
+from radar_pipeline.core.errors import InputError
 
 log = logging.getLogger(__name__)
 

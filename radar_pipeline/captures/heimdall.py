@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline import limits
 from radar_pipeline.captures.base import Blob, Capture
-from radar_pipeline.errors import InputError
-from radar_pipeline.model import Block
+from radar_pipeline.core import limits
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -17,9 +17,9 @@ from numpy.lib import format as npy_format
 
 from radar_pipeline.captures import base
 from radar_pipeline.captures.base import Blob, Capture
-from radar_pipeline.errors import InputError
-from radar_pipeline.model import Block, checked_shape
-from radar_pipeline.sampletypes import Array, DType
+from radar_pipeline.core.block import Block, checked_shape
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import Array, DType
 from radar_pipeline.settings import Settings
 
 _AXES = ("time", "channel", "bin")

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from radar_pipeline.captures.base import Blob, Capture, read_instants
-from radar_pipeline.errors import InputError, SettingsError
-from radar_pipeline.model import Block, checked_shape
-from radar_pipeline.sampletypes import dtype_named
+from radar_pipeline.core.block import Block, checked_shape
+from radar_pipeline.core.errors import InputError, SettingsError
+from radar_pipeline.core.sampletypes import dtype_named
 from radar_pipeline.settings import Settings
 
 TYPE_OF_ENDING = {".cf32": "cf32_le", ".cfile": "cf32_le", ".cs16": "ci16_le", ".cs8": "ci8", ".cu8": "cu8"}

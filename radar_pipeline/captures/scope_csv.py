@@ -14,12 +14,12 @@ from pathlib import Path
 
 import numpy as np
 
-from radar_pipeline import limits
 from radar_pipeline.captures.base import Blob, Capture, read_instants
 from radar_pipeline.captures.csv_table import Table, find_table, read_rows
-from radar_pipeline.errors import InputError
-from radar_pipeline.model import Block
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core import limits
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings import Settings
 
 log = logging.getLogger(__name__)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from radar_pipeline.errors import InputError
-from radar_pipeline.extras import require
-from radar_pipeline.sampletypes import Array
-from radar_pipeline.text import read_text
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.extras import require
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.core.text import read_text
 
 MAX_FILE_BYTES = 2**26
 

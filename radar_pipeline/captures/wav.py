@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from radar_pipeline.captures.base import Capture, block_length
-from radar_pipeline.errors import InputError
-from radar_pipeline.model import Block
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings import Settings
 
 _READ_AS = {"PCM_U8": "int16", "PCM_16": "int16", "PCM_24": "int32", "PCM_32": "int32", "DOUBLE": "float64"}

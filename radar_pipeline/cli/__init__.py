@@ -1,40 +1,9 @@
-"""The `radar-pipeline` command. Each command imports what it needs when it runs, so that `--help` stays quick."""
-
-from radar_pipeline.cli import (
-    batch,
-    calibrate,
-    check_config,
-    demo,
-    keygen,
-    monitor,
-    probe,
-    reflectors,
-    replay,
-    run,
-    simulate,
-    solve,
-    subscribe,
-)
-from radar_pipeline.command import new_app, run_app
-
-app = new_app("Doppler frequency and phase differences from multichannel radar samples, with true error bars.")
-for _command in (
-    demo.demo,
-    replay.replay,
-    batch.batch,
-    run.run,
-    solve.solve,
-    subscribe.subscribe,
-    monitor.monitor,
-    probe.probe,
-    calibrate.calibrate,
-    reflectors.reflectors,
-    simulate.simulate,
-    check_config.check_config,
-    keygen.keygen,
-):
-    app.command()(_command)
+"""The `radar-pipeline` command, and what it shares with `radar-driver`."""
 
 
 def main() -> None:
+    """Run `radar-pipeline`. The commands are imported here, so that a driver does not load them."""
+    from radar_pipeline.cli.app import app
+    from radar_pipeline.cli.command import run_app
+
     run_app(app, "radar-pipeline")

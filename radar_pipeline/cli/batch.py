@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
+from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from
 from radar_pipeline.cli.replay import Emit, EmitOption
-from radar_pipeline.command import ConfigOption, SetOption, say, settings_from
-from radar_pipeline.errors import InputError
+from radar_pipeline.core.errors import InputError
 
 
 def batch(
@@ -33,11 +33,11 @@ def batch(
     Each result appears only once it is whole. Run the same command again to finish what is left. A bad capture is
     reported, the rest are done, and the exit code is 2.
     """
-    from radar_pipeline.batch import cluster
-    from radar_pipeline.batch.jobs import WORK_FOLDER, jobs_for
     from radar_pipeline.cli.screen import progress_bar
-    from radar_pipeline.extras import require
-    from radar_pipeline.replaying import Replay
+    from radar_pipeline.core.extras import require
+    from radar_pipeline.workflows.batch import cluster
+    from radar_pipeline.workflows.batch.jobs import WORK_FOLDER, jobs_for
+    from radar_pipeline.workflows.replay import Replay
 
     if scheduler and workers:
         raise typer.BadParameter("--workers is for the local cluster, so not with --scheduler")

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from radar_pipeline.command import ConfigOption, SetOption, say, settings_from
-from radar_pipeline.errors import InputError
+from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from
+from radar_pipeline.core.errors import InputError
 
 
 def calibrate(
@@ -20,8 +20,8 @@ def calibrate(
     bin_: Annotated[int | None, typer.Option("--bin", min=0, help="Its range bin. [default: the strongest]")] = None,
 ) -> None:
     """Measure each channel's gain and phase offset."""
-    from radar_pipeline import calibrating
     from radar_pipeline.captures import open_captures
+    from radar_pipeline.workflows.calibrate import calibrate as measure_calibration
 
     settings = settings_from(config, overrides)
     capture = open_captures(paths, settings)
@@ -29,7 +29,7 @@ def calibrate(
         raise InputError(capture.damage)
     if output.exists() and any(output.samefile(file) for file in [*capture.files, *filter(None, [config])]):
         raise InputError(f"-o {output} is the capture, or the settings")
-    found = calibrating.calibrate(
+    found = measure_calibration(
         capture.blocks(), settings, azimuth_deg=azimuth_deg, elevation_deg=elevation_deg, bin=bin_
     )
     found.save(output)

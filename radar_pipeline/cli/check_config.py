@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from radar_pipeline.command import ConfigOption, SetOption, say, settings_from, write_out
-from radar_pipeline.errors import SettingsError
+from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from, write_out
+from radar_pipeline.core.errors import SettingsError
 
 log = logging.getLogger(__name__)
 

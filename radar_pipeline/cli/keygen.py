@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from radar_pipeline.command import say
+from radar_pipeline.cli.command import say
 
 
 def keygen(name: Annotated[Path, typer.Argument(help="Writes NAME.key and NAME.key_secret.")]) -> None:

@@ -9,7 +9,7 @@ from rich.live import Live
 from rich.text import Text
 
 from radar_pipeline.cli.screen import silence
-from radar_pipeline.model import Measurements
+from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.results.table import table_lines
 from radar_pipeline.transport.subscriber import Subscriber
 

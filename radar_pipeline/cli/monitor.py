@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from radar_pipeline.command import ConfigOption, SetOption, settings_from, stop_on_sigterm
+from radar_pipeline.cli.command import ConfigOption, SetOption, settings_from, stop_on_sigterm
 
 
 def monitor(

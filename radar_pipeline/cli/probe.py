@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from radar_pipeline.command import ConfigOption, SetOption, settings_from
-from radar_pipeline.errors import InputError
+from radar_pipeline.cli.command import ConfigOption, SetOption, settings_from
+from radar_pipeline.core.errors import InputError
 
 _MOST_RUNS = 5
 
@@ -25,8 +25,8 @@ def probe(
     If nothing usable arrives, it gives the likely reason and exits 1.
     """
     from radar_pipeline.captures import open_captures
-    from radar_pipeline.probe.listen import Listener
-    from radar_pipeline.probe.survey import Survey
+    from radar_pipeline.workflows.probe.listen import Listener
+    from radar_pipeline.workflows.probe.survey import Survey
 
     settings = settings_from(config, overrides)
     target, *others = targets or [settings.input.endpoint]

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from radar_pipeline.command import say, write_out
-from radar_pipeline.errors import InputError
+from radar_pipeline.cli.command import say, write_out
+from radar_pipeline.core.errors import InputError
 
 
 class Solver(enum.StrEnum):

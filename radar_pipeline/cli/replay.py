@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from radar_pipeline.command import ConfigOption, SetOption, check_speed, say, settings_from
+from radar_pipeline.cli.command import ConfigOption, SetOption, check_speed, say, settings_from
 
 log = logging.getLogger(__name__)
 
@@ -55,8 +55,8 @@ def replay(
     """
     from radar_pipeline.captures import open_captures
     from radar_pipeline.cli.screen import RowPrinter, progress_bar
-    from radar_pipeline.pacing import paced
     from radar_pipeline.results.files import results_file
+    from radar_pipeline.transport.pacing import paced
 
     settings = settings_from(config, overrides)
     capture = open_captures(paths, settings)
@@ -64,8 +64,8 @@ def replay(
         log.warning("%s. The %s whole samples are processed.", capture.damage, f"{capture.length:,}")
     with contextlib.ExitStack() as stack:
         write = stack.enter_context(results_file(output, capture.files)) if output else RowPrinter()
-        from radar_pipeline.preflight import check_layout
-        from radar_pipeline.replaying import Replay
+        from radar_pipeline.pipeline.preflight import check_layout
+        from radar_pipeline.workflows.replay import Replay
 
         chain, page, stage = Replay(settings, emit.value), None, None
         pipeline = chain.pipeline

@@ -1,6 +1,6 @@
 """`radar-pipeline run`."""
 
-from radar_pipeline.command import ConfigOption, SetOption, settings_from
+from radar_pipeline.cli.command import ConfigOption, SetOption, settings_from
 from radar_pipeline.service.signals import Signals
 
 

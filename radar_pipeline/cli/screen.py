@@ -9,10 +9,10 @@ from typing import Any
 
 import orjson
 
-from radar_pipeline.command import write_out
-from radar_pipeline.model import Measurements
+from radar_pipeline.cli.command import write_out
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.rows import Rows
 from radar_pipeline.results import jsonl, table
-from radar_pipeline.rows import Rows
 
 _SILENCE_S = 3.0
 

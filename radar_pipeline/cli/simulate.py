@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from radar_pipeline.command import ConfigOption, SetOption, say, settings_from
-from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from
+from radar_pipeline.core.errors import InputError, SettingsError
 
 if TYPE_CHECKING:
     from radar_pipeline.settings.scene import Scene
@@ -91,7 +91,7 @@ def _errors_named(path: Path) -> Iterator[None]:
 
 
 def _write_capture(base: Path, scene: "Scene", force: bool) -> None:
-    from radar_pipeline.captures.sigmf_writer import SigmfWriter
+    from radar_pipeline.captures.sigmf.writer import SigmfWriter
     from radar_pipeline.cli.screen import progress_bar
     from radar_pipeline.simulation import simulator_for
 

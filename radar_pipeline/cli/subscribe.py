@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from radar_pipeline.command import ConfigOption, SetOption, say, settings_from, stop_on_sigterm, write_out
+from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from, stop_on_sigterm, write_out
 
 log = logging.getLogger(__name__)
 

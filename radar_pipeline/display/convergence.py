@@ -5,7 +5,7 @@ The kernels keep only each window's last value, so a plain dense EKF runs the wi
 
 import numpy as np
 
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.sampletypes import Array
 
 
 def alpha_trace(samples: Array, first_alpha: float | None) -> tuple[Array, Array]:

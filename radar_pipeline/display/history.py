@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from radar_pipeline.model import Measurements
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.sampletypes import Array
 
 MOST_ROWS, MOST_POSITIONS, MOST_TRACKS, MOST_CHANNELS = 32, 8, 20, 8
 MOST_EXCERPTS = 256

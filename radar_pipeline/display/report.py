@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import yaml
 
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import InputError, SettingsError
+from radar_pipeline.core.extras import require
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.display import views
 from radar_pipeline.display.history import MOST_EXCERPTS, History
 from radar_pipeline.display.page import page
 from radar_pipeline.display.summary import ambiguity, view_of
-from radar_pipeline.errors import InputError, SettingsError
-from radar_pipeline.extras import require
-from radar_pipeline.model import Block
-from radar_pipeline.pipeline import Pipeline, watch
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.pipeline.chain import Pipeline, watch
+from radar_pipeline.pipeline.observers import MOST_SAMPLES, Glimpse, channel_levels
 from radar_pipeline.solver.chain import Solver
-from radar_pipeline.watching import MOST_SAMPLES, Glimpse, channel_levels
 
 MOST_CELLS = 500
 _MOST_BREAKS = 200  # further steps, cut short at a gap or a restart

@@ -5,13 +5,13 @@ import logging
 import threading
 from urllib.parse import SplitResult, parse_qs
 
+from radar_pipeline.core.extras import require
 from radar_pipeline.display.monitor import Monitor
 from radar_pipeline.display.page import encoded, page
-from radar_pipeline.extras import require
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.sockets import is_loopback
 from radar_pipeline.transport.subscriber import Subscriber
-from radar_pipeline.webserver import TEXT, Reply, serving
+from radar_pipeline.transport.webserver import TEXT, Reply, serving
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.display.convergence import alpha_trace
 from radar_pipeline.display.history import MOST_CHANNELS, MOST_ROWS, Cell, History
-from radar_pipeline.sampletypes import Array
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from radar_pipeline.dsp import table
-from radar_pipeline.dsp.rules import Rules
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.sampletypes import Array, DType
+from radar_pipeline.core.timeline import NO_TIME
+from radar_pipeline.dsp import result_table
+from radar_pipeline.dsp.parameters import Rules
 from radar_pipeline.dsp.windows import Windows
-from radar_pipeline.model import Measurements
-from radar_pipeline.sampletypes import Array, DType
-from radar_pipeline.timeline import NO_TIME
 
 _SPARE = 1.1  # room for rows, over what the windows so far lead us to expect
 
@@ -25,7 +25,7 @@ class Collector:
         self._rows = self._room = self._windows_done = 0
         self._columns: dict[str, Array] = {}
 
-    def take(self, out: table.Table, windows: int) -> None:
+    def take(self, out: result_table.Table, windows: int) -> None:
         """Empty the table, which holds the next `windows`."""
         slots = np.flatnonzero(out.flags[: windows * self._slots_in_window] != 0)
         first_window, first, stop = self._windows_done, self._rows, self._rows + len(slots)
@@ -55,24 +55,26 @@ class Collector:
         rows["start_sample"][:] = windows.start_sample[first_window:][window]
         rows["time_ns"][:], rows["n_samples"][:] = windows.time_ns[first_window:][window], rules.shape.window
 
-    def _fill_results(self, rows: dict[str, Array], out: table.Table, slots: Array | slice) -> None:
+    def _fill_results(self, rows: dict[str, Array], out: result_table.Table, slots: Array | slice) -> None:
         common, flags, hz = out.common[:, slots], out.flags[slots], self._hz_per_radian
         channels = [field[slots] if isinstance(slots, slice) else field.take(slots, 0) for field in out.channels]
-        difference = np.arctan2(channels[table.IMAGINARY], channels[table.REAL], out=rows["phase_diff_rad"])
+        difference = np.arctan2(
+            channels[result_table.IMAGINARY], channels[result_table.REAL], out=rows["phase_diff_rad"]
+        )
         difference[difference == -np.pi] = np.pi
         for name, values in {
-            "frequency_hz": common[table.FREQUENCY] * hz,
-            "frequency_std_hz": common[table.FREQUENCY_STD] * hz,
-            "alpha": common[table.ALPHA],
-            "phase_diff_std_rad": channels[table.STD],
-            "reference_std_rad": common[table.REFERENCE_STD],
-            "amplitude": channels[table.AMPLITUDE],
-            "snr_db": 10 * np.log10(common[table.SNR]),
-            "poor_fit": flags & table.POOR_FIT,
-            "clipped": flags & table.CLIPPED,
+            "frequency_hz": common[result_table.FREQUENCY] * hz,
+            "frequency_std_hz": common[result_table.FREQUENCY_STD] * hz,
+            "alpha": common[result_table.ALPHA],
+            "phase_diff_std_rad": channels[result_table.STD],
+            "reference_std_rad": common[result_table.REFERENCE_STD],
+            "amplitude": channels[result_table.AMPLITUDE],
+            "snr_db": 10 * np.log10(common[result_table.SNR]),
+            "poor_fit": flags & result_table.POOR_FIT,
+            "clipped": flags & result_table.CLIPPED,
             "calibrated": False,
             "range_m": np.nan,
-            "drift_hz_per_s": common[table.DRIFT] * (2 * np.pi * hz**2),
+            "drift_hz_per_s": common[result_table.DRIFT] * (2 * np.pi * hz**2),
             "model_based": False,
         }.items():
             rows[name][:] = values

@@ -6,15 +6,19 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from radar_pipeline.dsp import gate, optimal, paper, scenes, table
+from radar_pipeline.core.block import Layout
+from radar_pipeline.core.counters import Counters
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp import result_table
 from radar_pipeline.dsp.collecting import Collector
-from radar_pipeline.dsp.lanes import aligned_zeros
-from radar_pipeline.dsp.rules import Rules, rules_for
-from radar_pipeline.dsp.threads import on_separate_cores, split_bins, worker
-from radar_pipeline.dsp.tiles import Source, source_of
+from radar_pipeline.dsp.detection import gate
+from radar_pipeline.dsp.modes import multitone, optimal, paper
+from radar_pipeline.dsp.parameters import Rules, rules_for
+from radar_pipeline.dsp.simd.lanes import aligned_zeros
+from radar_pipeline.dsp.simd.threads import on_separate_cores, split_bins, worker
+from radar_pipeline.dsp.simd.tiles import Source, source_of
 from radar_pipeline.dsp.windows import Windows
-from radar_pipeline.model import Counters, Layout, Measurements
-from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings import Settings
 
 _BATCH_SAMPLES = 2**23  # for each call of the kernels; bounds the memory for results and converted samples
@@ -29,10 +33,10 @@ class Shard(Protocol):
 
     def gate_and_variance(self) -> tuple[gate.Gate, Array]: ...
 
-    def run(self, source: Source, windows: Windows, windows_before: int, out: table.Table) -> None: ...
+    def run(self, source: Source, windows: Windows, windows_before: int, out: result_table.Table) -> None: ...
 
 
-_MODES: dict[str, type[Shard]] = {"optimal": optimal.Shard, "scenes": scenes.Shard, "paper": paper.Shard}
+_MODES: dict[str, type[Shard]] = {"optimal": optimal.Shard, "scenes": multitone.Shard, "paper": paper.Shard}
 
 
 class Strongest(NamedTuple):
@@ -56,7 +60,7 @@ class Estimator:
         self._window_samples = settings.window * layout.channels * layout.bins
         self._batch = max(1, _BATCH_SAMPLES // self._window_samples)
         slots = self._batch * layout.bins * rules.tones
-        self._tables = [table.new_table(slots, layout.channels) for _ in range(_TABLES)]
+        self._tables = [result_table.new_table(slots, layout.channels) for _ in range(_TABLES)]
         self._dtype, self._windows_done = layout.dtype, 0
 
     def process(self, windows: Windows) -> Measurements | None:
@@ -102,7 +106,7 @@ class Estimator:
                 collections.append(worker(number % len(self._shards)).submit(_collect, earlier, *before))
         _collect(jobs + collections[-1:], collector, self._tables[(len(batches) - 1) % _TABLES], batches[-1])
 
-    def _start(self, windows: Windows, out: table.Table, own: int) -> list[Future[None]]:
+    def _start(self, windows: Windows, out: result_table.Table, own: int) -> list[Future[None]]:
         """Run the first `own` shards here, and hand the others to workers."""
         arguments = (source_of(windows.samples, self._dtype), windows, self._windows_done, out)
         self._windows_done += len(windows.offsets)
@@ -112,7 +116,7 @@ class Estimator:
         return jobs
 
 
-def _collect(after: list[Future[None]], collector: Collector, out: table.Table, batch: Windows) -> None:
+def _collect(after: list[Future[None]], collector: Collector, out: result_table.Table, batch: Windows) -> None:
     for job in after:
         job.result()
     collector.take(out, len(batch.offsets))

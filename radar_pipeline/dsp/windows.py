@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline.dsp.tiles import window_buffer
-from radar_pipeline.model import Block, Counters
-from radar_pipeline.sampletypes import Array, as_float, as_parts
-from radar_pipeline.timeline import NO_TIME, Timeline
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.counters import Counters
+from radar_pipeline.core.sampletypes import Array, as_float, as_parts
+from radar_pipeline.core.timeline import NO_TIME, Timeline
+from radar_pipeline.dsp.simd.tiles import window_buffer
 
 log = logging.getLogger(__name__)
 

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from radar_pipeline.core.angles import wrap
+from radar_pipeline.core.block import Block, Layout
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.sampletypes import Array, as_float, at_limits
 from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.frontends.fold import FrameAverager, PulseFolder, SlotFolder
 from radar_pipeline.frontends.plan import Plan
 from radar_pipeline.frontends.stage import Reducer
 from radar_pipeline.frontends.unmix import Unmixer
-from radar_pipeline.model import Block, Layout, Measurements, wrap
-from radar_pipeline.sampletypes import Array, as_float, at_limits
 from radar_pipeline.settings.schema import loop_samples
 
 

@@ -4,11 +4,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from radar_pipeline.dsp.compiler import compiled
-from radar_pipeline.dsp.fir import filter_every
-from radar_pipeline.dsp.lanes import LANES
+from radar_pipeline.core.sampletypes import Array, as_float
+from radar_pipeline.dsp.filters.fir import filter_every
+from radar_pipeline.dsp.simd.compiler import compiled
+from radar_pipeline.dsp.simd.lanes import LANES
 from radar_pipeline.frontends.stage import Reducer
-from radar_pipeline.sampletypes import Array, as_float
 
 SPAN = 24  # outputs that the filter is long
 _KAISER_BETA = 8.0  # 80 dB in the stop band

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
+from radar_pipeline.core.angles import wrap
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.sampletypes import Array, as_float
 from radar_pipeline.frontends.plan import Plan
 from radar_pipeline.frontends.unmix import Unmixer
-from radar_pipeline.model import Measurements, wrap
-from radar_pipeline.sampletypes import Array, as_float
 
 _WINDOWS: dict[str, Callable[[int], Array]] = {"hann": np.hanning, "blackman": np.blackman, "none": np.ones}
 

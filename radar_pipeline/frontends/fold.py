@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.sampletypes import Array, as_float
 from radar_pipeline.frontends.stage import Reducer
-from radar_pipeline.model import Block
-from radar_pipeline.sampletypes import Array, as_float
 
 log = logging.getLogger(__name__)
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline import limits
-from radar_pipeline.errors import SettingsError
-from radar_pipeline.geometry import LIGHT_M_S
-from radar_pipeline.model import Layout
-from radar_pipeline.sampletypes import Array, DType, part_type
+from radar_pipeline.beamforming.geometry import LIGHT_M_S
+from radar_pipeline.core import limits
+from radar_pipeline.core.block import Layout
+from radar_pipeline.core.errors import SettingsError
+from radar_pipeline.core.sampletypes import Array, DType, part_type
 from radar_pipeline.settings import Settings, as_settings
 from radar_pipeline.settings.schema import frame_problem, loop_samples, slow_rate_hz
 

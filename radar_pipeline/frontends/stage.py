@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from radar_pipeline.model import Block
-from radar_pipeline.sampletypes import Array
-from radar_pipeline.timeline import NO_TIME, Timeline
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.core.timeline import NO_TIME, Timeline
 
 
 class Reducer:

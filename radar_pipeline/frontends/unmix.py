@@ -6,8 +6,8 @@ serves every channel and chirp, so the phase differences survive the separation.
 
 import numpy as np
 
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.methods.reflectors import checked_condition, design_matrix, spline_basis
-from radar_pipeline.sampletypes import Array
 
 _TAPERED = 0.12  # of the chirp at each end: enough to keep distant reflectors out
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from radar_pipeline.errors import InputError
-from radar_pipeline.extras import require
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.extras import require
 from radar_pipeline.methods.reflectors import ReflectorFit
 from radar_pipeline.methods.weights import beam_pattern_db
 

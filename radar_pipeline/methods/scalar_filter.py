@@ -14,8 +14,8 @@ from typing import Literal
 import numpy as np
 import numpy.typing as npt
 
-from radar_pipeline.errors import InputError
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import Array
 
 _WARM_UP = 10
 

@@ -7,9 +7,9 @@ antenna array adaptation" (in Russian, 2021). Snapshots are (..., channel): lead
 import numpy as np
 import numpy.typing as npt
 
-from radar_pipeline.errors import InputError
-from radar_pipeline.geometry import steering_vector
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.beamforming.geometry import steering_vector
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import Array
 
 
 def _inner(a: Array, b: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.sampletypes import Array
 
 Cells = bytes | list[bytes]  # the same text for every row, or one for each
 

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from radar_pipeline.errors import InputError
-from radar_pipeline.model import Measurements
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.rows import Rows
 from radar_pipeline.results.jsonl import JsonlWriter
 from radar_pipeline.results.tabular import CsvWriter, ParquetWriter
-from radar_pipeline.rows import Rows
 
 log = logging.getLogger(__name__)
 

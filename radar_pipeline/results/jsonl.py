@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import IO
 
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.results.cells import Cells, cells, joined, slices
-from radar_pipeline.sampletypes import Array
 
 FORMAT_VERSION = 1
 

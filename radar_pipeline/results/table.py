@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from radar_pipeline.model import Measurements
+from radar_pipeline.core.measurements import Measurements
 
 _FIXED = f"{'sample':>8} {'bin':>4} {'Doppler (Hz)':>14} {'SNR dB':>6}   "
 _CELL = 14

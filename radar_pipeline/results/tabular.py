@@ -5,11 +5,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from radar_pipeline.errors import InputError
-from radar_pipeline.extras import require
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.extras import require
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.results.cells import Cells, cells, joined, row_count, slices
 from radar_pipeline.results.jsonl import FORMAT_VERSION
-from radar_pipeline.sampletypes import Array
 
 Columns = Mapping[str, Array]
 

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from radar_pipeline.errors import SettingsError
-from radar_pipeline.model import Block, Layout
+from radar_pipeline.core.block import Block, Layout
+from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.transport.wire import Rejected
 
 log = logging.getLogger(__name__)

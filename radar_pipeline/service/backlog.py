@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
-from radar_pipeline.model import Block
+from radar_pipeline.core.block import Block
 
 _OVERHEAD_BYTES = 1024  # of the objects around a block's samples
 

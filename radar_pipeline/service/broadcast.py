@@ -8,8 +8,8 @@ from dataclasses import asdict
 
 import zmq
 
-from radar_pipeline.pipeline import Pipeline, watch
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.pipeline.chain import Pipeline, watch
 from radar_pipeline.service.sampling import GateSampler
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher

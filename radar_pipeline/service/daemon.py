@@ -11,20 +11,20 @@ from typing import Any
 
 import zmq
 
-from radar_pipeline.errors import RadarPipelineError
-from radar_pipeline.logs import set_up_logging
-from radar_pipeline.preflight import kernels_of, warm_up
+from radar_pipeline.core.errors import RadarPipelineError
+from radar_pipeline.core.logs import set_up_logging
+from radar_pipeline.pipeline.preflight import kernels_of, warm_up
 from radar_pipeline.service import metrics
 from radar_pipeline.service.load import LoadMeter
 from radar_pipeline.service.notify import Notifier
+from radar_pipeline.service.processor import Stream
 from radar_pipeline.service.signals import Signals
-from radar_pipeline.service.stream import Stream
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
 from radar_pipeline.transport.receiver import Receiver
 from radar_pipeline.transport.security import Guard, allowed_keys
+from radar_pipeline.transport.webserver import serving
 from radar_pipeline.transport.wire import Rejected
-from radar_pipeline.webserver import serving
 
 log = logging.getLogger(__name__)
 
@@ -185,7 +185,7 @@ class _Daemon:
     def _warm_up_for(self, settings: Settings) -> None:
         """Another process fills the cache while the stream goes on under the old settings, so that we only load."""
         if missing := kernels_of(settings) - self._warm:
-            program = f"from radar_pipeline.preflight import warm_up; warm_up({sorted(missing)})"
+            program = f"from {warm_up.__module__} import warm_up; warm_up({sorted(missing)})"
             with subprocess.Popen([sys.executable, "-c", program], stderr=subprocess.DEVNULL) as compiler:
                 log.info("Preparing the kernels that the new settings need.")
                 while compiler.poll() is None:

@@ -7,7 +7,7 @@ over only once the present one falls silent. If that goes on sending, there are 
 import logging
 from collections import deque
 
-from radar_pipeline.model import Block
+from radar_pipeline.core.block import Block
 from radar_pipeline.service.backlog import cost_bytes
 
 log = logging.getLogger(__name__)

@@ -12,12 +12,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from radar_pipeline.captures.sigmf_writer import SigmfWriter
-from radar_pipeline.errors import SettingsError
-from radar_pipeline.model import Block
+from radar_pipeline.captures.sigmf.writer import SigmfWriter
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import SettingsError
+from radar_pipeline.core.timeline import Timeline
 from radar_pipeline.service.backlog import cost_bytes
 from radar_pipeline.settings import Settings
-from radar_pipeline.timeline import Timeline
 
 log = logging.getLogger(__name__)
 

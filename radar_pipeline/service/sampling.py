@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from radar_pipeline.model import Block
-from radar_pipeline.watching import Glimpse, channel_levels
+from radar_pipeline.core.block import Block
+from radar_pipeline.pipeline.observers import Glimpse, channel_levels
 
 INTERVAL_S = 0.2
 _STRONGEST = 8

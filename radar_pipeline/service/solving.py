@@ -8,10 +8,10 @@ from dataclasses import asdict, replace
 
 import zmq
 
-from radar_pipeline.errors import InputError, RadarPipelineError
-from radar_pipeline.logs import set_up_logging
-from radar_pipeline.model import Measurements
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.errors import InputError, RadarPipelineError
+from radar_pipeline.core.logs import set_up_logging
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.service.notify import Notifier
 from radar_pipeline.service.signals import Signals
 from radar_pipeline.settings import Settings

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, StrictBool
 
-from radar_pipeline import limits
+from radar_pipeline.core import limits
 from radar_pipeline.settings.service import PathText
 from radar_pipeline.settings.sources import Index
 from radar_pipeline.settings.validation import Number, Positive, Section, Whole

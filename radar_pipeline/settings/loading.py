@@ -8,10 +8,10 @@ from typing import Any
 
 import yaml
 
-from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.core.errors import InputError, SettingsError
+from radar_pipeline.core.text import read_text
 from radar_pipeline.settings.schema import Settings
 from radar_pipeline.settings.validation import validate
-from radar_pipeline.text import read_text
 
 MAX_FILE_BYTES = 2**20
 MAX_NODES = 100_000

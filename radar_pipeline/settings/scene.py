@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from radar_pipeline import limits
+from radar_pipeline.core import limits
 from radar_pipeline.settings.simulated_objects import MAX_OBJECTS, SceneObject
 from radar_pipeline.settings.simulated_radar import Radar
 from radar_pipeline.settings.validation import Number, Positive, Rate, Section, Whole

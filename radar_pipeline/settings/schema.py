@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from radar_pipeline import limits
+from radar_pipeline.core import limits
 from radar_pipeline.settings.arrays import AntennaArray, CalibrationUse, Interference
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.settings.service import Input, Log, Metrics, Output, Record, Security

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from radar_pipeline import limits
+from radar_pipeline.core import limits
 from radar_pipeline.settings.sources import Index
 from radar_pipeline.settings.validation import Number, Rate, Section, Whole
 

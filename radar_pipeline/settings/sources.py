@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool, model_validator
 
-from radar_pipeline import limits
-from radar_pipeline.sampletypes import is_type_name
+from radar_pipeline.core import limits
+from radar_pipeline.core.sampletypes import is_type_name
 from radar_pipeline.settings.validation import NotAllowed, Number, Positive, Rate, Section, Whole
 
 

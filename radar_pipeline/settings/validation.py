@@ -8,8 +8,8 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from radar_pipeline import limits
-from radar_pipeline.errors import SettingsError
+from radar_pipeline.core import limits
+from radar_pipeline.core.errors import SettingsError
 
 MOST_PROBLEMS = 10
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings.scene import Mover
 from radar_pipeline.settings.simulated_objects import SceneObject
 from radar_pipeline.simulation.movers import place

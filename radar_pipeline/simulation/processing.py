@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from radar_pipeline import limits
-from radar_pipeline.geometry import LIGHT_M_S
+from radar_pipeline.beamforming.geometry import LIGHT_M_S
+from radar_pipeline.core import limits
 from radar_pipeline.settings import Settings, as_settings
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.simulation.echoes import receivers_m

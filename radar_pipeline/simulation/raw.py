@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from radar_pipeline.model import Block
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.settings.simulated_radar import Radar
 from radar_pipeline.simulation.bodies import Body

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline.model import Block, Measurements, wrap
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.angles import wrap
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings import Settings
 from radar_pipeline.settings.scene import Scene, Target
 from radar_pipeline.simulation.movers import add_echo

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from radar_pipeline import limits
-from radar_pipeline.geometry import LIGHT_M_S
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.beamforming.geometry import LIGHT_M_S
+from radar_pipeline.core import limits
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings import Settings
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.settings.simulated_objects import SceneObject

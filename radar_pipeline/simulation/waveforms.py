@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings.scene import Scene
 
 _CW_PERIOD_S, _CW_PERIOD_SAMPLES = 1e-3, 256  # at most

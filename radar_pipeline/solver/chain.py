@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline.errors import InputError, SettingsError
-from radar_pipeline.geometry import positions_wavelengths
-from radar_pipeline.model import Measurements, StreamInfo
-from radar_pipeline.rows import Rows
+from radar_pipeline.beamforming.bearings import BearingFinder, Bearings
+from radar_pipeline.beamforming.geometry import positions_wavelengths
+from radar_pipeline.core.errors import InputError, SettingsError
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.rows import Rows
+from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.settings import SettingsLike, as_settings
-from radar_pipeline.solver.bearings import BearingFinder, Bearings
 from radar_pipeline.solver.positions import positions
-from radar_pipeline.solver.tracker import Tracker
+from radar_pipeline.tracking.tracker import Tracker
 
 log = logging.getLogger(__name__)
 

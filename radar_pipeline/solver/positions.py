@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from radar_pipeline.geometry import LIGHT_M_S, direction, direction_slopes
-from radar_pipeline.model import Measurements, StreamInfo, wrap
-from radar_pipeline.rows import Rows
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.beamforming.bearings import Bearings
+from radar_pipeline.beamforming.geometry import LIGHT_M_S, direction, direction_slopes
+from radar_pipeline.core.angles import wrap
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.rows import Rows
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.settings import Settings
-from radar_pipeline.solver.bearings import Bearings
 
 _ONE_BIN_STD, _CENTROID_STD = 12**-0.5, 0.15  # of range, in bins
 _SAME_DEVIATIONS = 4.0

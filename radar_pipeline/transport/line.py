@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import zmq
 
-from radar_pipeline.model import Block
+from radar_pipeline.core.block import Block
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport import wire
 from radar_pipeline.transport.security import as_client

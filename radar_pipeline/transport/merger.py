@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from radar_pipeline.model import StreamInfo
+from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.transport.wire import Message
 
 log = logging.getLogger(__name__)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import zmq
 
-from radar_pipeline.model import StreamInfo
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.results.cells import serialisable
-from radar_pipeline.sampletypes import Array
 from radar_pipeline.settings.service import Output
 from radar_pipeline.transport import wire
 from radar_pipeline.transport.security import Context, Guard

@@ -2,7 +2,7 @@
 
 import zmq
 
-from radar_pipeline.model import Block
+from radar_pipeline.core.block import Block
 from radar_pipeline.settings.service import Input
 from radar_pipeline.transport import wire
 from radar_pipeline.transport.security import Context, Guard

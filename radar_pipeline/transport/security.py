@@ -11,9 +11,9 @@ from typing import Any
 
 import zmq
 
-from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.core.errors import InputError, SettingsError
+from radar_pipeline.core.text import read_text
 from radar_pipeline.settings.service import Security
-from radar_pipeline.text import read_text
 
 log = logging.getLogger(__name__)
 

@@ -11,9 +11,9 @@ from typing import Self
 
 import numpy.typing as npt
 
-from radar_pipeline.errors import InputError
-from radar_pipeline.model import Block, Layout, is_retune
-from radar_pipeline.sampletypes import with_sigmf_type
+from radar_pipeline.core.block import Block, Layout, is_retune
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import with_sigmf_type
 from radar_pipeline.settings import SettingsLike, as_settings
 from radar_pipeline.transport.line import Line
 from radar_pipeline.transport.shares import share_out

@@ -4,8 +4,8 @@ import itertools
 from dataclasses import dataclass, replace
 from typing import Self
 
-from radar_pipeline.errors import InputError
-from radar_pipeline.model import Block
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

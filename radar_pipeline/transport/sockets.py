@@ -16,7 +16,7 @@ from pathlib import Path
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from radar_pipeline.errors import SettingsError
+from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.settings.service import ENDPOINT_FORMS, is_endpoint
 from radar_pipeline.transport.security import Context, Socket
 

@@ -10,7 +10,7 @@ from typing import Self
 
 import zmq
 
-from radar_pipeline.errors import InputError
+from radar_pipeline.core.errors import InputError
 from radar_pipeline.settings import SettingsLike, as_settings
 from radar_pipeline.transport.merger import Merger
 from radar_pipeline.transport.security import Socket, as_client

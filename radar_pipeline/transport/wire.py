@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import orjson
 
-from radar_pipeline.errors import InputError, brief
-from radar_pipeline.model import Block, Measurements, StreamInfo, checked_shape, rows_of
-from radar_pipeline.sampletypes import dtype_named, name_of
+from radar_pipeline.core.block import Block, checked_shape
+from radar_pipeline.core.errors import InputError, brief
+from radar_pipeline.core.measurements import Measurements, rows_of
+from radar_pipeline.core.sampletypes import dtype_named, name_of
+from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.transport.shares import Share
 
 VERSION = 1

@@ -13,12 +13,12 @@ import soundfile
 from hardware import DCA_SETTINGS, by_index, chirps_untouched_by, dca_packets, dca_words, heimdall_frame, random_chirps
 from hypothesis import given
 from hypothesis import strategies as st
-from scenes import nested, noise
 from scipy.io import wavfile
+from signals import nested, noise
 
 from radar_pipeline import InputError, Pipeline, RadarPipelineError, SettingsError
 from radar_pipeline.captures import base, open_capture, open_captures
-from radar_pipeline.sampletypes import as_float, at_limits
+from radar_pipeline.core.sampletypes import as_float, at_limits
 
 
 @pytest.fixture(autouse=True)

@@ -11,12 +11,12 @@ import pytest
 import zmq
 from commands import RADAR_DRIVER, RADAR_PIPELINE, RATE, ROOT, rows_of, run
 from hardware import dca_words, heimdall_frame
-from scenes import noise, scene, tone
 from scipy.io import wavfile
+from signals import noise, scene, tone
 
 from radar_pipeline import Block, RadarPipelineError, load_settings, process
 from radar_pipeline.captures import open_capture
-from radar_pipeline.extras import require
+from radar_pipeline.core.extras import require
 from radar_pipeline.transport.sockets import free_endpoints
 
 

@@ -7,7 +7,7 @@ import time
 import numpy as np
 import zmq
 from commands import RADAR_DRIVER, RADAR_PIPELINE, RATE, rows_of, strict_rows
-from scenes import assert_identical, process, scene
+from signals import assert_identical, process, scene
 
 from radar_pipeline.transport.sockets import free_endpoints
 

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 from commands import RADAR_PIPELINE, RATE, ROOT, rows_of, run, strict_rows
-from scenes import noise, process, scene
+from signals import noise, process, scene
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from commands import rows_of, run
-from scenes import noise
+from signals import noise
 from ti_files import CFG, beats, straight, words_of
 
 from radar_pipeline import Pipeline, Solver

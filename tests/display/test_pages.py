@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from commands import RADAR_PIPELINE, RATE, rows_of, run
 from live import PATIENCE_S, until
-from scenes import nested, noise, scene, tone
+from signals import nested, noise, scene, tone
 
 from radar_pipeline import Block, Pipeline
 from radar_pipeline.display.convergence import alpha_trace

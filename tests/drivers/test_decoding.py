@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from radar_drivers.gnuradio import Decoder
 from radar_drivers.source import Ledger
 from radar_pipeline import Block, InputError, Settings
-from radar_pipeline.captures.dca1000_stream import Assembler
-from radar_pipeline.captures.dca1000_words import ChirpLayout
+from radar_pipeline.captures.dca1000.packets import Assembler
+from radar_pipeline.captures.dca1000.words import ChirpLayout
 
 
 def test_every_recorded_gnuradio_stream_with_and_without_a_lost_message(public_data):

@@ -15,7 +15,7 @@ import pytest
 import zmq
 from commands import RADAR_DRIVER, RATE
 from hardware import DCA_SETTINGS, by_index, chirps_untouched_by, dca_packets, dca_words, heimdall_frame, random_chirps
-from scenes import noise
+from signals import noise
 
 from radar_pipeline.transport.sockets import free_endpoints
 from radar_pipeline.transport.wire import decode_block

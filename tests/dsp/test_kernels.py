@@ -6,13 +6,16 @@ import re
 import numba
 import numpy as np
 import pytest
-from scenes import KINDS, nested, noise
+from signals import KINDS, nested, noise
 
 from radar_pipeline import Pipeline
-from radar_pipeline.dsp import frequency, gate, levels, optimal, paper, phase, scenes, spectrum, tiles
-from radar_pipeline.dsp.lanes import LANES, aligned_zeros, load, store
-from radar_pipeline.dsp.lookahead import LOOKAHEAD
-from radar_pipeline.sampletypes import dtype_named
+from radar_pipeline.core.sampletypes import dtype_named
+from radar_pipeline.dsp.detection import gate, levels
+from radar_pipeline.dsp.filters import frequency, phase, spectrum
+from radar_pipeline.dsp.modes import multitone, optimal, paper
+from radar_pipeline.dsp.simd import tiles
+from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros, load, store
+from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
 
 measure, gather, pool = numba.njit(levels.measure), numba.njit(tiles.gather), numba.njit(spectrum.pool)
 
@@ -67,10 +70,10 @@ def test_spectrum_equals_numpys(rng, kind, length, drift):
     np.testing.assert_allclose(work.power[: len(expected)] * (work.hann**2).sum() * shape.parts, expected, rtol=2e-5)
 
 
-@pytest.mark.parametrize("module", [optimal, scenes, paper])
+@pytest.mark.parametrize("module", [optimal, multitone, paper])
 def test_every_call_has_the_types_that_were_compiled(rng, monkeypatch, module):
     """Nothing checks them at run time."""
-    seen, mode = set(), {scenes: {"estimator__max_tones": 2}, paper: {"estimator__mode": "paper"}}.get(module, {})
+    seen, mode = set(), {multitone: {"estimator__max_tones": 2}, paper: {"estimator__mode": "paper"}}.get(module, {})
     monkeypatch.setattr(module, "compiled", lambda _, *given: seen.add(numba.typeof(given)) or (lambda *_: None))
     whole_numbers = {"gate__threshold": 1, "estimator__noise_variance": 1, "estimator__frequency_range_hz": [9, 99]}
     for name, bins, flat in (

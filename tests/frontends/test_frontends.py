@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scenes import (
+from scipy.signal import freqz
+from signals import (
     KINDS,
     RATE_HZ,
     assert_identical,
@@ -18,13 +19,12 @@ from scenes import (
     scene,
     tone,
 )
-from scipy.signal import freqz
 
 from radar_pipeline import Block, Measurements, Pipeline, SettingsError
+from radar_pipeline.beamforming.geometry import LIGHT_M_S
+from radar_pipeline.core.angles import wrap
+from radar_pipeline.core.sampletypes import paired
 from radar_pipeline.frontends.decimate import Decimator, low_pass
-from radar_pipeline.geometry import LIGHT_M_S
-from radar_pipeline.model import wrap
-from radar_pipeline.sampletypes import paired
 
 PHASES = np.array([0.0, 0.7, -1.9])
 

@@ -5,8 +5,8 @@ import papers
 import pytest
 
 from radar_pipeline import InputError, methods
+from radar_pipeline.core.angles import wrap
 from radar_pipeline.frontends.unmix import Unmixer
-from radar_pipeline.model import wrap
 
 
 def test_scalar_filter_finds_its_own_parameters(rng):

@@ -13,7 +13,7 @@ import zmq
 from commands import RADAR_DRIVER, ROOT, rows_of, run
 from live import until
 from prometheus_client.parser import text_string_to_metric_families
-from scenes import RATE_HZ, assert_identical, noise, process, scene
+from signals import RATE_HZ, assert_identical, noise, process, scene
 
 from radar_pipeline import Block, Subscriber
 from radar_pipeline.transport.security import write_keys

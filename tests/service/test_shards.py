@@ -8,7 +8,7 @@ import pytest
 import zmq
 from commands import RADAR_DRIVER, RADAR_PIPELINE, RATE, rows_of, strict_rows
 from live import PATIENCE_S, Daemon, until
-from scenes import assert_identical, nested, noise, process, scene, tone
+from signals import assert_identical, nested, noise, process, scene, tone
 
 from radar_pipeline import Block, InputError, Measurements, Pipeline, Sender, SettingsError, Subscriber
 from radar_pipeline.transport import sender as sending

@@ -5,9 +5,10 @@ import socket
 import numpy as np
 import pytest
 
-from radar_pipeline import Block, pacing
-from radar_pipeline.logs import REPEAT_INTERVAL_S, RepeatLimiter
+from radar_pipeline import Block
+from radar_pipeline.core.logs import REPEAT_INTERVAL_S, RepeatLimiter
 from radar_pipeline.service.notify import Notifier
+from radar_pipeline.transport import pacing
 
 
 def test_repeats_are_held_back_and_counted():

@@ -6,14 +6,14 @@ import json
 import numpy as np
 import pytest
 import sigmf
-from scenes import RATE_HZ, assert_identical, nested, scene
+from signals import RATE_HZ, assert_identical, nested, scene
 
 from radar_pipeline import Block, Measurements, Pipeline, SettingsError
 from radar_pipeline.captures import open_captures
-from radar_pipeline.captures.sigmf_writer import SigmfWriter
+from radar_pipeline.captures.sigmf.writer import SigmfWriter
 from radar_pipeline.service import recorder
 from radar_pipeline.service.admission import TAKEOVER_S, Admission
-from radar_pipeline.service.stream import Stream
+from radar_pipeline.service.processor import Stream
 from radar_pipeline.settings import as_settings
 from radar_pipeline.transport.wire import Rejected
 

@@ -10,12 +10,13 @@ from commands import ROOT, run, strict_rows
 from typer.testing import CliRunner
 
 from radar_drivers.simulator import SimulatorSource
-from radar_pipeline import load_settings, pacing
+from radar_pipeline import load_settings
 from radar_pipeline.cli import app
-from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.simulation import RawSimulator
 from radar_pipeline.simulation.truth import beyond_the_radar
+from radar_pipeline.transport import pacing
 
 POINT = "simulation.objects=[{position_m: [10, 3], velocity_m_s: [2, 0]}]"
 SHORT = ("--set", POINT, "--set", "simulation.duration_s=0.1")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from radar_pipeline import Pipeline, Solver, calibrate
-from radar_pipeline.rows import Rows
+from radar_pipeline.core.rows import Rows
 from radar_pipeline.settings import as_settings
 from radar_pipeline.simulation import RawSimulator
 from radar_pipeline.simulation.processing import processing_for

@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
-from scenes import noise
+from signals import noise
 from ti_files import LIGHT_M_S, beats, straight
 
 from radar_pipeline import InputError, Message, Pipeline, Solver

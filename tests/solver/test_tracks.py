@@ -7,10 +7,10 @@ import zmq
 from commands import RADAR_PIPELINE, rows_of, run
 from live import PATIENCE_S
 from pyarrow import csv, parquet
-from scenes import RATE_HZ, nested, noise, rms, tone
+from signals import RATE_HZ, nested, noise, rms, tone
 
 from radar_pipeline import Block, Pipeline, Solver, Subscriber
-from radar_pipeline.rows import Rows
+from radar_pipeline.core.rows import Rows
 from radar_pipeline.settings.scene import Mover, Scene
 from radar_pipeline.simulation import Simulator
 from radar_pipeline.simulation.movers import geometry_of, place

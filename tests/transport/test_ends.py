@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import zmq
 from live import until
-from scenes import assert_identical, process, scene
+from signals import assert_identical, process, scene
 
 from radar_pipeline import Block, InputError, Measurements, Sender, Settings, SettingsError, Subscriber
 from radar_pipeline.transport import publisher, sender

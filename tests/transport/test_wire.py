@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from radar_pipeline import Block, InputError
-from radar_pipeline.sampletypes import dtype_named
-from radar_pipeline.service.stream import CAUSES
+from radar_pipeline.core.sampletypes import dtype_named
+from radar_pipeline.service.processor import CAUSES
 from radar_pipeline.transport.wire import Rejected, decode_block, decode_message, encode_block
 
 GOOD = {"v": 1, "run": "a", "first_sample": 5, "sample_rate_hz": 8000, "dtype": "ci16_le", "shape": [2, 3, 1]}

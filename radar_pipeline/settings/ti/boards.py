@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from radar_pipeline.sampletypes import Array
+from radar_pipeline.core.sampletypes import Array
 
 BoardName = Literal[
     "awr1443boost", "awr1642boost", "awr1843boost", "awr1843aop", "iwr6843isk", "iwr6843isk-ods", "iwr6843aop"

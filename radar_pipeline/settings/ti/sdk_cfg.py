@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import ClassVar
 
-from radar_pipeline.errors import brief
+from radar_pipeline.core.errors import brief
 from radar_pipeline.settings.ti import waveform
 from radar_pipeline.settings.ti.waveform import Chirp, Commands, Refusal, Waveform, checked
 

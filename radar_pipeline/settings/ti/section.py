@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
-from radar_pipeline import limits
-from radar_pipeline.errors import InputError, SettingsError
+from radar_pipeline.core import limits
+from radar_pipeline.core.errors import InputError, SettingsError
+from radar_pipeline.core.text import read_text
 from radar_pipeline.settings.service import PathText
 from radar_pipeline.settings.sources import Dca1000, Fmcw, Stream
 from radar_pipeline.settings.ti.boards import BOARDS, Board, BoardName
@@ -16,7 +17,6 @@ from radar_pipeline.settings.ti.sdk_cfg import read_sdk_cfg
 from radar_pipeline.settings.ti.studio_json import read_studio_json
 from radar_pipeline.settings.ti.waveform import Waveform
 from radar_pipeline.settings.validation import Section, Whole
-from radar_pipeline.text import read_text
 
 log = logging.getLogger(__name__)
 

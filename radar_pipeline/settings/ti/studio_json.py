@@ -4,7 +4,7 @@ import json
 import re
 from typing import Any
 
-from radar_pipeline.errors import brief
+from radar_pipeline.core.errors import brief
 from radar_pipeline.settings.ti import waveform
 from radar_pipeline.settings.ti.waveform import Chirp, Commands, Refusal, Waveform, checked
 

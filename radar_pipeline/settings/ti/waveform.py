@@ -7,8 +7,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from radar_pipeline import limits
-from radar_pipeline.errors import SettingsError
+from radar_pipeline.core import limits
+from radar_pipeline.core.errors import SettingsError
 
 MAX_CHIRP_INDEX = 511
 MAX_LOOPS = 65_535

@@ -1,0 +1,1 @@
+"""The array's geometry, and the search for a wave's direction."""

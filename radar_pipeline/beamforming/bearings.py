@@ -1,0 +1,182 @@
+"""Bearings by maximum likelihood, for any geometry.
+
+The differences all hold the reference's error, so their covariance is a diagonal plus a constant. That is the same as
+independent errors in every channel, the reference included, with one unknown phase common to all. So the cost is
+
+    chi^2(u) = min over c of the sum over k of wrap(phase_k - 2 pi p_k . u - c)^2 / variance_k
+
+A grid finds every lobe that could be the best, which resolves the wraps of wide baselines. Gauss-Newton refines each.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from radar_pipeline.beamforming.geometry import direction, direction_slopes, steering_vector
+from radar_pipeline.core.angles import wrap
+from radar_pipeline.core.errors import SettingsError
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.settings.solver import Solving
+
+MOST_ALTERNATIVES = 15
+_MOST_DIRECTIONS = 400_000
+_CELLS_AT_ONCE = 2**21
+_FLAT = (
+    0.05  # of a wavelength, or of a smaller array's size: an extent below this is an error of building, and no baseline
+)
+_GRID_LOSS = 0.06  # of a lobe's height, at most, from lying between grid points
+_ALIKE = 2 * np.log(1000)  # in chi^2: a direction less than a thousand times less likely than the best
+_MISFIT_RATE = 1e-5
+_STEPS = 4
+
+
+class Bearings(NamedTuple):
+    """For each row. A row with too few live channels has NaN."""
+
+    angles: Array  # (row, angle): azimuth, and elevation if it is estimated
+    covariance: Array  # (row, angle, angle)
+    misfit: Array
+    alternatives: Array  # (row, alternative, angle), padded with NaN
+
+
+class BearingFinder:
+    def __init__(self, positions_wavelengths: Array, options: Solving) -> None:
+        self._positions = positions = positions_wavelengths - positions_wavelengths.mean(0)
+        self._floor = np.radians(options.phase_error_deg) ** 2
+        self._real_signs = {"unknown": (1, -1), "positive": (1,), "negative": (-1,)}[options.real_doppler]
+        flat = _FLAT * min(np.ptp(positions, axis=0).max(), 1)
+        depth, width, height = np.ptp(positions, axis=0) > flat
+        is_line = np.linalg.matrix_rank(positions, flat) < 2
+        if not (depth or width):
+            raise SettingsError(
+                "array.positions_m gives no azimuth: it needs two or more elements that differ in x or y"
+            )
+        if options.elevation is True and is_line:
+            raise SettingsError(
+                "solver.elevation is true, and array.positions_m lie on a line, which gives no elevation"
+            )
+        self.angles = 1 + bool(height and not is_line if options.elevation == "auto" else options.elevation)
+        azimuth_deg = options.azimuth_range_deg or ((-180 * width, 180) if depth else (-90, 90))
+        # A horizontal array cannot tell up from down.
+        elevation_deg = options.elevation_range_deg or ((-90, 90) if height else (0, 90))
+        self._limits = np.radians([azimuth_deg, elevation_deg][: self.angles])
+        self._is_circle = azimuth_deg[1] - azimuth_deg[0] == 360
+        across = 2 * np.linalg.norm(positions, axis=1).max()
+        self._step = min(0.15 / across, 0.1)
+        counts = np.ceil(np.diff(self._limits)[:, 0] / self._step).astype(int)
+        if np.prod(counts.astype(float)) > _MOST_DIRECTIONS:
+            raise SettingsError(
+                f"the array is {across:.0f} wavelengths across, too wide to search; narrow solver.azimuth_range_deg "
+                "and solver.elevation_range_deg, or check that array.positions_m is in metres"
+            )
+        axes = [
+            low + (np.arange(n) + 0.5) * (high - low) / n for (low, high), n in zip(self._limits, counts, strict=True)
+        ]
+        self._shape, self._grid = (
+            tuple(counts),
+            np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, self.angles),
+        )
+        self._steering = steering_vector(positions, *self._grid.T).conj().T.astype(np.complex64)
+
+    def find(self, found: Measurements, is_complex: bool) -> Bearings:
+        """A real receiver negates the phase differences of an echo whose Doppler is negative."""
+        signs = (1,) if is_complex else self._real_signs
+        step = max(_CELLS_AT_ONCE // len(self._grid), 1)
+        parts = [self._find(found[first : first + step], signs) for first in range(0, max(len(found), 1), step)]
+        return Bearings(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _weights(self, found: Measurements) -> Array:
+        std, shared = found.phase_diff_std_rad, found.reference_std_rad[:, None] ** 2
+        own = np.where(std == 0, shared, np.maximum(std**2 - shared, 1e-4 * std**2))
+        own = np.where(found.model_based[:, None], np.nan_to_num(std**2).max(1, keepdims=True, initial=0), own)
+        return np.asarray(np.where(np.isnan(own + found.phase_diff_rad), 0, 1 / np.maximum(own + self._floor, 1e-18)))
+
+    def _find(self, found: Measurements, signs: tuple[int, ...]) -> Bearings:
+        count, weights, phases = len(found), self._weights(found), np.nan_to_num(found.phase_diff_rad)
+        live = np.count_nonzero(weights, axis=1)
+        fits = []
+        for sign in signs:
+            row, start = self._lobes(sign * phases, weights, live > self.angles)
+            fits.append((row, *self._refined(sign * phases[row], weights[row], start)))
+        row, angles, cost, information, slopes = map(np.concatenate, zip(*fits, strict=True))
+        order = np.lexsort((cost, row))
+        row, angles, cost, information, slopes = (values[order] for values in (row, angles, cost, information, slopes))
+        best = np.flatnonzero(np.diff(row, prepend=-1))
+        solved, freedom = row[best], (live - 1 - self.angles)[row[best]]
+        freedom += (angles[best][..., None] == self._limits).any(2).sum(1)  # an angle held at the edge fits nothing
+
+        out = Bearings(
+            np.full((count, self.angles), np.nan),
+            np.full((count, self.angles, self.angles), np.nan),
+            np.zeros(count, np.bool_),
+            np.full((count, MOST_ALTERNATIVES, self.angles), np.nan),
+        )
+        out.angles[solved] = wrap(angles[best])
+        out.misfit[solved] = (freedom > 0) & (cost[best] > special.chdtri(np.maximum(freedom, 1), _MISFIT_RATE))
+        # Where the geometry does not fit, the misfit is a better guide to the error than the noise.
+        scale = np.ones(count)
+        scale[solved] = np.where(out.misfit[solved], cost[best] / np.maximum(freedom, 1), 1)
+        out.covariance[solved] = self._inverse(information[best] / scale[solved, None, None])
+        for at in best[found.model_based[solved]]:
+            out.covariance[row[at]] = _of_a_plane_wave(found.phase_diff_std_rad[row[at]], slopes[at])
+            out.covariance[row[at]] += self._floor * np.linalg.pinv(slopes[at].T @ slopes[at])
+
+        lowest = np.repeat(cost[best], np.diff(best, append=len(row)))
+        is_rival = cost - lowest < _ALIKE * scale[row]
+        is_rival[best] = False
+        for at in np.flatnonzero(is_rival):
+            listed = out.alternatives[row[at]]
+            taken = np.count_nonzero(~np.isnan(listed[:, 0]))
+            known = direction(*np.vstack([out.angles[row[at]], listed[:taken]]).T)
+            if taken < len(listed) and np.linalg.norm(known - direction(*angles[at]), axis=1).min() > 2 * self._step:
+                listed[taken] = wrap(angles[at])
+        return out
+
+    def _lobes(self, phases: Array, weights: Array, is_solvable: Array) -> tuple[Array, Array]:
+        """The rows and grid directions of the local maxima that could be, or rival, the best."""
+        total = np.maximum(weights.sum(1, keepdims=True), 1e-300)
+        height = np.abs((weights / total * np.exp(1j * phases)).astype(np.complex64) @ self._steering)
+        top = height.max(1, keepdims=True)
+        keep = (height >= top - _GRID_LOSS - _ALIKE / 2 / total - 3 * (1 - top)) & is_solvable[:, None]
+        keep, height = keep.reshape(-1, *self._shape), height.reshape(-1, *self._shape)
+        for axis in range(1, height.ndim):
+            here, rise = np.moveaxis(keep, axis, 0), np.moveaxis(np.diff(height, axis=axis), axis, 0)
+            here[1:] &= rise > 0
+            here[:-1] &= rise <= 0
+        row, cell = np.nonzero(keep.reshape(len(phases), len(self._grid)))
+        return row, self._grid[cell]
+
+    def _refined(self, phases: Array, weights: Array, angles: Array) -> tuple[Array, Array, Array, Array]:
+        """The angles, chi^2, the Fisher information, and the slopes (channel, angle) of the phases."""
+        share, positions = weights / weights.sum(1, keepdims=True), 2 * np.pi * self._positions.T
+        for step in range(_STEPS + 1):
+            azimuth, elevation = angles[:, 0], angles[:, 1] if self.angles == 2 else np.zeros(len(angles))
+            left = phases - direction(azimuth, elevation) @ positions
+            left = wrap(left - np.angle((share * np.exp(1j * left)).sum(1, keepdims=True)))
+            left -= (share * left).sum(1, keepdims=True)
+            turns = direction_slopes(azimuth, elevation)
+            slopes = np.stack([turn @ positions for turn in turns[: self.angles]], -1)
+            slopes -= (share[..., None] * slopes).sum(1, keepdims=True)
+            weighted = (weights[..., None] * slopes).swapaxes(1, 2)
+            information = weighted @ slopes
+            if step < _STEPS:
+                move = (self._inverse(information) @ (weighted @ left[..., None]))[..., 0]
+                angles = angles + np.clip(move, -self._step, self._step)
+                bounded = slice(int(self._is_circle), None)
+                angles[:, bounded] = np.clip(angles[:, bounded], *self._limits[bounded].T)
+        return angles, (weights * left**2).sum(1), information, slopes
+
+    def _inverse(self, information: Array) -> Array:
+        """With the field of view as a prior, so that an angle that the live channels cannot give has a finite error."""
+        ridge = np.diag(12 / np.diff(self._limits)[:, 0] ** 2) + 1e-12 * information * np.eye(self.angles)
+        return np.asarray(1 / (information + ridge) if self.angles == 1 else np.linalg.inv(information + ridge))
+
+
+def _of_a_plane_wave(std: Array, slopes: Array) -> Array:
+    """A model-based row's deviations all come from one direction's covariance, which this recovers."""
+    relative = slopes - slopes[np.argmin(std)]
+    terms = (relative[:, :, None] * relative[:, None, :]).reshape(len(std), -1)
+    covariance = np.linalg.lstsq(terms, std**2)[0].reshape(slopes.shape[1], -1)
+    return np.asarray(covariance + 1e-18 * np.eye(len(covariance)))

@@ -1,0 +1,46 @@
+"""Where the elements are, and the phases that a plane wave gives them.
+
+x is along boresight, y to its left and z up. Azimuth turns from +x towards +y, and elevation rises towards +z.
+"""
+
+import numpy as np
+import numpy.typing as npt
+
+from radar_pipeline.core.errors import SettingsError
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.settings import Settings
+
+LIGHT_M_S = 299_792_458.0
+
+
+def direction(azimuth_rad: npt.ArrayLike, elevation_rad: npt.ArrayLike = 0.0) -> Array:
+    """Unit vectors, shaped (..., 3)."""
+    azimuth, elevation = np.broadcast_arrays(azimuth_rad, elevation_rad)
+    return np.stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], -1)
+
+
+def direction_slopes(azimuth_rad: Array, elevation_rad: Array) -> list[Array]:
+    """Of `direction`, against azimuth and against elevation."""
+    sideways = direction(azimuth_rad + np.pi / 2) * np.cos(elevation_rad)[..., None]
+    return [sideways, direction(azimuth_rad, elevation_rad + np.pi / 2)]
+
+
+def steering_vector(
+    positions_wavelengths: npt.ArrayLike, azimuth_rad: npt.ArrayLike, elevation_rad: npt.ArrayLike = 0.0
+) -> Array:
+    """exp(+j 2 pi p . u), shaped (..., channel), for elements at (channel, 3) and waves from the direction u."""
+    return np.asarray(
+        np.exp(2j * np.pi * (direction(azimuth_rad, elevation_rad)[..., None, :] * positions_wavelengths).sum(-1))
+    )
+
+
+def positions_wavelengths(settings: Settings, channels: int, purpose: str) -> Array:
+    """Raises SettingsError, naming the `purpose`, if the geometry is missing or does not fit."""
+    positions_m, carrier_hz = settings.array.positions_m, settings.array.carrier_hz
+    if positions_m is None or carrier_hz is None:
+        raise SettingsError(f"{purpose} needs the array's geometry: set array.positions_m and array.carrier_hz")
+    if len(positions_m) != channels:
+        raise SettingsError(
+            f"array.positions_m has {len(positions_m)} positions, and the samples have {channels} channels"
+        )
+    return np.asarray(np.array(positions_m) * carrier_hz / LIGHT_M_S)

@@ -1,0 +1,120 @@
+"""The bearing of a tone beside interference, by maximum likelihood after whitening.
+
+One beam has no phase differences left, and projecting the interferer out of the channels distorts them. So the
+interference's covariance R weights the fit instead: the direction maximises |a^H R^-1 b|^2 / (a^H R^-1 a).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+
+from radar_pipeline.beamforming.geometry import direction_slopes, steering_vector
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import Array
+
+FEWEST_CHANNELS = 3
+_MOST_DIRECTIONS = 200_000
+_STEPS = 6
+
+
+class Bearing(NamedTuple):
+    """Of one tone. The phase differences are those of the fitted plane wave, so their errors move together."""
+
+    azimuth_rad: float
+    azimuth_std_rad: float
+    elevation_rad: float  # 0 unless the array has height
+    amplitude: float
+    phase_rad: Array  # (channel)
+    phase_covariance: Array  # (channel, channel)
+    misfit: float  # near 1 if one plane wave explains the phasors
+
+
+class Directions:
+    """The directions that an array can tell apart, on a grid a fifth of its beam wide."""
+
+    def __init__(self, positions_wavelengths: npt.ArrayLike) -> None:
+        self.positions = np.asarray(positions_wavelengths, np.float64)
+        if self.positions.ndim != 2 or self.positions.shape[1] != 3:
+            raise InputError("the positions must be shaped (channel, 3)")
+        if len(self.positions) < FEWEST_CHANNELS:
+            raise InputError(
+                f"interference rejection needs {FEWEST_CHANNELS} channels or more, and there are {len(self.positions)}"
+            )
+        extent = np.ptp(self.positions, axis=0)
+        if extent[:2].max() < 1e-3:
+            raise InputError("interference rejection needs an array with some width; these positions differ only in z")
+        step = min(0.2 / np.linalg.norm(extent), 0.03)
+        half_turn = np.pi if extent[0] > 1e-3 else np.pi / 2  # with no depth, front and back look alike
+        self.angles = 1 + (extent[2] > 1e-3)
+        if (2 * half_turn / step) * (np.pi / step) ** (self.angles - 1) > _MOST_DIRECTIONS:
+            raise InputError(
+                f"the array is {np.linalg.norm(extent):.0f} wavelengths across, too wide to search; "
+                f"are its positions in metres?"
+            )
+        azimuth = np.arange(-half_turn + step / 2, half_turn, step)
+        elevation = np.arange(-np.pi / 2 + step / 2, np.pi / 2, step) if self.angles == 2 else np.zeros(1)
+        self.grid = np.stack(np.meshgrid(azimuth, elevation), -1).reshape(-1, 2)
+        self.steering = steering_vector(self.positions, *self.grid.T)
+
+    def fit(self, phasors: Array, whitener: Array, length: int) -> Bearing:
+        """`whitener` takes a plane wave's phasors to channels of unit noise, in which `phasors` have been averaged."""
+        candidates = self.steering @ whitener.T
+        angles = self.grid[
+            np.argmax(np.abs(candidates @ phasors.conj()) ** 2 / (np.abs(candidates) ** 2).sum(1))
+        ].copy()
+        for step in range(_STEPS + 1):  # Gauss-Newton
+            azimuth, elevation = angles
+            turns = direction_slopes(azimuth, elevation)
+            slopes = 2 * np.pi * self.positions @ np.transpose(turns[: self.angles])  # of each phase against each angle
+            wave = steering_vector(self.positions, azimuth, elevation)
+            seen, tangent = whitener @ wave, whitener @ (1j * slopes * wave[:, None])
+            power = np.vdot(seen, seen).real
+            amplitude = np.vdot(seen, phasors) / power
+            tangent = amplitude * (tangent - np.outer(seen, seen.conj() @ tangent) / power)
+            left, information = phasors - amplitude * seen, (tangent.conj().T @ tangent).real
+            inverse = np.linalg.inv(information + 1e-12 * (np.trace(information) + power) * np.eye(self.angles))
+            if step < _STEPS:
+                angles[: self.angles] += np.clip(inverse @ (tangent.conj().T @ left).real, -0.03, 0.03)
+        covariance = inverse / (2 * length)
+        misfit = length * np.vdot(left, left).real / (len(phasors) - 1 - self.angles / 2)
+        return Bearing(
+            azimuth,
+            float(np.sqrt(covariance[0, 0])),
+            elevation,
+            abs(amplitude),
+            np.angle(wave),
+            slopes @ covariance @ slopes.T,
+            misfit,
+        )
+
+
+def whitener_of(covariance: Array) -> Array:
+    """W with W R W^H = identity, for (..., channel, channel). A constant channel gets no weight."""
+    power = np.einsum("...kk->...k", covariance).real
+    scale = np.divide(1, np.sqrt(power), out=np.zeros_like(power), where=power > 0)
+    values, vectors = np.linalg.eigh(
+        covariance * scale[..., :, None] * scale[..., None, :] + (power == 0)[..., None] * np.eye(power.shape[-1])
+    )
+    root = (vectors / np.sqrt(np.maximum(values, 1e-13))[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+    return np.asarray(root * scale[..., None, :] * (power > 0)[..., :, None])
+
+
+def whitened_bearing(
+    samples: npt.ArrayLike, training: npt.ArrayLike, positions_wavelengths: npt.ArrayLike
+) -> tuple[float, Bearing]:
+    """The frequency, in radians a sample, and the bearing of the strongest tone in complex (time, channel) samples.
+
+    `training` is (time, channel) too, with the same interference and no target, as from neighbouring range bins. There
+    must be at least two more channels than interferers.
+    """
+    x, free, directions = np.asarray(samples), np.asarray(training), Directions(positions_wavelengths)
+    if x.dtype.kind != "c" or free.dtype.kind != "c":
+        raise InputError("interference rejection needs complex samples, and these are real")
+    channels = len(directions.positions)
+    if x.shape[1:] != (channels,) or free.shape[1:] != (channels,) or len(free) < 2 * channels:
+        raise InputError(f"the samples must be (time, {channels}), with at least {2 * channels} for training")
+    whitener = whitener_of(free.T @ free.conj() / len(free))
+    spectrum = np.fft.fft(x @ whitener.T, 16 * len(x), axis=0) / len(x)
+    peak = int((np.abs(spectrum) ** 2).sum(1).argmax())
+    return float(2 * np.pi * np.fft.fftfreq(len(spectrum))[peak]), directions.fit(spectrum[peak], whitener, len(x))

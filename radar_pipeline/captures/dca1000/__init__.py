@@ -1,0 +1,1 @@
+"""The files and packets of TI's DCA1000 capture card."""

@@ -1,0 +1,174 @@
+"""The .bin files of TI's DCA1000 tools: plain or with packet headers, whole or split."""
+
+import contextlib
+import itertools
+import re
+import struct
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from radar_pipeline.captures import base
+from radar_pipeline.captures.base import Blob, Capture
+from radar_pipeline.captures.dca1000.packets import PAYLOAD_BYTES, Assembler
+from radar_pipeline.captures.dca1000.words import ChirpLayout, chirp_rate_hz
+from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.settings import Settings
+
+_EXAMINED_BYTES = 2**21
+_RECORD = struct.Struct("<II6s")  # packet number, payload length, byte counter
+_PART = re.compile(r"(.*_raw_)\d+\.bin", re.IGNORECASE)  # a long capture is split into NAME_Raw_0.bin and so on
+
+
+def first_of_set(path: Path) -> Path:
+    match = _PART.fullmatch(path.name)
+    return path.with_name(f"{match[1]}0{path.suffix}") if match else path
+
+
+def _whole_set(path: Path) -> list[Path]:
+    match = _PART.fullmatch(path.name)
+    if match is None:
+        return [path]
+    pattern = re.compile(re.escape(match[1][:-5]) + r"(?i:_raw_)(\d+)(?i:\.bin)")
+    found = {int(number[1]): other for other in path.parent.iterdir() if (number := pattern.fullmatch(other.name))}
+    if len(found) <= max(found):
+        absent = next(number for number in itertools.count() if number not in found)
+        raise InputError(f"{path} is part of a split capture, whose {match[1]}{absent}.bin is missing")
+    return [found[number] for number in range(len(found))]
+
+
+def _chunks(blobs: list[Blob], size: int) -> Iterator[bytes]:
+    """The files joined, in pieces of `size` but for the last."""
+    held = b""
+    for blob in blobs:
+        position = 0
+        while data := blob.read(position, size - len(held)):
+            position, held = position + len(data), held + data
+            if len(held) == size:
+                yield held
+                held = b""
+    if held:
+        yield held
+
+
+def _plain_packets(blobs: list[Blob]) -> Iterator[tuple[int, bytes]]:
+    """TI's tool writes zeros for a lost packet. No receiver gives a whole packet of them, so those are left out."""
+    size = max(base.BLOCK_BYTES // PAYLOAD_BYTES, 1) * PAYLOAD_BYTES
+    for number, chunk in enumerate(_chunks(blobs, size)):
+        whole = np.frombuffer(chunk, np.uint8, len(chunk) - len(chunk) % PAYLOAD_BYTES).reshape(-1, PAYLOAD_BYTES)
+        edges = (
+            np.flatnonzero(
+                np.diff(np.r_[False, whole.any(1), any(chunk[whole.size :]) or len(chunk) - whole.size < 64, False])
+            )
+            * PAYLOAD_BYTES
+        )
+        for start, stop in zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True):
+            if start < len(chunk):
+                yield number * size + start, chunk[start:stop]
+
+
+def _recorded_packets(blobs: list[Blob]) -> Iterator[tuple[int, bytes]]:
+    """Raises EOFError after the last whole record, if there is part of another."""
+    held, passed = b"", 0
+    for chunk in _chunks(blobs, base.BLOCK_BYTES):
+        held, at = held + chunk, 0
+        while at + _RECORD.size <= len(held):
+            _, length, counter = _RECORD.unpack_from(held, at)
+            if not 0 < length <= 9000:
+                raise InputError(
+                    f"{blobs[0].name} is damaged: the packet at byte {passed + at:,} claims {length:,} bytes"
+                )
+            if at + _RECORD.size + length > len(held):
+                break
+            at += _RECORD.size + length
+            yield int.from_bytes(counter, "little"), held[at - length : at]
+        held, passed = held[at:], passed + at
+    if held:
+        raise EOFError
+
+
+def _has_headers(blob: Blob) -> bool:
+    """A record's counter then follows from its packet number and length, which samples would not do by chance."""
+    head = blob.read(0, _RECORD.size)
+    if len(head) < _RECORD.size:
+        return False
+    number, length, counter = _RECORD.unpack(head)
+    return bool(number and 0 < length <= 9000 and int.from_bytes(counter, "little") == (number - 1) * length)
+
+
+def _first_bytes(blobs: list[Blob], has_headers: bool) -> tuple[int, bytes]:
+    """Where the capture begins in the card's stream, and its first bytes, with zeros for lost packets."""
+    if not has_headers:
+        return 0, next(_chunks(blobs, _EXAMINED_BYTES))
+    data, start = bytearray(), None
+    with contextlib.suppress(EOFError):
+        for counter, payload in _recorded_packets(blobs):
+            start = counter if start is None else start
+            if not 0 <= (at := counter - start) < _EXAMINED_BYTES:
+                break
+            data.extend(bytes(max(at - len(data), 0)))
+            data[at : at + len(payload)] = payload
+    return start or 0, bytes(data)
+
+
+def open_dca1000(path: Path, settings: Settings) -> Capture:
+    paths = _whole_set(path)
+    blobs = list(map(Blob.of, paths))
+    has_headers, end, damage = _has_headers(blobs[0]), sum(blob.size for blob in blobs), None
+    is_measured = settings.dca1000.chirp_header_bytes == "auto"
+    chirps = ChirpLayout(settings.dca1000, _first_bytes(blobs, has_headers)[1] if is_measured else b"")
+    rate_hz = chirp_rate_hz(settings)
+    if has_headers:
+        end = 0
+        try:
+            for counter, payload in _recorded_packets(blobs):
+                end = max(end, counter + len(payload))
+        except EOFError:
+            damage = f"{paths[-1]} is truncated: its last packet is incomplete"
+    if spare := end % (chirps.bytes * chirps.per_frame):
+        damage = damage or (
+            f"{paths[-1]} is truncated, or the dca1000 settings are wrong: it ends {spare:,} bytes into a frame of "
+            f"{chirps.bytes * chirps.per_frame:,} bytes"
+        )
+    if end < chirps.bytes:
+        raise InputError(damage or f"{path} is empty")
+
+    def blocks() -> Iterator[Block]:
+        """Empty blocks mark the two ends, so that a loss there is counted too."""
+        last = nothing = Block(
+            chirps.decode(bytes(chirps.bytes))[:0], 0, rate_hz, run="0", frame_samples=chirps.per_frame
+        )
+        for block in assembled():
+            yield from [nothing, block] if last is nothing and block.first_sample else [block]
+            last = block
+        if last is nothing:
+            raise InputError(f"{path} holds no whole chirp: its packets are all zeros, or missing")
+        if last.run == nothing.run and (last.first_sample or 0) + len(last) < end // chirps.bytes:
+            yield replace(nothing, first_sample=end // chirps.bytes)
+
+    def assembled() -> Iterator[Block]:
+        assembler = Assembler(chirps, rate_hz)
+        try:
+            for counter, payload in (_recorded_packets if has_headers else _plain_packets)(blobs):
+                assembler.add(counter, payload)
+                if not has_headers:
+                    assembler.give_up_waiting()
+                if not has_headers or assembler.held_bytes >= base.BLOCK_BYTES or counter % (1024 * len(payload)) == 0:
+                    yield from assembler.take()
+        except EOFError:
+            pass
+        assembler.give_up_waiting()
+        yield from assembler.take()
+
+    def mistakes() -> list[str]:
+        from radar_pipeline.captures.dca1000.mistakes import layout_mistakes
+
+        start, data = _first_bytes(blobs, has_headers)
+        return layout_mistakes(
+            data[-start % chirps.bytes :], chirps, settings.fmcw.transmitters, settings.stream.conjugate
+        )
+
+    return Capture(tuple(paths), end // chirps.bytes, blocks, damage, layout_mistakes=mistakes)

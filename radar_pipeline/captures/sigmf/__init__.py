@@ -1,0 +1,1 @@
+"""Reads and writes SigMF recordings, collections and archives."""

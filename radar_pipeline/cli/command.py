@@ -1,0 +1,129 @@
+"""What all commands share: the settings options, and how errors end a program."""
+
+import atexit
+import contextlib
+import gc
+import io
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from radar_pipeline.core.errors import RadarPipelineError
+from radar_pipeline.core.logs import set_up_logging
+
+if TYPE_CHECKING:
+    from radar_pipeline.settings import Settings
+
+ConfigOption = Annotated[Path | None, typer.Option("-c", "--config", metavar="FILE", help="Settings, in YAML.")]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override one setting, such as gate.window=64. Repeatable."),
+]
+
+
+def settings_from(config: Path | None, overrides: list[str] | None) -> "Settings":
+    from radar_pipeline.settings import load_settings
+
+    return load_settings(config, overrides or ())
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"radar-pipeline {version('radar-pipeline')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+def new_app(purpose: str) -> typer.Typer:
+    return typer.Typer(
+        help=purpose,
+        callback=_root,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+def check_speed(speed: float) -> float:
+    if not (speed == 0 or 1e-6 <= speed <= 1e9):
+        raise typer.BadParameter("it must be 0, or from 1e-6 to 1e9")
+    return speed
+
+
+@contextlib.contextmanager
+def stop_on_sigterm() -> Iterator[None]:
+    """For work that runs until it is stopped: SIGTERM and Ctrl-C leave the block cleanly."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with contextlib.suppress(KeyboardInterrupt):
+        yield
+
+
+def say(text: str) -> None:
+    """Everything but results goes to standard error."""
+    with contextlib.suppress(OSError):
+        print(text, file=sys.stderr)
+
+
+def write_out(data: bytes) -> None:
+    view = memoryview(data)
+    while view:
+        view = view[sys.stdout.buffer.write(view) :]
+    sys.stdout.buffer.flush()
+
+
+def _forget_output() -> None:
+    """Python flushes its streams once more at exit, which must not fail again."""
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+
+
+def _call(app: typer.Typer, name: str) -> None:
+    """A reader that closes our pipe has had enough, which is no failure. typer turns that into exit 1."""
+    try:
+        app(prog_name=name)
+    except SystemExit as ending:
+        if not isinstance(ending.__context__, BrokenPipeError):
+            sys.stdout.flush()
+            raise
+        _forget_output()
+
+
+def run_app(app: typer.Typer, name: str) -> None:
+    """Exit 2 for bad usage, settings or input, and 1 when the machine fails us, with no traceback for either."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and nothing here needs them
+    gc.set_threshold(100_000)  # importing numba makes many objects and no garbage
+    atexit.register(gc.freeze)
+    for stream in ("stdout", "stderr"):
+        if getattr(sys, stream) is None:  # it was closed before we started
+            setattr(sys, stream, Path(os.devnull).open("w"))  # noqa: SIM115
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    set_up_logging()
+    try:
+        _call(app, name)
+    except BrokenPipeError:
+        _forget_output()
+    except RadarPipelineError as error:
+        say(f"error: {error}")
+        sys.exit(2)
+    except OSError as error:
+        say(f"error: {error.strerror or error}" + (f": {error.filename}" if error.filename else ""))
+        _forget_output()
+        sys.exit(1)
+    except MemoryError:
+        say("error: out of memory; use a shorter gate.window, or fewer bins or channels")
+        sys.exit(1)

@@ -1,0 +1,1 @@
+"""`radar-pipeline demo`: the processes that it starts, and the tables that it prints."""

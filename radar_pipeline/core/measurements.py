@@ -1,0 +1,104 @@
+"""What comes out of the pipeline: one row for each echo in a bin and window."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import Array
+
+_TYPES: dict[str, type] = dict.fromkeys(("bin", "tone", "start_sample", "n_samples"), np.int64)
+_TYPES |= dict.fromkeys(("poor_fit", "clipped", "calibrated", "model_based"), np.bool_)
+_BY_CHANNEL = ("phase_diff_rad", "phase_diff_std_rad", "amplitude")
+
+
+def rows_of(columns: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Columns, as arrays or lists, to dictionaries of plain Python values."""
+    lists = (column.tolist() if isinstance(column, np.ndarray) else column for column in columns.values())
+    return (dict(zip(columns, values, strict=False)) for values in zip(*lists, strict=True))
+
+
+def _column(name: str, values: Any) -> Array:
+    if name == "time_ns":
+        times = np.array([0 if time is None else time for time in values], np.int64)
+        return np.ma.MaskedArray(times, np.array([time is None for time in values], np.bool_))
+    return np.array(values, _TYPES.get(name, np.float64))
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """One row for each tone found in a bin and window, as columns. docs/output.md describes the fields.
+
+    `phase_diff_rad`, `phase_diff_std_rad` and `amplitude` are (row, channel). An unknown number is NaN, and an
+    unknown `time_ns` is masked.
+    """
+
+    bin: Array
+    tone: Array
+    start_sample: Array
+    n_samples: Array
+    time_ns: np.ma.MaskedArray[Any, Any]
+    frequency_hz: Array
+    frequency_std_hz: Array
+    alpha: Array
+    phase_diff_rad: Array
+    phase_diff_std_rad: Array
+    reference_std_rad: Array
+    amplitude: Array
+    snr_db: Array
+    poor_fit: Array
+    clipped: Array
+    calibrated: Array
+    range_m: Array
+    drift_hz_per_s: Array
+    model_based: Array
+
+    def __len__(self) -> int:
+        return len(self.bin)
+
+    def __getitem__(self, rows: slice | Array) -> Self:
+        """The rows chosen by a slice, a mask or an array of indices."""
+        if isinstance(rows, Integral):
+            raise TypeError("choose rows with a slice or a mask, or go through them with rows()")
+        chosen: dict[str, Any] = {name: column[rows] for name, column in self.columns().items()}
+        return type(self)(**chosen)
+
+    def columns(self) -> dict[str, Array]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """Each row as a dictionary of plain Python values."""
+        return rows_of(self.columns())
+
+    @classmethod
+    def empty(cls, channels: int) -> Self:
+        return cls.from_columns({f.name: np.empty((0, channels) if f.name in _BY_CHANNEL else 0) for f in fields(cls)})
+
+    @classmethod
+    def from_columns(cls, columns: Any) -> Self:
+        """From a mapping of lists, such as the `measurements` of a message. None is unknown."""
+        try:
+            arrays: dict[str, Any] = {f.name: _column(f.name, columns[f.name]) for f in fields(cls)}
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"its measurements lack a field, or hold the wrong type: {error}") from None
+        shape = arrays["amplitude"].shape
+        if len(shape) != 2 or any(
+            a.shape != (shape if name in _BY_CHANNEL else shape[:1]) for name, a in arrays.items()
+        ):
+            raise InputError("its measurements have columns of different shapes")
+        return cls(**arrays)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """The rows of one or more results with the same channels, in the order given."""
+        parts = [part for part in parts if len(part)] or parts[:1]
+        if len(parts) == 1:
+            return parts[0]
+        joined: dict[str, Any] = {}
+        for field in fields(cls):
+            join = np.ma.concatenate if field.name == "time_ns" else np.concatenate
+            joined[field.name] = join([getattr(part, field.name) for part in parts])
+        return cls(**joined)

@@ -1,0 +1,42 @@
+"""The solver's results."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from radar_pipeline.core.measurements import rows_of
+from radar_pipeline.core.sampletypes import Array
+
+
+class Rows:
+    """Positions or tracks, with each field as an array attribute. docs/solver.md describes the fields."""
+
+    def __init__(self, columns: Mapping[str, Array]) -> None:
+        self._columns = dict(columns)
+
+    def __getattr__(self, name: str) -> Array:
+        if name.startswith("_") or name not in self._columns:
+            raise AttributeError(name)
+        return self._columns[name]
+
+    def __len__(self) -> int:
+        return len(self.start_sample)
+
+    def __getitem__(self, rows: slice | Array) -> Self:
+        """The rows chosen by a slice, a mask or an array of indices."""
+        return type(self)({name: column[rows] for name, column in self._columns.items()})
+
+    def columns(self) -> dict[str, Array]:
+        return dict(self._columns)
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """Each row as a dictionary of plain Python values."""
+        return rows_of(self._columns)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        join: dict[bool, Any] = {True: np.ma.concatenate, False: np.concatenate}
+        return cls(
+            {name: join[name == "time_ns"]([part._columns[name] for part in parts]) for name in parts[0]._columns}
+        )

@@ -1,0 +1,46 @@
+"""The description of a stream that goes out beside its measurements."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from radar_pipeline.core import limits
+from radar_pipeline.core.checks import check_range
+from radar_pipeline.core.errors import InputError, brief
+
+
+@dataclass(frozen=True)
+class StreamInfo:
+    """What a solver needs to know of the stream that measurements came from, after any front end.
+
+    Attributes:
+        restarts: Changes whenever the sample indices start afresh.
+        next_sample: Every window that starts before it has been processed.
+        phase_sense: 1 where the rows' phase falls as the path grows, as a carrier's does, and -1 where it rises, as the
+            beat of a rising chirp does. Multiply `frequency_hz` and `phase_diff_rad` by it before turning them into
+            a velocity or a direction. With None, a solver takes it and the slope from its own `fmcw` settings.
+        chirp_slope_hz_per_s: The signed slope of FMCW chirps, where it is known.
+    """
+
+    sample_rate_hz: float | None
+    is_complex: bool = True
+    frame_samples: int | None = None
+    range_step_m: float | None = None
+    carrier_hz: float | None = None
+    restarts: int = 0
+    next_sample: int | None = None
+    phase_sense: int | None = None
+    chirp_slope_hz_per_s: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, kind in {
+            "sample_rate_hz": Real,
+            "range_step_m": Real,
+            "carrier_hz": Real,
+            "frame_samples": Integral,
+        }.items():
+            check_range(name, getattr(self, name), kind, 0, 1e18)
+        check_range("next_sample", self.next_sample, Integral, 0, limits.MAX_INDEX)
+        check_range("chirp_slope_hz_per_s", self.chirp_slope_hz_per_s, Real, -math.inf, math.inf)
+        if self.phase_sense not in (None, 1, -1):
+            raise InputError(f"phase_sense is {brief(self.phase_sense)}; it must be 1 or -1")

@@ -1,0 +1,1 @@
+"""The gate, the noise, and the thresholds that decide what is an echo."""

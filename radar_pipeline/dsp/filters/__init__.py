@@ -1,0 +1,1 @@
+"""The frequency EKF, the phase filter, and the spectra that seed them."""

@@ -1,0 +1,1 @@
+"""The order of work in a window, for each of the estimator's modes."""

@@ -1,0 +1,324 @@
+"""The paper mode: the method of Kuznetsov and Churakov as printed, for a range of bins.
+
+The mean of the quiet windows is the DC level. A window whose variance passes the threshold starts the EKF at the next
+sample, from x = 0, P = identity and the middle of the frequency range. PHASE_DELAY samples later the phase filter
+starts on the EKF's own x1. Both run until the gate closes. docs/method.md lists what the paper leaves open.
+"""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from radar_pipeline.core.limits import MAX_CHANNELS
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp import result_table
+from radar_pipeline.dsp.detection import gate
+from radar_pipeline.dsp.detection.levels import Levels, measure, new_levels
+from radar_pipeline.dsp.filters import frequency, spectrum
+from radar_pipeline.dsp.filters.phase import FIT, fit_phases
+from radar_pipeline.dsp.parameters import Rules
+from radar_pipeline.dsp.simd import tiles
+from radar_pipeline.dsp.simd.compiler import compiled, kernel
+from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros, load, store
+from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
+from radar_pipeline.dsp.simd.references import by_reference
+from radar_pipeline.dsp.windows import Windows
+from radar_pipeline.settings import Settings
+from radar_pipeline.settings.schema import PHASE_DELAY
+
+_CLOSED = -1
+_PRINTED, _FROM_SAMPLES = range(2)
+
+
+class _Bins(NamedTuple):
+    levels: Levels
+    gate: gate.Gate
+    tally: Array
+    quiet_windows: Array  # (bin)
+    dc: Array  # (bin, row)
+    noise: Array  # (bin, channel): as it was when the gate opened
+    unheard: Array  # (bin, channel)
+    elapsed: Array  # (bin): samples since the EKF started, or _CLOSED
+    ekf: Array  # (bin, 5 + 4 rows): alpha, its information, C, m and g
+    sums: Array  # (bin, _PRINTED or _FROM_SAMPLES, row, 5): the phase filter, in information form
+
+
+class _Work(NamedTuple):
+    strip: tiles.Strip  # of one tile
+    filters: Array
+    fits: Array  # the result, and the same window seen by the optimal mode's phase filter
+    carrier: Array
+    flat: Array
+    misfit: Array  # (lane): sum of (v - x1)^2
+    gain: Array  # (lane): C11 before the update
+    ahead: Array  # which asks for nothing
+    results: Array
+    spectrum: spectrum.Spectrum
+    queue: Array  # (2, bin): every bin; those whose filters run
+
+
+class _Job(NamedTuple):
+    source: tiles.Source
+    rules: Rules
+    bins: _Bins
+    work: _Work
+    out: result_table.Table
+
+
+class Shard:
+    def __init__(self, settings: Settings, rules: Rules, first_bin: int, count: int, tally: Array) -> None:
+        shape = rules.shape
+        rows = shape.channels * shape.parts
+        bins = _Bins(
+            levels=new_levels(shape, first_bin, count),
+            gate=gate.new_gate(settings, count, shape.channels),
+            tally=tally,
+            quiet_windows=np.zeros(count, np.int64),
+            dc=np.zeros((count, rows)),
+            noise=np.zeros((count, shape.channels)),
+            unheard=np.zeros((count, shape.channels)),
+            elapsed=np.full(count, _CLOSED),
+            ekf=np.zeros((count, 5 + 4 * rows)),
+            sums=np.zeros((count, 2, rows, 5)),
+        )
+        work = _Work(
+            strip=tiles.new_strip(shape, 1, np.float64),
+            filters=aligned_zeros(1, frequency.ekf_type(np.float64)),
+            fits=aligned_zeros(2, FIT),
+            carrier=aligned_zeros((shape.window, 2, LANES)),
+            flat=np.ones(shape.window),
+            misfit=aligned_zeros(LANES),
+            gain=aligned_zeros(LANES),
+            ahead=aligned_zeros(1, LOOKAHEAD),
+            results=result_table.new_results(shape.channels),
+            spectrum=spectrum.new_spectrum(shape.window),
+            queue=np.tile(np.arange(count), (2, 1)),
+        )
+        self._state = rules, bins, work
+
+    def gate_and_variance(self) -> tuple[gate.Gate, Array]:
+        return self._state[1].gate, self._state[1].levels.variance
+
+    def run(self, source: tiles.Source, windows: Windows, windows_before: int, out: result_table.Table) -> None:
+        arguments = _Job(source, *self._state, out), windows.offsets, windows.follows
+        compiled(run, *arguments)(*arguments)
+
+
+def run(whole_job: _Job, starts: Array, follows: Array) -> None:
+    job = by_reference(whole_job)
+    shape, bins, strip, queue = job.rules.shape, job.bins, job.work.strip, job.work.queue
+    for index in range(len(starts)):
+        measure(job.source, starts[index], shape, bins.levels, bins.tally[0])
+        if bins.gate.age[0] != gate.GIVEN:
+            for first in range(0, len(bins.elapsed), LANES):
+                tiles.assign(strip, queue[0], first, len(bins.elapsed))
+                _measure_noise(job, starts[index])
+        running, slots = 0, index * shape.bins + bins.levels.first_bin
+        for bin_ in range(len(bins.elapsed)):
+            if _passes_gate(job, bin_, follows[index]):
+                queue[1, running] = bin_
+                running += 1
+        for first in range(0, running, LANES):
+            tiles.assign(strip, queue[1], first, running)
+            _filter(job, starts[index])
+            for lane in range(strip.tiles[0].count):
+                _judge(job, lane, slots)
+            result_table.publish(job.out, job.work.fits[0], strip.tiles[0], job.rules.reference, job.work.results)
+            for lane in range(strip.tiles[0].count):
+                slot = slots + strip.tiles[0].bin[lane]
+                if (
+                    job.out.flags[slot] & result_table.POOR_FIT
+                ):  # the EKF is not on the tone, and may be any distance from it
+                    job.out.common[result_table.FREQUENCY_STD, slot] = math.nan
+
+
+@kernel
+def _measure_noise(job: _Job, start: int) -> None:
+    """The paper takes the noise as known. Where it is not, each window's spectrum gives it."""
+    shape, strip, levels = job.rules.shape, job.work.strip, job.bins.levels
+    tile, values = strip.tiles[0], strip.values[0]
+    tiles.level_by_window(strip, 1, shape, levels.mean, levels.variance)
+    tiles.gather(job.source, start, shape, levels.first_bin, strip, 1)
+    for k in range(shape.channels):
+        store(spectrum.median_level(values, shape, k, job.work.spectrum), job.work.gain)
+        for lane in range(tile.count):
+            bin_ = tile.bin[lane]
+            job.bins.gate.floor[bin_, k] = max(job.work.gain[lane], 1e-12) * levels.variance[bin_, k]
+            job.bins.gate.age[bin_] = 1
+
+
+@kernel
+def _passes_gate(job: _Job, bin_: int, follows: bool) -> bool:
+    """Whether the filters run over this window: both it and the one before it must be open."""
+    bins, shape = job.bins, job.rules.shape
+    variance = bins.levels.variance[bin_]
+    state = gate.decide(bins.gate, bin_, variance, False, False, job.rules.thresholds[0], bins.tally[0])
+    was_open = bins.elapsed[bin_] != _CLOSED
+    bins.quiet_windows[bin_] += state == gate.QUIET
+    if state == gate.QUIET or (state == gate.OPEN and not was_open and bins.quiet_windows[bin_] == 0):
+        weight = 1 / max(bins.quiet_windows[bin_], 1)
+        for row in range(shape.channels * shape.parts):
+            mean = bins.levels.mean[row // shape.parts, bin_ * shape.parts + row % shape.parts]
+            bins.dc[bin_, row] = (1 - weight) * bins.dc[bin_, row] + weight * mean
+    if state != gate.OPEN:
+        bins.elapsed[bin_] = _CLOSED
+        return False
+    changed = False
+    for k in range(shape.channels):
+        changed |= (variance[k] > 0) != (bins.noise[bin_, k] > 0)
+    if changed or not (was_open and follows):
+        _reset(job, bin_)
+    return bool(was_open)
+
+
+@kernel
+def _reset(job: _Job, bin_: int) -> None:
+    bins, rules = job.bins, job.rules
+    variance, total = bins.levels.variance[bin_], 0.0
+    for k in range(len(variance)):
+        bins.noise[bin_, k] = bins.gate.floor[bin_, k] if variance[k] > 0 else 0.0
+        total += bins.noise[bin_, k]
+    state = bins.ekf[bin_]
+    for i in range(len(state)):
+        state[i] = 0.0
+    state[0], state[1] = math.cos(rules.middle), 1.0
+    state[2] = state[4] = rules.shape.parts * gate.count_live(variance) / total  # P = identity, in the tile's units
+    for which in range(2):
+        for row in range(bins.sums.shape[2]):
+            for i in range(5):
+                bins.sums[bin_, which, row, i] = 0.0
+    bins.elapsed[bin_] = 0
+
+
+@kernel
+def _exchange(job: _Job, lane: int, saving: bool) -> None:
+    """Copy a bin's EKF into its lane, or back."""
+    ekf, state = job.work.filters[0], job.bins.ekf[job.work.strip.tiles[0].bin[lane]]
+    size = (len(state) - 5) // 2
+    for i in range(len(state)):
+        if i < 2:
+            lanes = ekf.information[:] if i else ekf.shared[:]
+        else:
+            lanes = ekf.covariance[i - 2] if i < 5 else ekf.m[i - 5] if i < 5 + size else ekf.g[i - 5 - size]
+        if saving:
+            state[i] = lanes[lane]
+        else:
+            lanes[lane] = state[i]
+
+
+@kernel
+def _filter(job: _Job, start: int) -> None:
+    """Both filters, over one window. I and Q are two real channels."""
+    shape, bins, work = job.rules.shape, job.bins, job.work
+    tile, ekf, values, sums, rows = (
+        work.strip.tiles[0],
+        work.filters[0],
+        work.strip.values[0],
+        bins.sums,
+        bins.dc.shape[1],
+    )
+    for lane in range(LANES):
+        _exchange(job, lane, False)
+        work.misfit[lane] = 0.0
+        for row in range(rows):
+            tile.scale[row // shape.parts, lane] = bins.noise[tile.bin[lane], row // shape.parts]
+            tile.level[row, lane] = bins.dc[tile.bin[lane], row]
+    tiles.gather(job.source, start, shape, bins.levels.first_bin, work.strip, 1)
+    for n in range(shape.window):
+        predicted = load(ekf.covariance, 0)
+        store(predicted / (predicted + 1.0), work.gain)
+        frequency.run_real(ekf, values, rows, n, n + 1, True, work.ahead[0])
+        for lane in range(tile.count):
+            bin_ = tile.bin[lane]
+            own_n = bins.elapsed[bin_] + n - PHASE_DELAY
+            angle = math.acos(min(max(ekf.shared[lane], -1.0), 1.0)) * own_n
+            cos, sin = math.cos(angle), math.sin(angle)
+            for row in range(rows):
+                v, x1 = values[row, n, lane], ekf.filtered[row, lane]
+                work.misfit[lane] += (v - x1) ** 2
+                if own_n >= 0:
+                    variance = work.gain[lane] + ekf.filtered_g[row, lane] ** 2 / ekf.information[lane]
+                    observe(sums[bin_, _PRINTED, row], cos, sin, x1, variance)
+                    observe(sums[bin_, _FROM_SAMPLES, row], cos, sin, v, 1.0)
+    for lane in range(tile.count):
+        _exchange(job, lane, True)
+        bins.elapsed[tile.bin[lane]] += shape.window
+        work.fits[1].frequency[lane] = math.acos(min(max(ekf.shared[lane], -1.0), 1.0))
+    as_real = tiles.Shape(shape.window, min(rows, MAX_CHANNELS), 1, shape.bins)
+    fit_phases(work.fits[1], values, as_real, work.carrier, work.flat, work.ahead[0])
+
+
+@kernel
+def observe(sums: Array, cos: float, sin: float, value: float, variance: float) -> None:
+    """One step of the Kalman filter for a constant (c1, c2), with value = c1 cos + c2 sin + error."""
+    sums[0] += cos * cos / variance
+    sums[1] += cos * sin / variance
+    sums[2] += sin * sin / variance
+    sums[3] += cos * value / variance
+    sums[4] += sin * value / variance
+
+
+@kernel
+def phasor(sums: Array) -> complex:
+    """c1 - j c2. Its angle is the paper's atan2(c1, c2) less a quarter turn, which cancels in a difference."""
+    cc, cs, ss, xc, xs = sums[0], sums[1], sums[2], sums[3], sums[4]
+    scale = 1 / (cc * ss - cs * cs)
+    return complex((ss * xc - cs * xs) * scale, (cs * xc - cc * xs) * scale)
+
+
+@kernel
+def _channel_phasor(sums: Array, k: int, parts: int, sign: int) -> complex:
+    """Of the component of a complex channel that turns in the direction of `sign`."""
+    if parts == 1:
+        return phasor(sums[k])
+    i, q = phasor(sums[2 * k]), phasor(sums[2 * k + 1])
+    return (i + 1j * q) * 0.5 if sign > 0 else (i.conjugate() + 1j * q.conjugate()) * 0.5
+
+
+@kernel
+def _judge(job: _Job, lane: int, slots: int) -> None:
+    rules, bins, work = job.rules, job.bins, job.work
+    shape, tile, ekf, fit = rules.shape, work.strip.tiles[0], work.filters[0], work.fits[0]
+    bin_ = tile.bin[lane]
+    observed, alpha = bins.elapsed[bin_] - PHASE_DELAY, ekf.shared[lane]
+    if observed < 2 or not abs(alpha) < 1:  # outside that range the filter describes no tone
+        return
+    printed, from_samples = bins.sums[bin_, _PRINTED], bins.sums[bin_, _FROM_SAMPLES]
+    balance = 0.0
+    for k in range(shape.channels):
+        balance += abs(_channel_phasor(printed, k, shape.parts, 1)) - abs(_channel_phasor(printed, k, shape.parts, -1))
+    if not math.isfinite(balance):
+        return
+    sign, live = 1 if balance >= 0 else -1, gate.count_live(bins.noise[bin_])
+    misfit = work.misfit[lane] / (shape.window * live * shape.parts)
+    poor = misfit > rules.thresholds[0].risen[live, 1]
+    noise = misfit if poor else 1.0
+
+    # The printed filter takes the errors of x1 to be independent, which they are not, so its own covariance is far too
+    # small. The same filter fed with the samples is efficient, so the printed one's variance is that filter's plus the
+    # square of the distance between the two.
+    reference = _channel_phasor(printed, rules.reference, shape.parts, sign)
+    reference_turn = reference * _channel_phasor(from_samples, rules.reference, shape.parts, sign).conjugate()
+    per_power, evidence = observed * shape.parts / 2, 0.0
+    for k in range(shape.channels):
+        tone = _channel_phasor(printed, k, shape.parts, sign)
+        turn = tone * _channel_phasor(from_samples, k, shape.parts, sign).conjugate()
+        fit.phasor[2 * k, lane], fit.phasor[2 * k + 1, lane] = tone.real, tone.imag
+        fit.explained[k, lane], fit.noise[k, lane] = abs(tone) ** 2 * per_power, noise
+        fit.phase_gain[k, lane] = 1 / fit.explained[k, lane]
+        evidence += abs(turn) * per_power / 2
+        efficient = noise * (fit.phase_gain[k, lane] + 1 / (abs(reference) ** 2 * per_power))
+        fit.inflation[k, lane] = 1 + cmath.phase(turn * reference_turn.conjugate()) ** 2 / efficient
+    result_table.mark_deaf_channels(
+        fit, lane, fit.noise, bins.levels.variance[bin_], bins.noise[bin_], bins.unheard[bin_]
+    )
+    fit.frequency[lane], fit.drift[lane] = sign * math.acos(alpha), math.nan
+    poor |= evidence < rules.thresholds[0].tone[live] or not rules.low <= fit.frequency[lane] <= rules.high
+    # P knows nothing of the errors made while the EKF locked. They show as a distance from this window's own best
+    # frequency that the window's noise does not explain.
+    unexplained = work.fits[1].step[lane] ** 2 - work.fits[1].frequency_variance[lane]
+    fit.frequency_variance[lane] = 1 / (ekf.information[lane] * (1 - alpha * alpha)) + max(0.0, unexplained)
+    flags = poor * result_table.POOR_FIT | tiles.is_clipped(job.source, tile, lane) * result_table.CLIPPED
+    result_table.claim(job.out, slots + bin_, flags, fit, lane)

@@ -1,0 +1,133 @@
+"""Compiles the kernels, and keeps numba's disk cache from ever being a reason to fail."""
+
+import contextlib
+import hashlib
+import logging
+import sys
+import threading
+import time
+import types
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+from radar_pipeline import dsp
+from radar_pipeline.core import limits
+
+log = logging.getLogger(__name__)
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they need no reference counts, which would cost an atomic operation for every array
+# passed. Division by zero gives infinity or NaN, as in numpy.
+OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+_WAIT_S, _QUIET_WAITS, _MOST_WAITS = 0.05, 60, 3600
+
+_lock = threading.Lock()
+_entries: dict[Callable[..., Any], tuple[Any, Any]] = {}  # numba's dispatcher, which owns the code, and its entry point
+
+
+def kernel(function: F) -> F:
+    """Mark a function that other kernels may call."""
+    return cast(F, register_jitable(**OPTIONS)(function))
+
+
+def inline_kernel(function: F) -> F:
+    """Mark a kernel that is called from a hot loop."""
+    return cast(F, register_jitable(forceinline=True, **OPTIONS)(function))
+
+
+def compiled(function: F, *example: Any) -> F:
+    """`function` as machine code for the types of these arguments. It never compiles again.
+
+    Later arguments must be of the very same types, which is not checked: that takes numba longer than a small window.
+    """
+    with _lock:
+        if function not in _entries:
+            dispatcher = _load_or_compile(function, tuple(map(numba.typeof, example)))
+            _entries[function] = dispatcher, dispatcher.get_overload(dispatcher.signatures[0])
+        return cast(F, _entries[function][1])
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    def __init__(self, mode: str) -> None:
+        self.mode, self.announced = mode, False
+
+    def on_start(self, _: Any) -> None:
+        if not self.announced:
+            # A warning, so that it shows in a program that has not set up logging.
+            text = f"Compiling the {self.mode} kernels. This takes up to a minute, and is then cached."
+            log.warning(text, extra={"notice": True})
+        self.announced = True
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def kernel_sources() -> list[Path]:
+    """Every file whose code or constants can end up in a kernel."""
+    return [*Path(dsp.__file__).parent.rglob("*.py"), Path(limits.__file__)]
+
+
+def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    # numba notices a change only in the file of the outermost kernel, so the cached name carries a digest of them all.
+    sources = _digest(kernel_sources())[:12]
+    mode = function.__module__.rpartition(".")[2]
+    renamed = types.FunctionType(function.__code__, function.__globals__)
+    renamed.__qualname__ = f"{mode}_{function.__name__}_{sources}"
+    with event.install_listener("numba:compile", _Announcer(mode)):
+        try:
+            entry = _through_cache(renamed, signature)
+        except (OSError, RuntimeError) as error:
+            log.warning("The kernel cache cannot be used (%s). Set NUMBA_CACHE_DIR to a writable folder.", error)
+            entry = numba.njit(nogil=True, **OPTIONS)(renamed)
+            entry.compile(signature)
+    return entry
+
+
+def _through_cache(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """numba runs whatever it finds in its cache, so a checksum kept beside the files is verified first."""
+    entry = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
+    folder, pattern = Path(entry.stats.cache_path), f"*.{function.__qualname__}-*.py3{sys.version_info.minor}*.nb[ic]"
+    checksum = folder / f"{function.__qualname__}-py{sys.version_info.minor}.sha256"
+    with _in_turn(checksum.with_suffix(".lock")):
+        files = list(folder.glob(pattern))
+        if files and not (checksum.is_file() and checksum.read_bytes() == _digest(files).encode()):
+            log.warning("The kernel cache in %s is damaged, and is being replaced.", folder)
+            for file in files:
+                file.unlink(missing_ok=True)
+        entry.compile(signature)
+        if entry.stats.cache_misses:
+            with contextlib.suppress(OSError):
+                checksum.write_text(_digest(list(folder.glob(pattern))))
+    return entry
+
+
+@contextlib.contextmanager
+def _in_turn(lock: Path) -> Iterator[None]:
+    """Of processes that start together, one compiles and the others load.
+
+    A lock that is stuck is ignored in the end.
+    """
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):  # a system without such locks
+            import fcntl
+
+            file = stack.enter_context(lock.open("a"))
+            for attempt in range(_MOST_WAITS):
+                with contextlib.suppress(BlockingIOError):
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                if attempt == _QUIET_WAITS:
+                    log.warning("Waiting for another process that is compiling the kernels.", extra={"notice": True})
+                time.sleep(_WAIT_S)
+        yield
+
+
+def _digest(files: list[Path]) -> str:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()

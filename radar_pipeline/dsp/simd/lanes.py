@@ -1,0 +1,251 @@
+"""A vector of sixteen numbers, one for each range bin, as a type that numba kernels can compute with.
+
+The filters are serial in time, so they run on sixteen bins at once. With this type their equations read as scalar
+code and still compile to vector instructions on any processor, whatever the loop vectoriser makes of them. Every lane
+goes through the same instructions, so a bin's result does not depend on which bins it shares a vector with.
+
+The functions here exist only inside kernels. `+ - * /` work between vectors, and between a vector and a number.
+Vectors are float64 unless they come from `read`, `pick` or `like`. A result is as precise as its widest vector operand.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, register_model
+
+from radar_pipeline.core.sampletypes import Array
+
+LANES = 16
+
+Lanes = Any
+Record = Any  # one element of a structured array, whose fields a kernel reads as attributes
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> Array:
+    """Zeros on cache lines of their own, so that no vector straddles two, and no other thread writes beside them."""
+    size = math.prod((shape,) if isinstance(shape, int) else shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 256, np.uint8)
+    start = -memory.ctypes.data % 128  # lines are fetched in pairs
+    return np.asarray(memory[start : start + size].view(dtype).reshape(shape))
+
+
+def load(array: Array, *index: int) -> Lanes:
+    """Consecutive values from `index` on, as float64. Indices left out are 0."""
+
+
+def read(array: Array, *index: int) -> Lanes:
+    """`load`, in the array's own precision. That of int16 is float32."""
+
+
+def like(value: Lanes, *arrays: Array) -> Lanes:
+    """A vector or a number, as a vector in the highest precision of these arrays."""
+
+
+def store(value: Lanes, array: Array, *index: int) -> None:
+    """The reverse of `load`. It rounds to the array's precision."""
+
+
+def pick(array: Array, start: int, offsets: Array) -> Lanes:
+    """`array[start + offsets]`, in the array's own precision."""
+
+
+def prefetch(array: Array, index: int) -> None:
+    """Ask for a cache line that will be read soon. The index may be out of bounds."""
+
+
+def prefetch_to_write(array: Array, *index: int) -> None:
+    """The same for a line that will be written, which another core may hold."""
+
+
+def prefetch_address(address: int) -> None:
+    """The same for a line that will be read later, which is kept out of the nearest cache."""
+
+
+def splat(value: float) -> Lanes:
+    """One number in every lane."""
+
+
+def evens(low: Lanes, high: Lanes) -> Lanes:
+    """Values 0, 2, 4 and so on of two vectors laid end to end."""
+
+
+def odds(low: Lanes, high: Lanes) -> Lanes:
+    """Values 1, 3, 5 and so on of two vectors laid end to end."""
+
+
+def sqrt(value: Lanes) -> Lanes:
+    """The square root of each lane."""
+
+
+def larger(a: Lanes, b: Lanes) -> Lanes:
+    """The larger in each lane; `b` where either is NaN."""
+
+
+def smaller(a: Lanes, b: Lanes) -> Lanes:
+    """The smaller in each lane; `b` where either is NaN."""
+
+
+def below(a: Lanes, b: Lanes) -> Lanes:
+    """1 where a < b, else 0."""
+
+
+def if_below(a: Lanes, b: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
+    """`then` where a < b. `otherwise` elsewhere, which includes where either is NaN."""
+
+
+_INT32 = ir.IntType(32)
+
+
+class _LanesType(types.Type):  # type: ignore[misc]
+    def __init__(self, number: Any, element: Any) -> None:
+        self.number, self.vector = number, ir.VectorType(element, LANES)
+        super().__init__(f"Lanes{number.bitwidth}")
+
+
+_WIDE, _NARROW = _LanesType(types.float64, ir.DoubleType()), _LanesType(types.float32, ir.FloatType())
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
+
+
+def _widest(*operands: Any) -> Any:
+    return _NARROW if _NARROW in operands and _WIDE not in operands else _WIDE
+
+
+def _precision_of(array: Any, *_: Any) -> Any:
+    return _NARROW if array.dtype in (types.float32, types.int16) else _WIDE
+
+
+def _define(function: Any, result: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Teach numba `function`. `result` gives its type from those of its arguments, and `emit` writes its code."""
+    is_ours = function.__module__ == __name__
+
+    class Template(AbstractTemplate):  # type: ignore[misc]
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            applies = is_ours or _WIDE in arguments or _NARROW in arguments
+            return result(*arguments)(*map(types.unliteral, arguments)) if applies else None
+
+    infer_global(function, types.Function(Template))
+    mixed = [(_LanesType,), (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)]
+    for form in [(types.VarArg(types.Any),)] if is_ours else mixed:
+        lower_builtin(function, *form)(lambda *arguments: emit(_Call(*arguments)))
+
+
+class _Call:
+    """One call of such a function, while its code is written."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.builder, self.values = context, builder, values
+        self.kinds, self.result = signature.args, signature.return_type
+
+    def converted(self, vector: Any, kind: Any = None) -> Any:
+        target, builder = (kind or self.result).vector, self.builder
+        if vector.type == target:
+            return vector
+        if isinstance(vector.type.element, ir.IntType):
+            return builder.sitofp(vector, target)
+        return (builder.fpext if target == _WIDE.vector else builder.fptrunc)(vector, target)
+
+    def operand(self, at: int) -> Any:
+        """An argument, as a vector in the precision of the result."""
+        if isinstance(self.kinds[at], _LanesType):
+            return self.converted(self.values[at])
+        number = self.context.cast(self.builder, self.values[at], self.kinds[at], self.result.number)
+        first = self.builder.insert_element(self.result.vector(None), number, _INT32(0))
+        return _shuffle(self.builder, first, first, [0] * LANES)
+
+    def address(self, at: int, stop: int | None = None) -> Any:
+        """Of the element named by the arguments from `at` on: an array and its leading indices."""
+        context, builder, (kind, *kinds), (array, *values) = (
+            self.context,
+            self.builder,
+            self.kinds[at:stop],
+            self.values[at:stop],
+        )
+        index = [context.cast(builder, *pair, types.intp) for pair in zip(values, kinds, strict=True)]
+        index += [cgutils.intp_t(0)] * (kind.ndim - len(index))
+        return cgutils.get_item_pointer(
+            context, builder, kind, context.make_array(kind)(context, builder, array), index
+        )
+
+    def stored_vector(self, at: int) -> Any:
+        return ir.VectorType(self.context.get_data_type(self.kinds[at].dtype), LANES)
+
+
+def _shuffle(builder: Any, low: Any, high: Any, order: Any) -> Any:
+    return builder.shuffle_vector(low, high, ir.Constant(ir.VectorType(_INT32, LANES), list(order)))
+
+
+def _intrinsic(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+def _emit_load(call: _Call) -> Any:
+    address = call.builder.bitcast(call.address(0), call.stored_vector(0).as_pointer())
+    return call.converted(call.builder.load(address, align=1))
+
+
+def _emit_store(call: _Call) -> Any:
+    value = call.converted(call.values[0], _precision_of(call.kinds[1]))
+    call.builder.store(value, call.builder.bitcast(call.address(1), value.type.as_pointer()), align=1)
+    return call.context.get_dummy_value()
+
+
+def _emit_pick(call: _Call) -> Any:
+    builder, start, offsets, vector = call.builder, call.address(0, 2), call.address(2), call.stored_vector(0)(None)
+    for lane in map(_INT32, range(LANES)):
+        offset = builder.load(builder.gep(offsets, [lane]))
+        vector = builder.insert_element(vector, builder.load(builder.gep(start, [offset])), lane)
+    return call.converted(vector)
+
+
+def _emit_prefetch(call: _Call, writes: int, nearness: int) -> Any:
+    builder, pointer, is_data = call.builder, cgutils.voidptr_t, 1
+    address = builder.bitcast(call.address(0), pointer) if call.values[1:] else builder.inttoptr(*call.values, pointer)
+    _intrinsic(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INT32, (writes, nearness, is_data)))
+    return call.context.get_dummy_value()
+
+
+def _elementwise(functions: Any, operation: Callable[..., Any]) -> None:
+    for function in functions:
+        _define(function, _widest, lambda call: operation(call.builder, *map(call.operand, range(len(call.values)))))
+
+
+def _if_below(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+
+def _sqrt(builder: Any, a: Any) -> Any:
+    return _intrinsic(builder, f"llvm.sqrt.v{LANES}{a.type.element.intrinsic_name}", a.type, a)
+
+
+_FUSE = ("contract",)  # allows fused multiply-add, and nothing that would lose a NaN or reorder a sum
+_elementwise([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
+_elementwise([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
+_elementwise([operator.mul, operator.imul], lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
+_elementwise([operator.truediv, operator.itruediv], lambda builder, a, b: builder.fdiv(a, b))
+_elementwise([operator.neg], lambda builder, a: builder.fneg(a, flags=_FUSE))
+_elementwise([splat], lambda builder, a: a)
+_elementwise([sqrt], _sqrt)
+_elementwise([if_below], _if_below)
+_elementwise([larger], lambda builder, a, b: _if_below(builder, b, a, a, b))
+_elementwise([smaller], lambda builder, a, b: _if_below(builder, a, b, a, b))
+_elementwise([below], lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<", a, b), a.type))
+_elementwise([evens], lambda builder, a, b: _shuffle(builder, a, b, range(0, 2 * LANES, 2)))
+_elementwise([odds], lambda builder, a, b: _shuffle(builder, a, b, range(1, 2 * LANES, 2)))
+_define(like, lambda _, *arrays: _widest(*map(_precision_of, arrays)), lambda call: call.operand(0))
+_define(read, _precision_of, _emit_load)
+_define(load, _widest, _emit_load)
+_define(pick, _precision_of, _emit_pick)
+_define(store, lambda *_: types.none, _emit_store)
+for _function, _writes, _nearness in ((prefetch, 0, 3), (prefetch_to_write, 1, 3), (prefetch_address, 0, 2)):
+    _define(_function, lambda *_: types.none, partial(_emit_prefetch, writes=_writes, nearness=_nearness))

@@ -1,0 +1,205 @@
+"""The chain: blocks -> front ends -> windows -> gate -> frequency EKF -> phase filter -> measurements."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import numpy.typing as npt
+
+from radar_pipeline.calibration.correction import Corrector
+from radar_pipeline.calibration.file import Calibration
+from radar_pipeline.core.block import Block, is_retune
+from radar_pipeline.core.counters import Counters
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.core.stream_info import StreamInfo
+from radar_pipeline.dsp.estimator import Estimator
+from radar_pipeline.dsp.windows import Windower, Windows
+from radar_pipeline.frontends.chain import FrontEnds
+from radar_pipeline.frontends.interference import Rejector
+from radar_pipeline.frontends.plan import plan_for
+from radar_pipeline.pipeline.observers import Glimpse, Watcher
+from radar_pipeline.pipeline.summary import count_findings, explain_silence
+from radar_pipeline.settings import Settings, SettingsLike, as_settings
+
+log = logging.getLogger(__name__)
+
+
+class Pipeline:
+    """Turns a stream of samples into measurements. The results do not depend on how the stream is cut into blocks.
+
+    It knows nothing of sockets or clocks, and reads no file but the calibration.
+    Use one pipeline for each stream, from one thread at a time.
+
+    Attributes:
+        settings: The validated settings.
+        calibration: What `calibration.file` held when the pipeline was made, or None.
+        counters: What became of every sample so far.
+    """
+
+    def __init__(self, settings: SettingsLike = None) -> None:
+        self.settings = as_settings(settings)
+        self.counters = Counters()
+        self.calibration = Calibration.load(file) if (file := self.settings.calibration.file) else None
+        self._run: _Run | None = None
+        self._watchers: list[Watcher] = []
+
+    def push(self, samples: Block | npt.ArrayLike) -> Measurements:
+        """Take the next samples, shaped (time, channel, bin), and return the results of the windows they complete.
+
+        Pass a `Block` to give their index, time or rate, or to mark a new frame or run. The caller may reuse the array
+        afterwards. A block that raises InputError or SettingsError changes nothing.
+        """
+        block = samples if isinstance(samples, Block) else Block(samples)  # type: ignore[arg-type]
+        if self._run is None or block.run != self._run.name:
+            fresh = _Run(block, self.settings, self.calibration, self.counters, self._watchers)
+            self.counters.restarts += self._run is not None
+            self.finish()
+            self._run = fresh
+        return self._run.push(block)
+
+    def finish(self) -> None:
+        """Say that the stream has ended, so that an unfinished window is discarded. Another push starts afresh."""
+        if self._run:
+            self._run.name = None
+            self.counters.samples_discarded += self.counters.samples_pending
+            self.counters.samples_pending = 0
+
+    @property
+    def stream(self) -> StreamInfo | None:
+        """What a `Solver` needs beside the measurements; None before the first push."""
+        return self._run.describe() if self._run else None
+
+    def why_nothing(self) -> str:
+        """A sentence on why there have been no measurements; empty once there have been some."""
+        if self._run is None:
+            return explain_silence(self.settings, self.counters, None)
+        return explain_silence(self._run.settings, self.counters, self._run.estimator.strongest())
+
+
+class _Run:
+    """Everything that starts afresh when the sender does."""
+
+    def __init__(
+        self,
+        block: Block,
+        settings: Settings,
+        calibration: Calibration | None,
+        counters: Counters,
+        watchers: list[Watcher],
+    ) -> None:
+        self._watchers = watchers
+        plan = plan_for(settings, block.layout)
+        self.corrector = Corrector(calibration, plan, block.run)
+        self._rejector = Rejector(plan) if settings.interference.enabled else None
+        if block.sample_rate_hz and not np.isclose(plan.source_rate_hz, block.sample_rate_hz, rtol=1e-6, atol=0):
+            text = "stream.sample_rate_hz is %g, and overrides the source's %g Hz."
+            log.warning(text, plan.source_rate_hz, block.sample_rate_hz)
+        self.name: str | None = block.run
+        self.settings, self._layout, self._counters = plan.settings, block.layout, counters
+        self._front_ends = FrontEnds(plan, block.layout)
+        self._windower = Windower(self.settings.window, self.settings.slow_frame, plan.rate_hz, counters)
+        slow = plan.slow._replace(dtype=np.dtype(np.complex128)) if self._rejector else plan.slow
+        self.estimator = Estimator(self.settings, slow, plan.mirrored, counters)
+        self._nothing = Measurements.empty(plan.slow.channels)
+        self._plan, self._reached = plan, 0
+        self._next_sample: int | None = None
+        self._carrier_hz: float | None = None
+
+    def push(self, block: Block) -> Measurements:
+        block, retuned = self._placed(block)
+        for watcher in self._watchers:
+            watcher.note(block)
+        self.corrector.note_carrier(block.carrier_hz)
+        windows_before, found = self._counters.windows, self._nothing
+        if (slow := self._front_ends.process(block, retuned)) is not None:
+            if parts := [part for windows in self._windower.cut(slow) for part in self._measure(windows)]:
+                found = Measurements.concatenate(parts)
+                count_findings(found, self.settings, self._counters)
+            self._reached = (slow.first_sample or 0) + len(slow) - self._windower.held
+            self._front_ends.forget_before(self._reached)
+        self._settle(len(block), self._counters.windows - windows_before)
+        return found
+
+    def describe(self) -> StreamInfo:
+        plan = self._plan
+        return StreamInfo(
+            plan.rate_hz,
+            plan.slow.parts == 2,
+            self.settings.slow_frame,
+            plan.range_step_m,
+            self._carrier_hz,
+            self._counters.restarts,
+            self._reached,
+            plan.phase_sense,
+            self.settings.fmcw.slope_hz_per_s if self.settings.fmcw.enabled else None,
+        )
+
+    def _measure(self, windows: Windows) -> Iterator[Measurements]:
+        rejector, count, first = self._rejector, len(windows.offsets), 0
+        while first < count:
+            size = 1 if rejector else min((watcher.wants() or count for watcher in self._watchers), default=count)
+            batch, first = windows.select(first, first + size) if size < count else windows, first + size
+            found = self.estimator.process(rejector.whiten(batch) if rejector else batch)
+            if found and rejector:
+                found = rejector.measure(found, self.corrector.response)
+            found = self.corrector.correct(
+                self._front_ends.finish(found) if found else self._nothing, batch, not rejector
+            )
+            for watcher in self._watchers:
+                watcher.see(
+                    Glimpse(
+                        self._plan, self.estimator.rules, batch, found, self.estimator.gate_levels, self.corrector.state
+                    )
+                )
+            if found:
+                yield found
+
+    def _placed(self, block: Block) -> tuple[Block, bool]:
+        """The block with its index filled in, and whether the carrier has changed. Counts what was lost before it."""
+        if block.layout not in (self._layout, self._layout._replace(sample_rate_hz=None)):
+            raise InputError(f"the samples changed within one run, from {self._layout} to {block.layout}")
+        first = (self._next_sample or 0) if block.first_sample is None else block.first_sample
+        lost = 0 if self._next_sample is None else first - self._next_sample
+        if lost < 0:
+            raise InputError(f"a block goes backwards: it starts at sample {first}, and {self._next_sample} is next")
+        self._counters.samples_lost += lost
+        self._counters.gaps += lost > 0
+        retuned = is_retune(self._carrier_hz, block.carrier_hz)
+        self._next_sample, self._carrier_hz = first + len(block), block.carrier_hz or self._carrier_hz
+        if lost or retuned or (block.new_frame and not self.settings.fmcw.averages_frames):
+            self._windower.discard()
+        return (replace(block, first_sample=first) if block.first_sample is None else block), retuned
+
+    def _settle(self, received: int, windows: int) -> None:
+        """Keep the books, in samples of the source. What is neither processed nor still held has been discarded."""
+        counters, step = self._counters, self.settings.reduction
+        processed, pending = (
+            windows * self.settings.window * step,
+            self._windower.held * step + self._front_ends.pending,
+        )
+        counters.samples_received += received
+        counters.samples_processed += processed
+        counters.samples_discarded += counters.samples_pending + received - processed - pending
+        counters.samples_pending = pending
+
+
+def watch(pipeline: Pipeline, watcher: Watcher) -> None:
+    """Watching changes no result."""
+    pipeline._watchers.append(watcher)
+
+
+def reflector_phases(pipeline: Pipeline) -> Array | None:
+    """The mean phase differences so far of the reflector in `calibration.reflector_bin`."""
+    reflector = pipeline._run.corrector.reflector if pipeline._run else None
+    return reflector.mean_phases if reflector else None
+
+
+def process(samples: Block | npt.ArrayLike, settings: SettingsLike = None) -> Measurements:
+    """The measurements in one array of samples, shaped (time, channel, bin) or (time, channel).
+
+    `settings` is a `Settings` or a nested mapping such as {"stream": {"sample_rate_hz": 8000}}.
+    """
+    return Pipeline(settings).push(samples)

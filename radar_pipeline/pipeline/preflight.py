@@ -1,0 +1,43 @@
+"""What is done ahead of a stream: checking that it can be processed, and loading the kernels that it needs."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from radar_pipeline.calibration.correction import check_calibration
+from radar_pipeline.calibration.file import Calibration
+from radar_pipeline.core.block import Block, Layout
+from radar_pipeline.dsp.parameters import rules_for
+from radar_pipeline.frontends.decimate import Decimator
+from radar_pipeline.frontends.interference import directions_for
+from radar_pipeline.frontends.plan import plan_for
+from radar_pipeline.pipeline.chain import process
+from radar_pipeline.settings import Settings
+
+
+def check_layout(settings: Settings, layout: Layout, calibration: Calibration | None) -> None:
+    """Raises SettingsError if such a stream could not be processed."""
+    plan = plan_for(settings, layout)
+    rules_for(plan.settings, plan.slow, plan.mirrored)
+    check_calibration(calibration, plan)
+    if settings.interference.enabled:
+        directions_for(plan)
+
+
+def kernels_of(settings: Settings) -> set[str]:
+    return {settings.kernels, *["fir"] * settings.decimate.enabled}
+
+
+def warm_up(kernels: Iterable[str]) -> None:
+    """Load or compile them, so that no stream has to."""
+    examples: dict[str, dict[str, Any]] = {
+        "optimal": {"fmcw": {"enabled": True}},
+        "scenes": {"fmcw": {"enabled": True}, "estimator": {"max_tones": 2}},
+        "paper": {"fmcw": {"enabled": True}, "estimator": {"mode": "paper"}},
+    }
+    for name in kernels:
+        if name == "fir":
+            Decimator(2, 0.0, False, 1.0).process(Block(np.zeros(512), 0), follows=False)
+        else:
+            process(np.zeros((128, 1, 4)), {"stream": {"sample_rate_hz": 1}} | examples[name])

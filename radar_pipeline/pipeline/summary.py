@@ -1,0 +1,90 @@
+"""Puts into counts and words what the pipeline found, or why it found nothing."""
+
+import logging
+
+import numpy as np
+
+from radar_pipeline.core.counters import Counters
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.dsp.estimator import Strongest
+from radar_pipeline.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def count_findings(found: Measurements, settings: Settings, counters: Counters) -> None:
+    reference = settings.estimator.reference_channel
+    without_reference = np.isnan(found.phase_diff_rad[:, reference])
+    if without_reference.any() and not counters.measurements_without_reference:
+        log.warning(
+            "The reference channel, %d, is dead in bin %d at sample %d: it is constant or shows no echo, so phase "
+            "differences are null. Set estimator.reference_channel to a live channel.",
+            *(reference, found.bin[without_reference][0], found.start_sample[without_reference][0]),
+        )
+    counters.measurements += len(found)
+    counters.measurements_clipped += int(np.count_nonzero(found.clipped))
+    counters.measurements_poor_fit += int(np.count_nonzero(found.poor_fit))
+    if (is_dead := np.isnan(found.phase_diff_rad)).any():  # which is much quicker than going row by row
+        counters.measurements_with_dead_channel += int(np.count_nonzero(is_dead.any(1)))
+    counters.measurements_without_reference += int(np.count_nonzero(without_reference))
+
+
+def explain_silence(settings: Settings, counters: Counters, strongest: Strongest | None) -> str:
+    if counters.measurements:
+        return ""
+    needed = settings.window * settings.reduction
+    window = f"a window of {needed} (gate.window{f' x {settings.reduction}' * (needed > settings.window)})"
+    if counters.samples_received < needed:
+        return f"There are {counters.samples_received} samples, fewer than {window}. Is time the first axis?"
+    if not counters.samples_processed:
+        return f"No stretch between gaps or frame boundaries is as long as {window}."
+    reasons = []
+    if counters.windows_spoiled:
+        reasons.append(f"NaN or infinite values spoiled {counters.windows_spoiled:,} of the bins' windows.")
+    if strongest:
+        verb = "passed" if strongest.variance > strongest.threshold else "stayed below"
+        reasons.append(
+            f"The strongest variance, {strongest.variance:.3g} in bin {strongest.bin}, {verb} "
+            f"the threshold of {strongest.threshold:.3g} (gate.threshold: {settings.gate.threshold})."
+        )
+    if counters.windows_open and (strongest is None or strongest.variance > strongest.threshold):
+        reasons.append(_open_but_silent(settings))
+    return " ".join(reasons) or "Every channel is constant."
+
+
+def _open_but_silent(settings: Settings) -> str:
+    if settings.estimator.mode == "paper":
+        return "Paper mode starts its filters after the window that opens the gate, and the gate did not stay open."
+    band = settings.estimator.band_hz
+    where = f" from {band[0]:g} to {band[1]:g} Hz (estimator.frequency_range_hz)" if band else ""
+    return f"No steady tone{where} of more than half a cycle in a window stood out from the noise."
+
+
+def summary(counters: Counters, seconds: float) -> list[str]:
+    """What became of a finished stream, leaving out the kinds of trouble that it did not have."""
+    c = counters
+    trouble = [
+        (
+            c.samples_discarded,
+            f"{c.samples_discarded:,} samples were discarded, in windows cut short by a gap or an end.",
+        ),
+        (c.samples_lost, f"{c.samples_lost:,} samples were lost before they were recorded (gaps: {c.gaps:,})."),
+        (c.frames_too_short, f"Frames shorter than a window: {c.frames_too_short:,}."),
+        (c.values_not_finite, f"NaN or infinite values: {c.values_not_finite:,}."),
+        (c.windows_spoiled, f"Windows of a bin skipped for such values: {c.windows_spoiled:,}."),
+        (
+            c.measurements_poor_fit,
+            f"Marked poor_fit, since one steady tone does not describe them: {c.measurements_poor_fit:,}.",
+        ),
+        (c.measurements_clipped, f"Marked clipped: {c.measurements_clipped:,}."),
+        (
+            c.measurements_with_dead_channel,
+            f"With a dead channel, whose phase is null: {c.measurements_with_dead_channel:,}.",
+        ),
+        (c.measurements_without_reference, f"With a dead reference channel: {c.measurements_without_reference:,}."),
+    ]
+    noun = "measurement" if c.measurements == 1 else "measurements"
+    headline = (
+        f"{c.measurements:,} {noun} from {c.samples_processed:,} of {c.samples_received:,} samples, in {seconds:.1f} s."
+    )
+    return [headline, *(text for count, text in trouble if count)]

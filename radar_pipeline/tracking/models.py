@@ -1,0 +1,83 @@
+"""What a tracking filter measures. A state is (..., 6): position in metres, then velocity."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import numpy.typing as npt
+
+from radar_pipeline.core.angles import wrap
+from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import Array
+
+_PARTS = ("range", "azimuth", "elevation", "radial_velocity")
+
+
+class MeasurementModel(Protocol):
+    def predict(self, state: Array) -> tuple[Array, Array]:
+        """h(x), shaped (..., m), and its Jacobian, shaped (..., m, 6)."""
+
+    def difference(self, a: Array, b: Array) -> Array:
+        """a - b, with angles wrapped."""
+
+
+class RadarModel:
+    """Any of range (m), azimuth and elevation (rad) and radial velocity (m/s, positive receding), from one site.
+
+    Angles alone make a bearing-only model. With several `sites`, the parts repeat for each in turn.
+    """
+
+    def __init__(self, parts: Sequence[str] = _PARTS, sites: npt.ArrayLike = (0.0, 0.0, 0.0)) -> None:
+        if not parts or not set(parts) <= set(_PARTS):
+            raise InputError(f"the parts must be among {', '.join(_PARTS)}")
+        self._rows, self._sites = [_PARTS.index(part) for part in parts], np.reshape(sites, (-1, 3))
+        self._is_angle = np.tile(np.isin(self._rows, (1, 2)), len(self._sites))
+
+    def predict(self, state: Array) -> tuple[Array, Array]:
+        p, v = state[..., None, :3] - self._sites, state[..., None, 3:]
+        x, y, z = np.moveaxis(p, -1, 0)
+        flat = np.maximum(np.hypot(x, y), 1e-6)
+        distance = np.hypot(flat, z)
+        unit = p / distance[..., None]
+        receding = (unit * v).sum(-1)
+        values, slopes = (
+            np.stack([distance, np.arctan2(y, x), np.arctan2(z, flat), receding], -1),
+            np.zeros((*x.shape, 4, 6)),
+        )
+        slopes[..., 0, :3] = slopes[..., 3, 3:] = unit
+        slopes[..., 1, 0], slopes[..., 1, 1] = -y / flat**2, x / flat**2
+        slopes[..., 2, :3] = np.stack([-x * z / flat, -y * z / flat, flat], -1) / distance[..., None] ** 2
+        slopes[..., 3, :3] = (v - receding[..., None] * unit) / distance[..., None]
+        shape = (*state.shape[:-1], len(self._is_angle))
+        return values[..., self._rows].reshape(shape), slopes[..., self._rows, :].reshape(*shape, 6)
+
+    def difference(self, a: Array, b: Array) -> Array:
+        return np.where(self._is_angle, wrap(a - b), a - b)
+
+
+class TimeDifferenceModel:
+    """Time differences of arrival, times c: the range to station i less that to station j, for each pair (i, j).
+
+    The default pairs each station with the first.
+    """
+
+    def __init__(self, stations_m: npt.ArrayLike, pairs: Sequence[tuple[int, int]] | None = None) -> None:
+        self._stations = np.asarray(stations_m, np.float64)
+        count = len(self._stations)
+        plus, minus = np.transpose(pairs or [(i, 0) for i in range(1, max(count, 2))])
+        if self._stations.shape != (count, 3) or max(*plus, *minus) >= count:
+            raise InputError("the stations must be shaped (station, 3), and the pairs must name two of them")
+        self._pairing = np.eye(count)[plus] - np.eye(count)[minus]
+
+    def covariance(self, range_std_m: float) -> Array:
+        """Of the differences, for independent errors at each station. Pairs that share a station are correlated."""
+        return np.asarray(range_std_m**2 * self._pairing @ self._pairing.T)
+
+    def predict(self, state: Array) -> tuple[Array, Array]:
+        offsets = state[..., None, :3] - self._stations
+        ranges = np.maximum(np.linalg.norm(offsets, axis=-1), 1e-9)
+        slopes = self._pairing @ (offsets / ranges[..., None])
+        return ranges @ self._pairing.T, np.concatenate([slopes, np.zeros_like(slopes)], -1)
+
+    def difference(self, a: Array, b: Array) -> Array:
+        return np.asarray(a - b)

@@ -1,0 +1,1 @@
+"""Whole jobs, from files to results: replay, batch, calibrate and probe."""

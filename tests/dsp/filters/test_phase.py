@@ -1,0 +1,78 @@
+"""The phase filter's running sums equal the textbook recursion."""
+
+from functools import partial
+
+import numba
+import numpy as np
+import pytest
+from filterpy.kalman import KalmanFilter
+from signals import KINDS, noise, tone
+
+from radar_pipeline.dsp.filters import phase
+from radar_pipeline.dsp.filters.spectrum import hann
+from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
+from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
+from radar_pipeline.dsp.simd.tiles import Shape
+
+fit_phases = partial(numba.njit(phase.fit_phases), ahead=np.zeros(1, LOOKAHEAD)[0])
+
+
+def fitted(samples, w, taper):
+    length, channels, _ = samples.shape
+    rows = np.stack([samples.real, samples.imag], 2).reshape(length, -1, LANES) if np.iscomplexobj(samples) else samples
+    record = aligned_zeros(1, phase.FIT)
+    record["frequency"] = w
+    shape = Shape(length, channels, rows.shape[1] // channels, 1)
+    fit_phases(record[0], rows.transpose(1, 0, 2).copy(), shape, aligned_zeros((length, 2, LANES)), taper)
+    return record[0]
+
+
+def observation(angle, kind):
+    """Rows of H for the state (A cos phi, A sin phi, DC level)."""
+    c, s = np.cos(angle), np.sin(angle)
+    return np.array([[c, -s, 1]] if kind == "real" else [[c, -s, 1, 0], [s, c, 0, 1]])
+
+
+def parts(value, kind):
+    return np.array([value.real] if kind == "real" else [value.real, value.imag])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("length", [32, 45])
+@pytest.mark.parametrize("tapered", [False, True])
+def test_sums_equal_the_kalman_recursion(rng, kind, length, tapered):
+    w = np.linspace(0.15, 3.0, LANES)
+    samples = tone(length, w, rng.uniform(-3, 3, (2, LANES)), 10, kind) + noise(rng, (length, 2, LANES), kind) + 3
+    taper = hann(length) if tapered else np.ones(length)
+    fit = fitted(samples, w, taper)
+    for lane in range(LANES):
+        rows, states = observation(0, kind).shape
+        kalman = KalmanFilter(states, rows)
+        kalman.P, kalman.Q = 1e8 * np.eye(states), np.zeros((states, states))  # as good as no prior, to 1e-5
+        for n, value in enumerate(samples[:, 1, lane]):
+            kalman.predict()
+            kalman.update(
+                parts(value, kind)[:, None],
+                np.eye(rows) / taper[n],
+                observation(w[lane] * (n - (length - 1) / 2), kind),
+            )
+        re, im, *dc = kalman.x.ravel()
+        assert fit["phasor"][2:4, lane] == pytest.approx([re, im], abs=1e-5)
+        assert fit["dc"][rows : 2 * rows, lane] == pytest.approx(dc, abs=1e-5)
+        slope = np.array([-im, re]) / (re * re + im * im)
+        assert fit["phase_gain"][1, lane] == pytest.approx(slope @ kalman.P[:2, :2] @ slope, rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_step_is_the_gauss_newton_step(rng, kind):
+    length, w = 40, np.linspace(0.2, 2.9, LANES)
+    samples = (
+        tone(length, w + 0.01, rng.uniform(-3, 3, (1, LANES)), 20, kind) + noise(rng, (length, 1, LANES), kind) + 2
+    )
+    fit, t = fitted(samples, w, np.ones(length)), np.arange(length) - (length - 1) / 2
+    for lane in range(LANES):
+        h = np.concatenate([observation(w[lane] * time, kind) for time in t])
+        observed = np.concatenate([parts(value, kind) for value in samples[:, 0, lane]])
+        re, im, *_ = np.linalg.lstsq(h, observed)[0]
+        slope = np.repeat(t, len(h) // length) * (h[:, :2] @ [-im, re])
+        assert fit["step"][lane] == pytest.approx(np.linalg.lstsq(np.c_[slope, h], observed)[0][0], rel=1e-8)

@@ -1,0 +1,68 @@
+"""The kernel cache, exercised with a small kernel in processes of its own."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from commands import ROOT
+
+from radar_pipeline.dsp.simd.compiler import kernel_sources
+
+PROGRAM = """
+from radar_pipeline.dsp.simd.compiler import compiled
+
+def double(x):
+    return 2 * x
+
+print(compiled(double, 1)(21))
+"""
+
+
+@pytest.fixture
+def start(tmp_path):
+    (tmp_path / "program.py").write_text(PROGRAM)
+
+    def start(cache=tmp_path / "cache"):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "XDG_CACHE_HOME": str(cache)}
+        done = subprocess.run(
+            [sys.executable, tmp_path / "program.py"], env=environment, capture_output=True, text=True
+        )
+        assert done.stdout == "42\n", done.stderr
+        return done.stderr
+
+    return start
+
+
+def test_only_the_first_compile_is_announced(start):
+    assert "Compiling" in start()
+    assert start() == ""
+
+
+def test_of_processes_that_start_together_one_compiles(start):
+    with ThreadPoolExecutor(3) as threads:
+        said = "".join(threads.map(lambda _: start(), range(3)))
+    assert (said.count("Compiling"), said.count("damaged")) == (1, 0)
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_is_replaced(start, tmp_path, suffix):
+    start()
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    data = file.read_bytes()
+    file.write_bytes(b"" if suffix == "nbi" else data[:300] + bytes(400) + data[700:])
+    assert "damaged" in start()
+    assert start() == ""
+
+
+def test_no_writable_cache_is_survived(start, tmp_path):
+    for name in ("__pycache__", "blocked"):  # files where folders are wanted stop even root
+        (tmp_path / name).touch()
+    assert "NUMBA_CACHE_DIR" in start(cache=tmp_path / "blocked" / "cache")
+
+
+def test_the_digest_covers_every_module_that_holds_a_kernel():
+    holders = {path for path in (ROOT / "radar_pipeline").rglob("*.py") if "kernel\ndef " in path.read_text()}
+    assert len({path.parent for path in holders}) > 3
+    assert holders | {ROOT / "radar_pipeline/core/limits.py"} <= set(kernel_sources())
