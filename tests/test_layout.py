@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 
 from commands import ROOT
 
@@ -42,3 +43,9 @@ def test_imports_run_down_the_table():
 
 def test_no_module_lies_loose():
     assert sorted(path.name for path in PACKAGE.glob("*.py")) == ["__init__.py", "__main__.py"]
+
+
+def test_no_two_classes_share_a_name():
+    sources = [path.read_text() for folder in (PACKAGE, ROOT / "drivers") for path in folder.rglob("*.py")]
+    names = Counter(name for source in sources for name in re.findall(r"^class (\w+)", source, re.MULTILINE))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -18,7 +18,7 @@ class Workload(NamedTuple):
     channels: int = 8
     bins: int = 1024
     step: int = 1  # between bins with an echo
-    frames: bool = False  # each window is a frame with frequencies of its own, so that nothing can be tracked
+    frames: bool = False  # each window is a frame with frequencies of its own, so that nothing can stay locked
     windows: int | None = None  # None for as many as make SAMPLES, within limits
 
     @property

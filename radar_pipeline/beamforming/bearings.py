@@ -18,7 +18,7 @@ from radar_pipeline.core.angles import wrap
 from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.settings.solver import Solving
+from radar_pipeline.settings.solver import SolverSettings
 
 MOST_ALTERNATIVES = 15
 _MOST_DIRECTIONS = 400_000
@@ -42,7 +42,7 @@ class Bearings(NamedTuple):
 
 
 class BearingFinder:
-    def __init__(self, positions_wavelengths: Array, options: Solving) -> None:
+    def __init__(self, positions_wavelengths: Array, options: SolverSettings) -> None:
         self._positions = positions = positions_wavelengths - positions_wavelengths.mean(0)
         self._floor = np.radians(options.phase_error_deg) ** 2
         self._real_signs = {"unknown": (1, -1), "positive": (1,), "negative": (-1,)}[options.real_doppler]

@@ -29,7 +29,7 @@ _TYPOGRAPHY = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--", "\N{BYTE ORDER MA
 Line = tuple[int, list[str]]
 
 
-class Table(NamedTuple):
+class CsvTable(NamedTuple):
     path: Path
     separator: str
     decimal: str
@@ -80,7 +80,7 @@ def _numeric(cells: list[str]) -> tuple[int, ...]:
     return tuple(column for column, cell in enumerate(cells) if _NUMBER.fullmatch(cell))
 
 
-def find_table(path: Path, decimal: str) -> Table:
+def find_table(path: Path, decimal: str) -> CsvTable:
     """`decimal` is auto, point or comma."""
     texts = list(itertools.islice(_texts(path), LINES_EXAMINED))
     candidates = []
@@ -108,7 +108,7 @@ def find_table(path: Path, decimal: str) -> Table:
     start = next(n for n, (_, cells) in enumerate(lines) if is_data(cells))
     cells = [row[column] for _, row in lines[start:] if is_data(row) for column in columns]
     mark = {"point": ".", "comma": ","}.get(decimal) or _decimal_mark(path, cells)
-    return Table(path, separator, mark, columns, [cells for _, cells in lines[:start]], lines[start][0])
+    return CsvTable(path, separator, mark, columns, [cells for _, cells in lines[:start]], lines[start][0])
 
 
 def _with_sparse_columns(columns: list[int], rows: list[list[str]]) -> list[int]:
@@ -146,7 +146,7 @@ def _value(cell: str, decimal: str) -> float:
     return float(whole.replace(grouping, "") + "." * bool(mark) + fraction)
 
 
-def read_rows(table: Table) -> Iterator[tuple[int, list[float]]]:
+def read_rows(table: CsvTable) -> Iterator[tuple[int, list[float]]]:
     """Each row's line number and numbers.
 
     An empty cell is NaN. Raises EOFError, at the end, if the last row is cut short.

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from radar_pipeline.captures.base import Blob, Capture, read_instants
-from radar_pipeline.captures.csv_table import Table, find_table, read_rows
+from radar_pipeline.captures.csv_table import CsvTable, find_table, read_rows
 from radar_pipeline.core import limits
 from radar_pipeline.core.block import Block
 from radar_pipeline.core.errors import InputError
@@ -84,7 +84,7 @@ def open_csv(path: Path, settings: Settings) -> Capture:
     return Capture((path,), length, blocks, damage)
 
 
-def _parsed(table: Table) -> tuple[Rows, int, str | None]:
+def _parsed(table: CsvTable) -> tuple[Rows, int, str | None]:
     store, length, damage = tempfile.TemporaryFile(), 0, None  # noqa: SIM115 - it lives as long as `rows` does
     width = 1 + len(table.columns)
 
@@ -107,7 +107,7 @@ def _parsed(table: Table) -> tuple[Rows, int, str | None]:
     return rows, length, damage
 
 
-def _roles(table: Table, head: Array, settings: Settings) -> tuple[int | None, list[int]]:
+def _roles(table: CsvTable, head: Array, settings: Settings) -> tuple[int | None, list[int]]:
     """Which of the numeric columns holds the times, and which the channels. Row counters are neither."""
     steps, places, chosen = np.diff(head, axis=0), range(len(table.columns)), settings.capture.time_column
     counters = [p for p in places if len(steps) > 1 and np.mean(steps[:, p] == 1) > 0.9 and (steps[:, p] >= 1).all()]
@@ -142,14 +142,14 @@ def _roles(table: Table, head: Array, settings: Settings) -> tuple[int | None, l
     return time, [place for place in places if place not in counters + copies]
 
 
-def _unit(table: Table, place: int) -> str | None:
+def _unit(table: CsvTable, place: int) -> str | None:
     words = [
         word for label in table.labels(table.columns[place]) for word in re.split(r"[\s_/,()\[\]]+", label.lower())
     ]
     return next((_UNITS[word] for word in words if word in _UNITS and "?" not in word), None)
 
 
-def _seconds(table: Table, place: int, settings: Settings) -> float:
+def _seconds(table: CsvTable, place: int, settings: Settings) -> float:
     if increment := _stated_increment(table):
         return increment
     unit = _unit(table, place) if settings.capture.time_unit == "auto" else settings.capture.time_unit
@@ -162,7 +162,7 @@ def _seconds(table: Table, place: int, settings: Settings) -> float:
     return _SECONDS[unit or "s"]
 
 
-def _stated_increment(table: Table) -> float | None:
+def _stated_increment(table: CsvTable) -> float | None:
     """Rigol instruments number their rows, and give the step under the heading Increment."""
     for names, values in itertools.pairwise(table.headings):
         for name, value in zip(names, values, strict=False):

@@ -10,7 +10,7 @@ from radar_pipeline.cli.command import say, write_out
 from radar_pipeline.core.errors import InputError
 
 
-class Solver(enum.StrEnum):
+class FitMethod(enum.StrEnum):
     batch = "batch"
     kalman = "kalman"
     unscented = "unscented"
@@ -22,7 +22,7 @@ def reflectors(
     knots: Annotated[int, typer.Option(min=1, metavar="M", help="Of each response's spline.")] = 3,
     parameter: Annotated[str, typer.Option(help="The S-parameter to separate.")] = "S11",
     noise_variance: Annotated[float | None, typer.Option(help="[default: from the residual]")] = None,
-    solver: Solver = Solver.batch,
+    solver: FitMethod = FitMethod.batch,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw them, as .png, .svg or .pdf.")] = None,
 ) -> None:
     """Separate closely spaced reflectors in a Touchstone file.

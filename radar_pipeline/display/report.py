@@ -16,8 +16,8 @@ from radar_pipeline.display import views
 from radar_pipeline.display.history import MOST_EXCERPTS, History
 from radar_pipeline.display.page import page
 from radar_pipeline.display.summary import ambiguity, view_of
-from radar_pipeline.pipeline.chain import Pipeline, watch
-from radar_pipeline.pipeline.observers import MOST_SAMPLES, Glimpse, channel_levels
+from radar_pipeline.pipeline.chain import Pipeline, add_observer
+from radar_pipeline.pipeline.observers import MOST_SAMPLES, Snapshot, channel_levels
 from radar_pipeline.solver.chain import Solver
 
 MOST_CELLS = 500
@@ -46,7 +46,7 @@ class Report:
                 self._solver = Solver(pipeline.settings)
             except SettingsError as error:
                 self._notes.append(f"There are no bearings: {error}.")
-        watch(pipeline, self)
+        add_observer(pipeline, self)
 
     def note(self, block: Block) -> None:
         """Each channel keeps the highest level that it had."""
@@ -61,8 +61,8 @@ class Report:
     def wants(self) -> int:
         return max(self._stride - self._held, 1)
 
-    def see(self, glimpse: Glimpse) -> None:
-        settings, slow, history = glimpse.plan.settings, glimpse.plan.slow, self._history
+    def see(self, snapshot: Snapshot) -> None:
+        settings, slow, history = snapshot.plan.settings, snapshot.plan.slow, self._history
         if not self._stride:
             self._stride = -(-self._length // (settings.reduction * settings.window * MOST_CELLS))
             if history.favourite is not None and not 0 <= history.favourite - slow.first_bin < slow.bins:
@@ -72,15 +72,15 @@ class Report:
             self._pipeline.counters.restarts != self._restarts,
             self._pipeline.counters.restarts,
         )
-        is_broken = self._before and (has_restarted or not glimpse.follows_on(self._before[0]))
+        is_broken = self._before and (has_restarted or not snapshot.follows_on(self._before[0]))
         if is_broken and self._held and self._breaks < _MOST_BREAKS:
             self._breaks += 1
             self._close_cell()
         self._has_restarted |= has_restarted
-        history.add_rows(glimpse.found)
-        self._gate, self._held = glimpse.gate(history.favourite), self._held + len(glimpse.windows.offsets)
-        self._keep_excerpts(glimpse)
-        self._solve(glimpse)
+        history.add_rows(snapshot.found)
+        self._gate, self._held = snapshot.gate(history.favourite), self._held + len(snapshot.windows.offsets)
+        self._keep_excerpts(snapshot)
+        self._solve(snapshot)
         if self._held >= self._stride:
             self._close_cell()
 
@@ -88,15 +88,15 @@ class Report:
         self._history.add_gate(self._gate, self._held, self._has_restarted)
         self._held, self._has_restarted = 0, False
 
-    def _keep_excerpts(self, glimpse: Glimpse) -> None:
+    def _keep_excerpts(self, snapshot: Snapshot) -> None:
         """A bin's first window with a tone, and the window before it. Until then, any window."""
-        history, found, settings = self._history, glimpse.found, glimpse.plan.settings
+        history, found, settings = self._history, snapshot.found, snapshot.plan.settings
         window, reference = settings.window, settings.estimator.reference_channel
-        windows, first_bin = glimpse.windows, glimpse.plan.slow.first_bin
+        windows, first_bin = snapshot.windows, snapshot.plan.slow.first_bin
         if not history.excerpts:
             quiet = self._gate["bin"][np.argsort(-self._gate["variance"])[: views.MOST_CHOICES]].tolist()
             for bin_ in {*quiet, quiet[0] if history.favourite is None else history.favourite}:
-                history.add_excerpt(glimpse.excerpt(bin_, -1) | {"alpha": None})
+                history.add_excerpt(snapshot.excerpt(bin_, -1) | {"alpha": None})
         bins, firsts = np.unique(found.bin, return_index=True)
         done = [bin_ for bin_, excerpt in history.excerpts.items() if excerpt["alpha"] is not None]
         fresh = firsts[~np.isin(bins, done)]
@@ -108,15 +108,15 @@ class Report:
                 before = windows.values(number - 1, window, slice(at, at + 1))[:, reference, 0].real
             elif windows.follows[number] and self._before and self._before[0] == start:
                 before = self._before[1][:, at]
-            history.add_excerpt(glimpse.excerpt(bin_, number) | {"before": before[-MOST_SAMPLES:].copy()})
+            history.add_excerpt(snapshot.excerpt(bin_, number) | {"before": before[-MOST_SAMPLES:].copy()})
         alone = windows._replace(samples=windows.samples[:, reference : reference + 1])
         self._before = int(windows.start_sample[-1]) + window, alone.values(-1, window)[-MOST_SAMPLES:, 0].real.copy()
 
-    def _solve(self, glimpse: Glimpse) -> None:
+    def _solve(self, snapshot: Snapshot) -> None:
         if self._solver and (stream := self._pipeline.stream):
             reached = self._gate["start_sample"] + self._gate["n_samples"]
             try:
-                positions, tracks = self._solver.push(glimpse.found, replace(stream, next_sample=reached))
+                positions, tracks = self._solver.push(snapshot.found, replace(stream, next_sample=reached))
             except SettingsError as error:
                 self._solver = None
                 self._notes.append(f"There are no bearings: {error}.")

@@ -10,7 +10,7 @@ from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array, DType
 from radar_pipeline.core.timeline import NO_TIME
 from radar_pipeline.dsp import result_table
-from radar_pipeline.dsp.parameters import Rules
+from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.windows import Windows
 
 _SPARE = 1.1  # room for rows, over what the windows so far lead us to expect
@@ -19,13 +19,13 @@ _SPARE = 1.1  # room for rows, over what the windows so far lead us to expect
 class Collector:
     """For one call of the estimator. Fresh memory costs as much as filling it, so rows are written only once."""
 
-    def __init__(self, rules: Rules, windows: Windows, hz_per_radian: float) -> None:
-        self._rules, self._windows, self._hz_per_radian = rules, windows, hz_per_radian
-        self._slots_in_window = rules.shape.bins * rules.tones
+    def __init__(self, parameters: Parameters, windows: Windows, hz_per_radian: float) -> None:
+        self._rules, self._windows, self._hz_per_radian = parameters, windows, hz_per_radian
+        self._slots_in_window = parameters.shape.bins * parameters.tones
         self._rows = self._room = self._windows_done = 0
         self._columns: dict[str, Array] = {}
 
-    def take(self, out: result_table.Table, windows: int) -> None:
+    def take(self, out: result_table.ResultTable, windows: int) -> None:
         """Empty the table, which holds the next `windows`."""
         slots = np.flatnonzero(out.flags[: windows * self._slots_in_window] != 0)
         first_window, first, stop = self._windows_done, self._rows, self._rows + len(slots)
@@ -46,16 +46,16 @@ class Collector:
         return Measurements(**columns)
 
     def _fill_places(self, rows: dict[str, Array], slots: Array, first_window: int) -> None:
-        rules, windows = self._rules, self._windows
-        window, place = slots // self._slots_in_window, slots // rules.tones
+        parameters, windows = self._rules, self._windows
+        window, place = slots // self._slots_in_window, slots // parameters.tones
         rows["bin"][:], rows["tone"][:] = (
-            place - window * rules.shape.bins + rules.first_bin,
-            slots - place * rules.tones,
+            place - window * parameters.shape.bins + parameters.first_bin,
+            slots - place * parameters.tones,
         )
         rows["start_sample"][:] = windows.start_sample[first_window:][window]
-        rows["time_ns"][:], rows["n_samples"][:] = windows.time_ns[first_window:][window], rules.shape.window
+        rows["time_ns"][:], rows["n_samples"][:] = windows.time_ns[first_window:][window], parameters.shape.window
 
-    def _fill_results(self, rows: dict[str, Array], out: result_table.Table, slots: Array | slice) -> None:
+    def _fill_results(self, rows: dict[str, Array], out: result_table.ResultTable, slots: Array | slice) -> None:
         common, flags, hz = out.common[:, slots], out.flags[slots], self._hz_per_radian
         channels = [field[slots] if isinstance(slots, slice) else field.take(slots, 0) for field in out.channels]
         difference = np.arctan2(

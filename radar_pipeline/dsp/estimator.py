@@ -14,10 +14,10 @@ from radar_pipeline.dsp import result_table
 from radar_pipeline.dsp.collecting import Collector
 from radar_pipeline.dsp.detection import gate
 from radar_pipeline.dsp.modes import multitone, optimal, paper
-from radar_pipeline.dsp.parameters import Rules, rules_for
+from radar_pipeline.dsp.parameters import Parameters, parameters_for
 from radar_pipeline.dsp.simd.lanes import aligned_zeros
 from radar_pipeline.dsp.simd.threads import on_separate_cores, split_bins, worker
-from radar_pipeline.dsp.simd.tiles import Source, source_of
+from radar_pipeline.dsp.simd.tiles import FlatSamples, flat_samples
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.settings import Settings
 
@@ -26,17 +26,25 @@ _THREAD_SAMPLES = 2**18  # less work than this is not worth waking a thread for
 _TABLES = 4  # batches that threads may have in hand
 
 
-class Shard(Protocol):
+class BinGroup(Protocol):
     """One mode's filters, for a range of bins."""
 
-    def __init__(self, settings: Settings, rules: Rules, first_bin: int, count: int, tally: Array) -> None: ...
+    def __init__(
+        self, settings: Settings, parameters: Parameters, first_bin: int, count: int, tally: Array
+    ) -> None: ...
 
     def gate_and_variance(self) -> tuple[gate.Gate, Array]: ...
 
-    def run(self, source: Source, windows: Windows, windows_before: int, out: result_table.Table) -> None: ...
+    def run(
+        self, source: FlatSamples, windows: Windows, windows_before: int, out: result_table.ResultTable
+    ) -> None: ...
 
 
-_MODES: dict[str, type[Shard]] = {"optimal": optimal.Shard, "scenes": multitone.Shard, "paper": paper.Shard}
+_MODES: dict[str, type[BinGroup]] = {
+    "optimal": optimal.OptimalBins,
+    "multitone": multitone.MultitoneBins,
+    "paper": paper.PaperBins,
+}
 
 
 class Strongest(NamedTuple):
@@ -49,30 +57,30 @@ class Strongest(NamedTuple):
 
 class Estimator:
     def __init__(self, settings: Settings, layout: Layout, mirrored: bool, counters: Counters) -> None:
-        self.rules = rules = rules_for(settings, layout, mirrored)
+        self.parameters = parameters = parameters_for(settings, layout, mirrored)
         self._hz_per_radian, self._counters = (layout.sample_rate_hz or 1.0) / (2 * np.pi), counters
         self._edges = split_bins(settings, layout.bins)
         self._tallies = [aligned_zeros(1, gate.TALLY) for _ in self._edges[1:]]
-        self._shards = [
-            _MODES[settings.kernels](settings, rules, first, stop - first, tally)
+        self._groups = [
+            _MODES[settings.kernels](settings, parameters, first, stop - first, tally)
             for (first, stop), tally in zip(itertools.pairwise(self._edges), self._tallies, strict=True)
         ]
         self._window_samples = settings.window * layout.channels * layout.bins
         self._batch = max(1, _BATCH_SAMPLES // self._window_samples)
-        slots = self._batch * layout.bins * rules.tones
+        slots = self._batch * layout.bins * parameters.tones
         self._tables = [result_table.new_table(slots, layout.channels) for _ in range(_TABLES)]
         self._dtype, self._windows_done = layout.dtype, 0
 
     def process(self, windows: Windows) -> Measurements | None:
-        collector, count = Collector(self.rules, windows, self._hz_per_radian), len(windows.offsets)
+        collector, count = Collector(self.parameters, windows, self._hz_per_radian), len(windows.offsets)
         batches = [windows.select(first, first + self._batch) for first in range(0, count, self._batch)]
-        is_threaded = len(self._shards) > 1 and count * self._window_samples >= _THREAD_SAMPLES
+        is_threaded = len(self._groups) > 1 and count * self._window_samples >= _THREAD_SAMPLES
         if is_threaded and len(batches) > 1:
-            with on_separate_cores(len(self._shards)):
+            with on_separate_cores(len(self._groups)):
                 self._run_ahead(batches, collector)
         else:
             for batch in batches:
-                jobs = self._start(batch, self._tables[0], own=1 if is_threaded else len(self._shards))
+                jobs = self._start(batch, self._tables[0], own=1 if is_threaded else len(self._groups))
                 _collect(jobs, collector, self._tables[0], batch)
         for tally, name in itertools.product(self._tallies, ("values_not_finite", "windows_spoiled", "windows_open")):
             setattr(self._counters, name, getattr(self._counters, name) + int(tally[name][0]))
@@ -86,12 +94,14 @@ class Estimator:
         if not tally["strongest_ratio"]:
             return None
         variance = float(tally["strongest_variance"])
-        bin_ = self.rules.first_bin + first + int(tally["strongest_bin"])
+        bin_ = self.parameters.first_bin + first + int(tally["strongest_bin"])
         return Strongest(bin_, variance, variance / float(tally["strongest_ratio"]))
 
     def gate_levels(self) -> Array:
         """(variance, floor, threshold) x bin, after the last window."""
-        return np.hstack([gate.levels(*shard.gate_and_variance(), self.rules.thresholds) for shard in self._shards])
+        return np.hstack(
+            [gate.levels(*group.gate_and_variance(), self.parameters.thresholds) for group in self._groups]
+        )
 
     def _run_ahead(self, batches: list[Windows], collector: Collector) -> None:
         """The workers take turns to collect, a batch behind their own, so that none waits for another."""
@@ -103,20 +113,20 @@ class Estimator:
             earlier, jobs = jobs + collections[-1:], self._start(batch, self._tables[number % _TABLES], own=0)
             if number:
                 before = collector, self._tables[(number - 1) % _TABLES], batches[number - 1]
-                collections.append(worker(number % len(self._shards)).submit(_collect, earlier, *before))
+                collections.append(worker(number % len(self._groups)).submit(_collect, earlier, *before))
         _collect(jobs + collections[-1:], collector, self._tables[(len(batches) - 1) % _TABLES], batches[-1])
 
-    def _start(self, windows: Windows, out: result_table.Table, own: int) -> list[Future[None]]:
-        """Run the first `own` shards here, and hand the others to workers."""
-        arguments = (source_of(windows.samples, self._dtype), windows, self._windows_done, out)
+    def _start(self, windows: Windows, out: result_table.ResultTable, own: int) -> list[Future[None]]:
+        """Run the first `own` groups here, and hand the others to workers."""
+        arguments = (flat_samples(windows.samples, self._dtype), windows, self._windows_done, out)
         self._windows_done += len(windows.offsets)
-        jobs = [worker(number).submit(shard.run, *arguments) for number, shard in enumerate(self._shards[own:])]
-        for shard in self._shards[:own]:
-            shard.run(*arguments)
+        jobs = [worker(number).submit(group.run, *arguments) for number, group in enumerate(self._groups[own:])]
+        for group in self._groups[:own]:
+            group.run(*arguments)
         return jobs
 
 
-def _collect(after: list[Future[None]], collector: Collector, out: result_table.Table, batch: Windows) -> None:
+def _collect(after: list[Future[None]], collector: Collector, out: result_table.ResultTable, batch: Windows) -> None:
     for job in after:
         job.result()
     collector.take(out, len(batch.offsets))

@@ -14,7 +14,7 @@ from radar_pipeline.settings import Settings
 _WIDEST_SWEEP = 256  # FFT bins in a window; the search takes one spectrum for each
 
 
-class Rules(NamedTuple):
+class Parameters(NamedTuple):
     shape: Shape
     first_bin: int
     reference: int
@@ -31,7 +31,7 @@ class Rules(NamedTuple):
     thresholds: Array
 
 
-def rules_for(settings: Settings, layout: Layout, mirrored: bool) -> Rules:
+def parameters_for(settings: Settings, layout: Layout, mirrored: bool) -> Parameters:
     """Raises SettingsError where the settings do not suit the stream. `mirrored`: its results will be negated."""
     window, reference = settings.window, settings.estimator.reference_channel
     if reference >= layout.channels:
@@ -56,7 +56,7 @@ def rules_for(settings: Settings, layout: Layout, mirrored: bool) -> Rules:
         )
     bins_searched = (high - low) * window / (2 * math.pi) * (1 + 2 * sweep_bins)
     is_spectral, has_band = gate.detector == "spectral", estimator.band_hz is not None
-    return Rules(
+    return Parameters(
         shape=Shape(window, layout.channels, layout.parts, layout.bins),
         first_bin=int(layout.first_bin),
         reference=reference,

@@ -37,15 +37,15 @@ UNIFORM_VARIANCE = math.pi**2 / 3  # of a phase about which nothing is known
 _NOISE_OFTEN, _NOISE_RARELY, _CLEARLY_THERE = 3.0, 7.0, 200.0
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     flags: Array  # (slot)
     common: Array  # (field, slot)
     # (field, slot, channel). REAL and IMAGINARY: the phasor times the reference's conjugate; NaN if either is dead.
     channels: Array
 
 
-def new_table(slots: int, channels: int) -> Table:
-    return Table(
+def new_table(slots: int, channels: int) -> ResultTable:
+    return ResultTable(
         np.zeros(slots, np.uint8), np.empty((COMMON_FIELDS, slots)), np.empty((CHANNEL_FIELDS, slots, channels))
     )
 
@@ -72,7 +72,7 @@ def _hears(explained: float, floor: float, variance: float, noise: float) -> boo
 
 
 @kernel
-def mark_deaf_channels(fit: Record, lane: int, floor: Array, variance: Array, noise: Array, unheard: Array) -> None:
+def mark_dead_channels(fit: Record, lane: int, floor: Array, variance: Array, noise: Array, unheard: Array) -> None:
     """A channel that holds only noise while another has an echo is dead, as with a loose cable.
 
     A strong echo shows that in one window, and a weak one in several: `unheard` adds them up for each channel.
@@ -98,7 +98,7 @@ def mark_deaf_channels(fit: Record, lane: int, floor: Array, variance: Array, no
 
 
 @kernel
-def expect(table: Table, tile: Record, slots: int) -> None:
+def expect(table: ResultTable, tile: Record, slots: int) -> None:
     """Ask early for the memory of a tile's slots, since the core that last collected them may be far away."""
     common, by_channel = table.common, table.channels
     for lane in range(tile.count):
@@ -106,12 +106,13 @@ def expect(table: Table, tile: Record, slots: int) -> None:
         for field in range(CHANNEL_FIELDS):
             for k in range(0, by_channel.shape[2], _IN_A_LINE):
                 prefetch_to_write(by_channel, field, slot, k)
-        for field in range(COMMON_FIELDS if lane % _IN_A_LINE == _IN_A_LINE - 1 else 0):
-            prefetch_to_write(common, field, slot)
+        if lane % _IN_A_LINE == _IN_A_LINE - 1:
+            for field in range(COMMON_FIELDS):
+                prefetch_to_write(common, field, slot)
 
 
 @inline_kernel
-def claim(table: Table, slot: int, flags: int, fit: Record, lane: int) -> None:
+def claim(table: ResultTable, slot: int, flags: int, fit: Record, lane: int) -> None:
     """Give a slot to one lane of a fit. `publish` fills it."""
     table.flags[slot] = flags | FOUND
     fit.slot[lane], fit.is_due[lane] = slot, True
@@ -129,7 +130,7 @@ def _phase_variance(fit: Record, tile: Record, k: int) -> Lanes:
 
 
 @kernel
-def publish(table: Table, fit: Record, tile: Record, reference: int, out: Array) -> None:
+def publish(table: ResultTable, fit: Record, tile: Record, reference: int, out: Array) -> None:
     """Write the lanes of a fit that have claimed a slot, in the units of the samples."""
     any_due = False
     for lane in range(LANES):

@@ -20,8 +20,8 @@ from radar_pipeline.dsp.windows import Windower, Windows
 from radar_pipeline.frontends.chain import FrontEnds
 from radar_pipeline.frontends.interference import Rejector
 from radar_pipeline.frontends.plan import plan_for
-from radar_pipeline.pipeline.observers import Glimpse, Watcher
-from radar_pipeline.pipeline.summary import count_findings, explain_silence
+from radar_pipeline.pipeline.observers import Observer, Snapshot
+from radar_pipeline.pipeline.summary import count_rows, explain_silence
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class Pipeline:
         self.counters = Counters()
         self.calibration = Calibration.load(file) if (file := self.settings.calibration.file) else None
         self._run: _Run | None = None
-        self._watchers: list[Watcher] = []
+        self._observers: list[Observer] = []
 
     def push(self, samples: Block | npt.ArrayLike) -> Measurements:
         """Take the next samples, shaped (time, channel, bin), and return the results of the windows they complete.
@@ -54,7 +54,7 @@ class Pipeline:
         """
         block = samples if isinstance(samples, Block) else Block(samples)  # type: ignore[arg-type]
         if self._run is None or block.run != self._run.name:
-            fresh = _Run(block, self.settings, self.calibration, self.counters, self._watchers)
+            fresh = _Run(block, self.settings, self.calibration, self.counters, self._observers)
             self.counters.restarts += self._run is not None
             self.finish()
             self._run = fresh
@@ -88,9 +88,9 @@ class _Run:
         settings: Settings,
         calibration: Calibration | None,
         counters: Counters,
-        watchers: list[Watcher],
+        observers: list[Observer],
     ) -> None:
-        self._watchers = watchers
+        self._observers = observers
         plan = plan_for(settings, block.layout)
         self.corrector = Corrector(calibration, plan, block.run)
         self._rejector = Rejector(plan) if settings.interference.enabled else None
@@ -110,14 +110,14 @@ class _Run:
 
     def push(self, block: Block) -> Measurements:
         block, retuned = self._placed(block)
-        for watcher in self._watchers:
-            watcher.note(block)
+        for observer in self._observers:
+            observer.note(block)
         self.corrector.note_carrier(block.carrier_hz)
         windows_before, found = self._counters.windows, self._nothing
         if (slow := self._front_ends.process(block, retuned)) is not None:
             if parts := [part for windows in self._windower.cut(slow) for part in self._measure(windows)]:
                 found = Measurements.concatenate(parts)
-                count_findings(found, self.settings, self._counters)
+                count_rows(found, self.settings, self._counters)
             self._reached = (slow.first_sample or 0) + len(slow) - self._windower.held
             self._front_ends.forget_before(self._reached)
         self._settle(len(block), self._counters.windows - windows_before)
@@ -140,7 +140,7 @@ class _Run:
     def _measure(self, windows: Windows) -> Iterator[Measurements]:
         rejector, count, first = self._rejector, len(windows.offsets), 0
         while first < count:
-            size = 1 if rejector else min((watcher.wants() or count for watcher in self._watchers), default=count)
+            size = 1 if rejector else min((observer.wants() or count for observer in self._observers), default=count)
             batch, first = windows.select(first, first + size) if size < count else windows, first + size
             found = self.estimator.process(rejector.whiten(batch) if rejector else batch)
             if found and rejector:
@@ -148,10 +148,15 @@ class _Run:
             found = self.corrector.correct(
                 self._front_ends.finish(found) if found else self._nothing, batch, not rejector
             )
-            for watcher in self._watchers:
-                watcher.see(
-                    Glimpse(
-                        self._plan, self.estimator.rules, batch, found, self.estimator.gate_levels, self.corrector.state
+            for observer in self._observers:
+                observer.see(
+                    Snapshot(
+                        self._plan,
+                        self.estimator.parameters,
+                        batch,
+                        found,
+                        self.estimator.gate_levels,
+                        self.corrector.state,
                     )
                 )
             if found:
@@ -186,9 +191,9 @@ class _Run:
         counters.samples_pending = pending
 
 
-def watch(pipeline: Pipeline, watcher: Watcher) -> None:
+def add_observer(pipeline: Pipeline, observer: Observer) -> None:
     """Watching changes no result."""
-    pipeline._watchers.append(watcher)
+    pipeline._observers.append(observer)
 
 
 def reflector_phases(pipeline: Pipeline) -> Array | None:

@@ -8,7 +8,7 @@ import numpy as np
 from radar_pipeline.core.block import Block
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array, as_parts
-from radar_pipeline.dsp.parameters import Rules
+from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.frontends.plan import Plan
 from radar_pipeline.settings.schema import PHASE_DELAY
@@ -19,11 +19,11 @@ _MOST_ROWS = 4
 _FEWEST_VALUES = 8  # to tell a level from its mean
 
 
-class Glimpse(NamedTuple):
-    """Some windows that have just been processed. It is valid only until `Watcher.see` returns."""
+class Snapshot(NamedTuple):
+    """Some windows that have just been processed. It is valid only until `Observer.see` returns."""
 
     plan: Plan
-    rules: Rules
+    parameters: Parameters
     windows: Windows
     found: Measurements
     gate_levels: Callable[[], Array]  # (variance, floor, threshold) x bin, of the last window
@@ -71,19 +71,19 @@ class Glimpse(NamedTuple):
             "samples": np.ascontiguousarray(rows[:, :_MOST_ROWS].T, np.float64),
             "whitened": settings.interference.enabled,
             "alpha": float(found.alpha[0]) if len(found) else None,
-            "first_alpha": float(np.cos(self.rules.middle)) if is_paper else None,
+            "first_alpha": float(np.cos(self.parameters.middle)) if is_paper else None,
             "phase_delay": PHASE_DELAY * is_paper,
         }
 
 
-class Watcher(Protocol):
+class Observer(Protocol):
     def note(self, block: Block) -> None:
         """A block is about to be processed."""
 
     def wants(self) -> int | None:
-        """How many windows it wants in the next glimpse at most, or None for any number."""
+        """How many windows it wants in the next snapshot at most, or None for any number."""
 
-    def see(self, glimpse: Glimpse) -> None: ...
+    def see(self, snapshot: Snapshot) -> None: ...
 
 
 def channel_levels(block: Block, most_values: int | None = None) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from radar_pipeline.calibration.correction import check_calibration
 from radar_pipeline.calibration.file import Calibration
 from radar_pipeline.core.block import Block, Layout
-from radar_pipeline.dsp.parameters import rules_for
+from radar_pipeline.dsp.parameters import parameters_for
 from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.frontends.interference import directions_for
 from radar_pipeline.frontends.plan import plan_for
@@ -19,7 +19,7 @@ from radar_pipeline.settings import Settings
 def check_layout(settings: Settings, layout: Layout, calibration: Calibration | None) -> None:
     """Raises SettingsError if such a stream could not be processed."""
     plan = plan_for(settings, layout)
-    rules_for(plan.settings, plan.slow, plan.mirrored)
+    parameters_for(plan.settings, plan.slow, plan.mirrored)
     check_calibration(calibration, plan)
     if settings.interference.enabled:
         directions_for(plan)
@@ -33,7 +33,7 @@ def warm_up(kernels: Iterable[str]) -> None:
     """Load or compile them, so that no stream has to."""
     examples: dict[str, dict[str, Any]] = {
         "optimal": {"fmcw": {"enabled": True}},
-        "scenes": {"fmcw": {"enabled": True}, "estimator": {"max_tones": 2}},
+        "multitone": {"fmcw": {"enabled": True}, "estimator": {"max_tones": 2}},
         "paper": {"fmcw": {"enabled": True}, "estimator": {"mode": "paper"}},
     }
     for name in kernels:

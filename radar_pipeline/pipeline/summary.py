@@ -12,7 +12,7 @@ from radar_pipeline.settings import Settings
 log = logging.getLogger(__name__)
 
 
-def count_findings(found: Measurements, settings: Settings, counters: Counters) -> None:
+def count_rows(found: Measurements, settings: Settings, counters: Counters) -> None:
     reference = settings.estimator.reference_channel
     without_reference = np.isnan(found.phase_diff_rad[:, reference])
     if without_reference.any() and not counters.measurements_without_reference:

@@ -17,7 +17,7 @@ _RUNS_REMEMBERED = 64
 
 
 @dataclass
-class _Run:
+class _KnownRun:
     layout: Layout
     next_sample: int
     before_jump: int | None = None  # where it stood, if its last block made a wild jump
@@ -36,7 +36,7 @@ class Admission:
         self.run: str | None = None
         self.heard_at: float | None = None
         self._check_layout = check_layout
-        self._runs: dict[str, _Run] = {}
+        self._runs: dict[str, _KnownRun] = {}
         self._odd_layout: tuple[Layout | None, int] = (None, 0)
 
     @property
@@ -72,7 +72,7 @@ class Admission:
             log.warning(
                 "Lost %d samples before sample %d; %d in all.", first - known.next_sample, first, self.samples_lost
             )
-        self._runs[block.run] = _Run(
+        self._runs[block.run] = _KnownRun(
             layout, first + len(block), known.next_sample if known and first > known.next_sample + WILD_JUMP else None
         )
         self.samples_received += len(block)

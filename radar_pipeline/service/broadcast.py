@@ -9,7 +9,7 @@ from dataclasses import asdict
 import zmq
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.pipeline.chain import Pipeline, watch
+from radar_pipeline.pipeline.chain import Pipeline, add_observer
 from radar_pipeline.service.sampling import GateSampler
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
@@ -24,7 +24,7 @@ class Broadcast:
     def __init__(self, publisher: Publisher, pipeline: Pipeline) -> None:
         self._publisher, self._pipeline, self._next_status = publisher, pipeline, 0.0
         self._sampler = GateSampler()
-        watch(pipeline, self._sampler)
+        add_observer(pipeline, self._sampler)
 
     def wait_for(self, subscribers: int, topic: str) -> None:
         while subscribers > 0:

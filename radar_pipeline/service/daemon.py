@@ -17,7 +17,7 @@ from radar_pipeline.pipeline.preflight import kernels_of, warm_up
 from radar_pipeline.service import metrics
 from radar_pipeline.service.load import LoadMeter
 from radar_pipeline.service.notify import Notifier
-from radar_pipeline.service.processor import Stream
+from radar_pipeline.service.processor import Processor
 from radar_pipeline.service.signals import Signals
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
@@ -57,14 +57,14 @@ class _Daemon:
         cleanup.callback(self._receiver.link.close)
         self._publisher = Publisher(context, settings.output, self._guard)
         cleanup.callback(self._publisher.link.close)
-        self._monitor = metrics.Monitor(settings.metrics.stall_s)
+        self._metrics = metrics.MetricsCollector(settings.metrics.stall_s)
         if settings.metrics.port:
             cleanup.enter_context(
-                serving(settings.metrics.host, settings.metrics.port, self._monitor.answer, "metrics")
+                serving(settings.metrics.host, settings.metrics.port, self._metrics.answer, "metrics")
             )
         self._signals, self._poller = signals, zmq.Poller()
         self._poller.register(self._receiver.socket, zmq.POLLIN)
-        self._stream, self._notifier = Stream(settings), Notifier()
+        self._processor, self._notifier = Processor(settings), Notifier()
         self._notifier.send("STATUS=Loading the kernels")
         self._warm = kernels_of(settings)
         warm_up(self._warm)
@@ -73,7 +73,7 @@ class _Daemon:
         self._meter, self._is_stalled, self._tells_progress = LoadMeter(self._ready_at), False, False
 
     def run(self, load_settings: Callable[[], Settings]) -> None:
-        signals, settings = self._signals, self._stream.settings
+        signals, settings = self._signals, self._processor.settings
         signals.work_has_begun = True
         self._report()
         log.info("Ready: input on %s, output on %s.", settings.input.endpoint, settings.output.endpoint)
@@ -86,7 +86,7 @@ class _Daemon:
         self._stop()
 
     def _wait_and_turn(self) -> None:
-        if not self._stream.backlog:
+        if not self._processor.backlog:
             self._poller.poll(round(1000 * _TICK_S))
         self._turn()
 
@@ -101,7 +101,7 @@ class _Daemon:
             self._tick(now)
 
     def _take_in(self, deadline: float) -> None:
-        backlog, may_shed = self._stream.backlog, self._stream.settings.input.overload == "shed"
+        backlog, may_shed = self._processor.backlog, self._processor.settings.input.overload == "shed"
         while time.monotonic() < deadline:
             if backlog.is_full and len(backlog) > 1 and self._receiver.socket.poll(0):
                 self._meter.overflowed = True
@@ -109,22 +109,24 @@ class _Daemon:
                 return
             try:
                 if (block := self._receiver.receive()) is None:
-                    self._stream.note_silence()
+                    self._processor.note_silence()
                     return
-                self._stream.accept(block)
+                self._processor.accept(block)
             except Rejected as rejection:
-                self._stream.reject(rejection)
+                self._processor.reject(rejection)
 
     def _process(self, deadline: float) -> None:
-        while self._stream.backlog:
-            windows_before = self._stream.windows
-            found, arrived_at = self._stream.process_next()
+        while self._processor.backlog:
+            windows_before = self._processor.windows
+            found, arrived_at = self._processor.process_next()
             if len(found):
-                self._publisher.publish_rows("phase", found.columns(), self._stream.described, self._stream.run)
-                self._monitor.latency.observe(time.monotonic() - arrived_at)
-            elif self._tells_progress and self._stream.windows != windows_before:
-                self._publisher.publish("progress", {"stream": self._stream.described, "input_run": self._stream.run})
-            if gate := self._stream.sampler.take():
+                self._publisher.publish_rows("phase", found.columns(), self._processor.described, self._processor.run)
+                self._metrics.latency.observe(time.monotonic() - arrived_at)
+            elif self._tells_progress and self._processor.windows != windows_before:
+                self._publisher.publish(
+                    "progress", {"stream": self._processor.described, "input_run": self._processor.run}
+                )
+            if gate := self._processor.sampler.take():
                 self._publisher.publish("gate", gate)
             if time.monotonic() > deadline:
                 return
@@ -135,7 +137,7 @@ class _Daemon:
         try:
             self._receiver.tend()
         except Rejected as rejection:
-            self._stream.reject(rejection)
+            self._processor.reject(rejection)
         subscriptions = self._publisher.new_subscriptions()
         # Asked for by name, so that nobody else gets a topic that they do not know.
         self._tells_progress |= "progress" in subscriptions
@@ -143,14 +145,14 @@ class _Daemon:
             self._report()
 
     def _report(self, state: str = "running") -> dict[str, Any]:
-        now, stream, settings = time.monotonic(), self._stream, self._stream.settings
+        now, processor, settings = time.monotonic(), self._processor, self._processor.settings
         self._next_status = now + STATUS_INTERVAL_S - _TICK_S
-        status = {"state": state, "time_ns": time.time_ns()} | stream.report()
+        status = {"state": state, "time_ns": time.time_ns()} | processor.report()
         counters: Any = status["counters"]
         counters |= {"input_disconnections": self._receiver.link.disconnections, "clients_refused": self._guard.refused}
-        status |= self._meter.read(now, stream.signal_s, counters, settings.input.overload)
-        status["silent_s"] = silent_s = now - (stream.heard_at or self._ready_at)
-        self._monitor.update(status)
+        status |= self._meter.read(now, processor.signal_s, counters, settings.input.overload)
+        status["silent_s"] = silent_s = now - (processor.heard_at or self._ready_at)
+        self._metrics.update(status)
         self._publisher.publish_status(status)
         if self._is_stalled != (silent_s > settings.metrics.stall_s):
             self._is_stalled = not self._is_stalled
@@ -160,17 +162,17 @@ class _Daemon:
         return status
 
     def _empty_backlog(self) -> None:
-        while self._stream.backlog:
+        while self._processor.backlog:
             self._turn(take_in=False)
 
     def _reload(self, load_settings: Callable[[], Settings]) -> None:
         self._notifier.reloading()
         try:
-            settings = _keeping_sockets(load_settings(), self._stream.settings)
+            settings = _keeping_sockets(load_settings(), self._processor.settings)
             allowed = allowed_keys(settings.security)
             self._warm_up_for(settings)
             self._empty_backlog()
-            self._stream.reconfigure(settings)
+            self._processor.reconfigure(settings)
         except RadarPipelineError as error:
             log.error("Reload failed, and the old settings stay: %s", error, extra={"cause": None})
             self._notifier.send("READY=1", f"STATUS=Reload failed: {error}")
@@ -178,7 +180,7 @@ class _Daemon:
         set_up_logging(settings.log.format, settings.log.level, timestamps=True)
         if self._guard.allowed - allowed:
             log.warning("A client whose key was removed keeps its present connection. Restart to cut it off.")
-        self._guard.allowed, self._monitor.stall_s = allowed, settings.metrics.stall_s
+        self._guard.allowed, self._metrics.stall_s = allowed, settings.metrics.stall_s
         log.info("Reloaded the settings.")
         self._notifier.send("READY=1", "STATUS=Reloaded the settings")
 
@@ -201,9 +203,9 @@ class _Daemon:
         last_call = time.monotonic() + _LAST_CALL_S
         while time.monotonic() < last_call and self._poller.poll(0):
             self._turn()
-        self._stream.note_silence(for_good=True)
+        self._processor.note_silence(for_good=True)
         self._empty_backlog()
-        self._stream.finish()
+        self._processor.finish()
         counters = self._report("finished")["counters"]
         self._publisher.socket.linger = 1000
         names = (

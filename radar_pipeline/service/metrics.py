@@ -22,7 +22,7 @@ _GAUGES = {
 }
 
 
-class Monitor(Collector):
+class MetricsCollector(Collector):
     """What the two pages show."""
 
     def __init__(self, stall_s: float) -> None:

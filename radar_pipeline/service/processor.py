@@ -11,7 +11,7 @@ from radar_pipeline.core.block import Block
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import name_of
 from radar_pipeline.core.stream_info import StreamInfo
-from radar_pipeline.pipeline.chain import Pipeline, watch
+from radar_pipeline.pipeline.chain import Pipeline, add_observer
 from radar_pipeline.pipeline.preflight import check_layout
 from radar_pipeline.service.admission import Admission
 from radar_pipeline.service.backlog import Backlog, Waiting
@@ -53,7 +53,7 @@ def _digest_of(pipeline: Pipeline) -> str:
     return hashlib.sha256(repr((tree, pipeline.calibration)).encode()).hexdigest()[:16]
 
 
-class Stream:
+class Processor:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.backlog = Backlog(settings.input.queue_bytes)
@@ -65,7 +65,7 @@ class Stream:
         self._pipeline, self._epoch = Pipeline(settings), 0
         self._digest = _digest_of(self._pipeline)
         self.sampler = GateSampler()
-        watch(self._pipeline, self.sampler)
+        add_observer(self._pipeline, self.sampler)
         self._recorder = Recorder(settings) if settings.record.path else None
         self._unrecorded_before = self._reloads = self._samples_skipped = 0
         self._next_sample: int | None = None
@@ -182,7 +182,7 @@ class Stream:
             counters, self._pipeline = self._pipeline.counters, fresh
             self._pipeline.counters, self._reloads = counters, self._reloads + 1
             self._digest = _digest_of(fresh)
-            watch(fresh, self.sampler)
+            add_observer(fresh, self.sampler)
         self.settings, self.backlog.capacity_bytes = settings, settings.input.queue_bytes
 
     def finish(self) -> None:

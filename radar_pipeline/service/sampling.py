@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from radar_pipeline.core.block import Block
-from radar_pipeline.pipeline.observers import Glimpse, channel_levels
+from radar_pipeline.pipeline.observers import Snapshot, channel_levels
 
 INTERVAL_S = 0.2
 _STRONGEST = 8
@@ -28,16 +28,16 @@ class GateSampler:
     def wants(self) -> None:
         return None
 
-    def see(self, glimpse: Glimpse) -> None:
-        self._windows = self._windows * glimpse.follows_on(self._end_sample) + len(glimpse.windows.offsets)
-        self._end_sample = int(glimpse.windows.start_sample[-1]) + glimpse.plan.settings.window
+    def see(self, snapshot: Snapshot) -> None:
+        self._windows = self._windows * snapshot.follows_on(self._end_sample) + len(snapshot.windows.offsets)
+        self._end_sample = int(snapshot.windows.start_sample[-1]) + snapshot.plan.settings.window
         if (now := time.monotonic()) < self._due:
             return
-        self._due, self._turn, gate = now + INTERVAL_S, self._turn + 1, glimpse.gate()
-        last = np.flatnonzero(glimpse.found.start_sample == gate["start_sample"])
-        bins = np.sort(glimpse.found.bin[last[np.argsort(-glimpse.found.snr_db[last])[:_STRONGEST]]])
+        self._due, self._turn, gate = now + INTERVAL_S, self._turn + 1, snapshot.gate()
+        last = np.flatnonzero(snapshot.found.start_sample == gate["start_sample"])
+        bins = np.sort(snapshot.found.bin[last[np.argsort(-snapshot.found.snr_db[last])[:_STRONGEST]]])
         chosen = bins[self._turn % len(bins)] if len(bins) else gate["bin"][np.nan_to_num(gate["variance"]).argmax()]
-        self._ready = gate | {"windows": self._windows, "excerpt": glimpse.excerpt(int(chosen), -1)}
+        self._ready = gate | {"windows": self._windows, "excerpt": snapshot.excerpt(int(chosen), -1)}
         self._windows = 0
 
     def take(self) -> dict[str, Any] | None:

@@ -9,8 +9,8 @@ from radar_pipeline.core import limits
 from radar_pipeline.settings.arrays import AntennaArray, CalibrationUse, Interference
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.settings.service import Input, Log, Metrics, Output, Record, Security
-from radar_pipeline.settings.solver import Solving, Tracking
-from radar_pipeline.settings.sources import CaptureLayout, Dca1000, Decimate, Fmcw, Pulsed, Range, Stream
+from radar_pipeline.settings.solver import SolverSettings, TrackSettings
+from radar_pipeline.settings.sources import CaptureLayout, Dca1000, Decimate, Fmcw, Pulsed, Range, StreamSettings
 from radar_pipeline.settings.ti.section import Ti, filled_in
 from radar_pipeline.settings.validation import Number, Positive, Section, Whole
 
@@ -25,7 +25,7 @@ _NOT_FOR_THE_PIPELINE = {
 Auto = Literal["auto"]
 
 
-class Gate(Section):
+class GateSettings(Section):
     window: Annotated[Whole, Field(ge=limits.MIN_WINDOW, le=limits.MAX_WINDOW)] | None = Field(
         default=None, description=f"a whole number from {limits.MIN_WINDOW} to {limits.MAX_WINDOW}, or null"
     )
@@ -39,7 +39,7 @@ class Gate(Section):
     false_alarm_rate: Number = Field(default=1e-6, ge=1e-30, le=0.5, description="a probability from 1e-30 to 0.5")
 
 
-class Estimator(Section):
+class EstimatorSettings(Section):
     mode: Literal["optimal", "paper"] = Field(default="optimal", description="optimal or paper")
     reference_channel: Whole = Field(
         default=0, ge=0, lt=limits.MAX_CHANNELS, description=f"a channel number from 0 to {limits.MAX_CHANNELS - 1}"
@@ -71,7 +71,7 @@ class Runtime(Section):
 class Settings(Section):
     """Frozen, validated settings. docs/settings.md describes each key."""
 
-    stream: Stream = Stream()
+    stream: StreamSettings = StreamSettings()
     capture: CaptureLayout = CaptureLayout()
     ti: Ti = Ti()
     dca1000: Dca1000 = Dca1000()
@@ -79,8 +79,8 @@ class Settings(Section):
     pulsed: Pulsed = Pulsed()
     fmcw: Fmcw = Fmcw()
     range: Range = Range()
-    gate: Gate = Gate()
-    estimator: Estimator = Estimator()
+    gate: GateSettings = GateSettings()
+    estimator: EstimatorSettings = EstimatorSettings()
     array: AntennaArray = AntennaArray()
     calibration: CalibrationUse = CalibrationUse()
     interference: Interference = Interference()
@@ -91,8 +91,8 @@ class Settings(Section):
     metrics: Metrics = Metrics()
     log: Log = Log()
     security: Security = Security()
-    solver: Solving = Solving()
-    track: Tracking = Tracking()
+    solver: SolverSettings = SolverSettings()
+    track: TrackSettings = TrackSettings()
     simulation: Scene = Scene()
 
     @property
@@ -105,8 +105,8 @@ class Settings(Section):
     @property
     def kernels(self) -> str:
         """Which of the compiled programs does the work."""
-        is_scene = self.estimator.max_tones > 1 or self.estimator.max_drift_hz_per_s or not self.gate.remove_dc
-        return "scenes" if is_scene and self.estimator.mode == "optimal" else self.estimator.mode
+        is_multitone = self.estimator.max_tones > 1 or self.estimator.max_drift_hz_per_s or not self.gate.remove_dc
+        return "multitone" if is_multitone and self.estimator.mode == "optimal" else self.estimator.mode
 
     @property
     def slow_frame(self) -> int | None:

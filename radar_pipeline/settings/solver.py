@@ -12,7 +12,7 @@ Elevation = Annotated[Number, Field(ge=-90, le=90)]
 FilterKind = Literal["imm", "hybrid", "fixed", "iae", "afkf"]
 
 
-class Solving(Section):
+class SolverSettings(Section):
     endpoint: Endpoint = Field(default="tcp://127.0.0.1:5557", description=ENDPOINT_FORMS)
     elevation: Literal["auto"] | StrictBool = Field(default="auto", description="auto, true or false")
     azimuth_range_deg: tuple[Azimuth, Azimuth] | None = Field(
@@ -38,7 +38,7 @@ class Solving(Section):
         return self
 
 
-class Tracking(Section):
+class TrackSettings(Section):
     filter: FilterKind = Field(default="imm", description="imm, hybrid, fixed, iae or afkf")
     process_noise: Positive = Field(default=0.1, description="a density above 0, in m^2/s^3")
     manoeuvre_noise: Positive = Field(default=30.0, description="a density above 0, in m^2/s^3")

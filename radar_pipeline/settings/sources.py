@@ -42,7 +42,7 @@ def _check_span(key: str, span: tuple[int, int] | None) -> None:
         raise ValueError(f"{key} is {list(span)}; first must not be above last")
 
 
-class Stream(Section):
+class StreamSettings(Section):
     sample_rate_hz: Rate | None = Field(default=None, description="a rate in Hz from 1e-6 to 1e12, or null")
     channels: Indices | None = Field(default=None, description="a list of different channel numbers, or null for all")
     conjugate: StrictBool = Field(default=False, description="true or false")

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from radar_pipeline.beamforming.geometry import direction
 from radar_pipeline.core.rows import Rows
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.settings.solver import Tracking
+from radar_pipeline.settings.solver import TrackSettings
 from radar_pipeline.tracking.filters import TrackingFilter, squared_distance
 from radar_pipeline.tracking.models import RadarModel
 
@@ -26,7 +26,7 @@ _TRACK = np.dtype(
 class Tracker:
     """A track gets its id when it is confirmed. Each is predicted from its own last update, so steps may be uneven."""
 
-    def __init__(self, options: Tracking, has_elevation: bool, has_doppler: bool, last_id: int = 0) -> None:
+    def __init__(self, options: TrackSettings, has_elevation: bool, has_doppler: bool, last_id: int = 0) -> None:
         self.last_id = last_id
         self._options, self._has_elevation, self._has_doppler = (
             options,

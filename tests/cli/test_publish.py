@@ -57,10 +57,10 @@ def test_the_file_driver_and_subscribe(daemon, rng, tmp_path, spawn):
     assert status["counters"]["measurements"] == 10
 
     looping = spawn(*RADAR_DRIVER, "file", tmp_path / "a.npy", "-c", daemon.file, "--loop", *RATE)
-    watcher = spawn(*RADAR_PIPELINE, "subscribe", daemon.sink, stdout=subprocess.PIPE, text=True)
-    assert len(strict_rows(watcher.stdout.readline())[0]["phase_diff_rad"]) == 3
+    observer = spawn(*RADAR_PIPELINE, "subscribe", daemon.sink, stdout=subprocess.PIPE, text=True)
+    assert len(strict_rows(observer.stdout.readline())[0]["phase_diff_rad"]) == 3
     assert daemon.status(lambda status: status["counters"]["restarts"] >= 3)["counters"]["messages_rejected"] == 0
-    for child in (looping, watcher):
+    for child in (looping, observer):
         child.terminate()
         assert child.wait(30) == 0
 

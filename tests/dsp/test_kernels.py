@@ -33,7 +33,7 @@ def test_levels_and_tiles(rng, name, bins):
     samples, plain = stored(rng, (30, 3, bins), name)
     shape, source, start, first_bin = (
         tiles.Shape(21, 3, plain.shape[-1], bins),
-        tiles.source_of(samples, samples.dtype),
+        tiles.flat_samples(samples, samples.dtype),
         9,
         bins // 9,
     )
@@ -106,7 +106,7 @@ def test_turn_equals_numpys():
 def test_the_hot_loops_compile_to_vector_arithmetic(name, suffix, least):
     """`least` is the number of multiplications in one step of the loop."""
     shape, values, ahead = tiles.Shape(8, 1, 2, 1), aligned_zeros((2, 8, LANES), np.float32), np.zeros(1, LOOKAHEAD)[0]
-    source = tiles.source_of(np.zeros((8, 1, 1), np.complex64), np.dtype(np.complex64))
+    source = tiles.flat_samples(np.zeros((8, 1, 1), np.complex64), np.dtype(np.complex64))
     kernel, *arguments = {
         "ekf": (
             numba.njit(frequency.run_complex),

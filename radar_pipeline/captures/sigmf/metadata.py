@@ -36,17 +36,17 @@ Index = Annotated[int, Field(ge=0, le=limits.MAX_INDEX)]
 Time = Annotated[int, Field(ge=-limits.MAX_INDEX, le=limits.MAX_INDEX), BeforeValidator(parse_datetime)]
 
 
-class _Part(BaseModel):
+class _MetadataPart(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
-class Extension(_Part):
+class Extension(_MetadataPart):
     name: str
     version: str = ""
     optional: bool = True
 
 
-class Global(_Part):
+class Global(_MetadataPart):
     datatype: str = Field(alias="core:datatype")
     sample_rate_hz: float | None = Field(None, alias="core:sample_rate", gt=0, le=limits.MAX_RATE_HZ)
     num_channels: int = Field(1, alias="core:num_channels", ge=1)
@@ -65,7 +65,7 @@ class Global(_Part):
     slow_rate_hz: float | None = Field(None, alias="radar:sample_rate_hz", gt=0)
 
 
-class Segment(_Part):
+class Segment(_MetadataPart):
     """What SigMF calls a capture: a stretch of the file with no break in it."""
 
     sample_start: Index = Field(0, alias="core:sample_start")
@@ -77,7 +77,7 @@ class Segment(_Part):
     clipped: bool = Field(False, alias="radar:clipped")
 
 
-class Metadata(_Part):
+class Metadata(_MetadataPart):
     common: Global = Field(alias="global")
     segments: list[Segment] = Field([], alias="captures")
 

@@ -28,7 +28,7 @@ class Recording(NamedTuple):
     data: Blob
 
 
-class _Piece(NamedTuple):
+class _Stretch(NamedTuple):
     segment: Segment
     position: int  # in bytes
     length: int
@@ -61,12 +61,12 @@ def _with_pauses_marked(segments: list[Segment], rate_hz: float | None) -> list[
     return marked
 
 
-def _pieces(recording: Recording) -> tuple[list[_Piece], str | None]:
+def _pieces(recording: Recording) -> tuple[list[_Stretch], str | None]:
     """Its unbroken stretches, and what is wrong with its end."""
     (_, metadata, data), segments = recording, _segments(recording.metadata)
     common = metadata.common
     instant_bytes, end = common.num_channels * dtype_named(common.datatype).itemsize, data.size - common.trailing_bytes
-    pieces: list[_Piece] = []
+    pieces: list[_Stretch] = []
     headers, shift, damage = 0, common.offset, None
     for segment, following in itertools.zip_longest(segments, segments[1:]):
         headers += segment.header_bytes
@@ -77,7 +77,7 @@ def _pieces(recording: Recording) -> tuple[list[_Piece], str | None]:
             shift = segment.global_index - segment.sample_start
         available, spare = divmod(max(end - position, 0), instant_bytes)
         wanted = following.sample_start - segment.sample_start if following else available
-        pieces.append(_Piece(segment, position, min(wanted, available), segment.sample_start + shift))
+        pieces.append(_Stretch(segment, position, min(wanted, available), segment.sample_start + shift))
         if available < wanted:
             damage = f"{data.name} is truncated: its metadata goes on to sample {segments[-1].sample_start:,}"
             break
@@ -94,7 +94,7 @@ def _pieces(recording: Recording) -> tuple[list[_Piece], str | None]:
     return pieces, damage
 
 
-def _check_in_step(recordings: list[Recording], layouts: list[list[_Piece]]) -> None:
+def _check_in_step(recordings: list[Recording], layouts: list[list[_Stretch]]) -> None:
     """The streams of a collection need not share anything, but phases can be compared only if they do."""
 
     def traits(number: int) -> dict[str, object]:

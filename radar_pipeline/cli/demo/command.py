@@ -38,7 +38,7 @@ def demo(
     simulation.objects it plays a radar's raw samples, and works out the settings that process them.
     """
     from radar_pipeline.cli.demo import scorecard
-    from radar_pipeline.cli.demo.processes import rehearse, write_report
+    from radar_pipeline.cli.demo.processes import run_scene, write_report
     from radar_pipeline.settings import as_settings
     from radar_pipeline.simulation import resolved
 
@@ -50,7 +50,7 @@ def demo(
         acts.append(as_settings({"simulation": _MANOEUVRES, "track": first.track}))
     with stop_on_sigterm():
         for settings in acts:
-            outcome = rehearse(settings)
+            outcome = run_scene(settings)
             if settings.simulation.is_raw:
                 scorecard.print_objects(outcome.settings, outcome.found, outcome.positions, outcome.tracks)
             elif settings.simulation.movers:

@@ -46,7 +46,7 @@ def _child(*words: str) -> Iterator[subprocess.Popen[bytes]]:
                 child.kill()
 
 
-class Outcome(NamedTuple):
+class DemoResult(NamedTuple):
     settings: Settings  # as the daemon had them
     found: Measurements
     positions: list[dict[str, Any]]
@@ -64,7 +64,7 @@ def _for_scene(settings: Settings) -> dict[str, Any]:
     return settings.processing() | solving | (geometry_of(scene) if scene.movers else {})
 
 
-def rehearse(settings: Settings) -> Outcome:
+def run_scene(settings: Settings) -> DemoResult:
     """A scene with movers, or with objects and an array, also gets a solver. Only loopback is used."""
     scene, (source, sink, solved) = settings.simulation, free_endpoints(3)
     tree = _for_scene(settings)
@@ -120,7 +120,7 @@ def rehearse(settings: Settings) -> Outcome:
         found = [message.measurements for message in messages if message.topic == "phase"]
         positions = [row for message in messages if message.topic == "position" for row in message.rows()]
         tracks = [row for message in messages if message.topic == "track" for row in message.rows()]
-        return Outcome(
+        return DemoResult(
             local,
             Measurements.concatenate(found or [Measurements.empty(scene.channels)]),
             positions,

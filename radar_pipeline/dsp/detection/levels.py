@@ -1,6 +1,6 @@
 """The mean and variance of every channel and bin of a window, in one pass over the samples.
 
-A tracked bin gets them from its fit, which spares that pass.
+A locked bin gets them from its fit, which spares that pass.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import LANES, Lanes, Record, aligned_zeros, evens, load, odds, prefetch, splat, store
-from radar_pipeline.dsp.simd.tiles import Shape, Source
+from radar_pipeline.dsp.simd.tiles import FlatSamples, Shape
 
 _PIVOT, _TOTAL, _SQUARE = range(3)
 _JOINED_COLUMNS = 48
@@ -44,7 +44,7 @@ def new_levels(shape: Shape, first_bin: int, count: int) -> Levels:
 
 
 @kernel
-def measure(source: Source, start: int, shape: Shape, levels: Levels, tally: Record) -> None:
+def measure(source: FlatSamples, start: int, shape: Shape, levels: Levels, tally: Record) -> None:
     """Of the wanted bins. A NaN or an infinity leaves its own bin's variance not finite, and is counted."""
     for run in range(_find_runs(levels.wanted, shape.parts, levels.runs)):
         _measure_columns(source, start, shape, levels, levels.runs[run, 0], levels.runs[run, 1], tally)
@@ -65,7 +65,7 @@ def _find_runs(wanted: Array, parts: int, runs: Array) -> int:
 
 @kernel
 def _measure_columns(
-    source: Source, start: int, shape: Shape, levels: Levels, first: int, stop: int, tally: Record
+    source: FlatSamples, start: int, shape: Shape, levels: Levels, first: int, stop: int, tally: Record
 ) -> None:
     """Of the wanted bins in these columns, which start with a vector."""
     if source.float32.size:
@@ -126,7 +126,9 @@ def _measure(raw: Array, start: int, shape: Shape, levels: Levels, left: int, ri
     if not _finish(shape, levels, left, right):
         for bin_ in range(left // parts, right // parts):
             for k in range(channels):
-                for n in range(0 if math.isfinite(levels.variance[bin_, k]) or not levels.wanted[bin_] else window):
+                if math.isfinite(levels.variance[bin_, k]) or not levels.wanted[bin_]:
+                    continue
+                for n in range(window):
                     at = origin + n * stride + (k * bins + bin_) * parts
                     tally.values_not_finite += not (math.isfinite(raw[at]) and math.isfinite(raw[at + parts - 1]))
 
@@ -147,8 +149,9 @@ def _finish(shape: Shape, levels: Levels, left: int, right: int) -> bool:
             check += 0.0 * spread
         for lane in range((min(column + LANES, right) - column) // parts):
             bin_ = np.uint64(column // parts + lane)
-            for k in range(shape.channels if wanted[bin_] else 0):
-                variances[bin_, k] = sums[k, np.uint64(vector), _SQUARE, lane]
+            if wanted[bin_]:
+                for k in range(shape.channels):
+                    variances[bin_, k] = sums[k, np.uint64(vector), _SQUARE, lane]
     store(check, levels.spare)
     is_finite = True
     for lane in range(LANES):

@@ -138,7 +138,7 @@ def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, taper: 
         u, o = s * t, c * t
         c1, cc, ss = c1 + weight * c, cc + weight * c * c, ss + weight * s * s
         u1, uc, uu, oo = u1 + weight * u, uc + weight * u * c, uu + weight * u * u, oo + weight * o * o
-    # Solving for the DC state first takes the mean out of every even term.
+    # SolverSettings for the DC state first takes the mean out of every even term.
     mean_c, mean_u, os = c1 * (1 / length), u1 * (1 / length), uc
     cc, uc, uu = cc - c1 * mean_c, uc - u1 * mean_c, uu - u1 * mean_u
     per_cc, per_ss, per_both = 1.0 / cc, 1.0 / ss, 1.0 / (cc + ss)

@@ -17,9 +17,9 @@ from radar_pipeline.dsp.filters import joint as tones
 from radar_pipeline.dsp.filters.phase import FIT
 from radar_pipeline.dsp.modes import optimal, outcome, verdict
 from radar_pipeline.dsp.modes.fitting import SETTLED, allowed, is_settled
-from radar_pipeline.dsp.modes.state import Job, new_bins, new_work, take_tile
-from radar_pipeline.dsp.parameters import Rules
-from radar_pipeline.dsp.result_table import Table
+from radar_pipeline.dsp.modes.state import Context, new_bins, new_work, take_tile
+from radar_pipeline.dsp.parameters import Parameters
+from radar_pipeline.dsp.result_table import ResultTable
 from radar_pipeline.dsp.simd import tiles
 from radar_pipeline.dsp.simd.compiler import compiled, kernel
 from radar_pipeline.dsp.simd.lanes import LANES, Record, aligned_zeros, load, store
@@ -34,7 +34,7 @@ _MOST_STEPS = 10
 _CLOSELY = 0.03
 
 
-class _Scene(NamedTuple):
+class _Tones(NamedTuple):
     joint: tones.Joint
     fits: Array  # (plain or tapered, tone)
     seeds: Array  # (w, drift or height, lane)
@@ -44,60 +44,60 @@ class _Scene(NamedTuple):
     accepted: Array  # (tone, lane): 0, or 1 + the fit to publish + 2 if it is poor
 
 
-class Shard:
-    def __init__(self, settings: Settings, rules: Rules, first_bin: int, count: int, tally: Array) -> None:
-        joint = tones.new_joint(rules.shape, rules.tones, rules.most_drift > 0, rules.removes_dc)
-        self._scene = _Scene(
+class MultitoneBins:
+    def __init__(self, settings: Settings, parameters: Parameters, first_bin: int, count: int, tally: Array) -> None:
+        joint = tones.new_joint(parameters.shape, parameters.tones, parameters.most_drift > 0, parameters.removes_dc)
+        self._found_tones = _Tones(
             joint=joint,
-            fits=aligned_zeros((2, rules.tones), FIT),
+            fits=aligned_zeros((2, parameters.tones), FIT),
             seeds=aligned_zeros((3, LANES)),
             offsets=aligned_zeros((2, LANES)),
             saved=aligned_zeros(joint.parameters.shape),
             noise=aligned_zeros(joint.noise.shape),
-            accepted=np.zeros((rules.tones, LANES), np.int64),
+            accepted=np.zeros((parameters.tones, LANES), np.int64),
         )
-        self._state = rules, new_bins(settings, rules, first_bin, count, tally), new_work(rules, count)
+        self._state = parameters, new_bins(settings, parameters, first_bin, count, tally), new_work(parameters, count)
 
     def gate_and_variance(self) -> tuple[gate.Gate, Array]:
         return self._state[1].gate, self._state[1].levels.variance
 
-    def run(self, source: tiles.Source, windows: Windows, windows_before: int, out: Table) -> None:
-        arguments = Job(source, *self._state, out), self._scene, windows.offsets, windows_before
+    def run(self, source: tiles.FlatSamples, windows: Windows, windows_before: int, out: ResultTable) -> None:
+        arguments = Context(source, *self._state, out), self._found_tones, windows.offsets, windows_before
         compiled(run, *arguments)(*arguments)
 
 
-def run(whole_job: Job, whole_scene: _Scene, starts: Array, windows_before: int) -> None:
-    job, scene = by_reference(whole_job), by_reference(whole_scene)
-    shape, levels, strip = job.rules.shape, job.bins.levels, job.work.strip
+def run(whole_context: Context, whole_found: _Tones, starts: Array, windows_before: int) -> None:
+    context, found_tones = by_reference(whole_context), by_reference(whole_found)
+    shape, levels, strip = context.parameters.shape, context.bins.levels, context.work.strip
     for index in range(len(starts)):
-        measure(job.source, starts[index], shape, levels, job.bins.tally[0])
-        if not job.rules.removes_dc:
-            _keep_dc(job)
-        optimal.plan_window(job, windows_before + index, False)
-        waiting = optimal.sort_bins(job)
+        measure(context.source, starts[index], shape, levels, context.bins.tally[0])
+        if not context.parameters.removes_dc:
+            _keep_dc(context)
+        optimal.plan_window(context, windows_before + index, False)
+        waiting = optimal.sort_bins(context)
         for first in range(0, waiting, len(strip.tiles) * LANES):
-            used = tiles.assign(strip, job.work.queues[optimal.ACQUIRE], first, waiting)
+            used = tiles.assign(strip, context.work.queues[optimal.ACQUIRE], first, waiting)
             tiles.level_by_window(strip, used, shape, levels.mean, levels.variance)
-            tiles.gather(job.source, starts[index], shape, levels.first_bin, strip, used)
+            tiles.gather(context.source, starts[index], shape, levels.first_bin, strip, used)
             for number in range(used):
-                _run_tile(job, scene, take_tile(job.work, number), index * shape.bins + levels.first_bin)
+                _run_tile(context, found_tones, take_tile(context.work, number), index * shape.bins + levels.first_bin)
 
 
 @kernel
-def _run_tile(job: Job, scene: _Scene, count: int, slots: int) -> None:
-    _find_tones(job, scene)
-    _judge(job, scene, count)
+def _run_tile(context: Context, found_tones: _Tones, count: int, slots: int) -> None:
+    _find_tones(context, found_tones)
+    _judge(context, found_tones, count)
     for lane in range(count):
-        _offer(job, scene, lane, slots)
+        _offer(context, found_tones, lane, slots)
     for which in range(2):
-        for tone in range(len(scene.accepted)):
-            outcome.publish(job, scene.fits[which, tone])
+        for tone in range(len(found_tones.accepted)):
+            outcome.publish(context, found_tones.fits[which, tone])
 
 
 @kernel
-def _keep_dc(job: Job) -> None:
+def _keep_dc(context: Context) -> None:
     """The gate then goes by power, and not by variance."""
-    levels, parts = job.bins.levels, job.rules.shape.parts
+    levels, parts = context.bins.levels, context.parameters.shape.parts
     for k in range(len(levels.mean)):
         for column in range(len(levels.variance) * parts):
             levels.variance[column // parts, k] += levels.mean[k, column] ** 2
@@ -105,8 +105,8 @@ def _keep_dc(job: Job) -> None:
 
 
 @kernel
-def _find_tones(job: Job, scene: _Scene) -> None:
-    joint, work, shape, fit = scene.joint, job.work, job.rules.shape, scene.fits[0, 0]
+def _find_tones(context: Context, found_tones: _Tones) -> None:
+    joint, work, shape, fit = found_tones.joint, context.work, context.parameters.shape, found_tones.fits[0, 0]
     for lane in range(LANES):
         work.pending[lane] = True
         for p in range(len(joint.parameters)):
@@ -116,20 +116,22 @@ def _find_tones(job: Job, scene: _Scene) -> None:
         tones.subtract(joint, work.values, shape, work.residual)
         tiles.rescale(work.residual, shape, joint.noise)
         for p in range(len(joint.parameters)):
-            store(load(joint.parameters, p), scene.saved, p)
-        _seed(job, scene, tone)
-        _settle(job, joint, work.flat, SETTLED)
-        tones.export(joint, tone, shape, job.rules.reference, fit)
+            store(load(joint.parameters, p), found_tones.saved, p)
+        _seed(context, found_tones, tone)
+        _settle(context, joint, work.flat, SETTLED)
+        tones.export(joint, tone, shape, context.parameters.reference, fit)
         any_found = any_dropped = False
         for lane in range(LANES):
             if work.pending[lane]:
-                live = gate.count_live(job.bins.levels.variance[work.tiles[0].bin[lane]])
-                work.pending[lane] = verdict.stands_out(job, fit, lane, live, 1.0) and _are_apart(joint, lane, shape)
+                live = gate.count_live(context.bins.levels.variance[work.tiles[0].bin[lane]])
+                work.pending[lane] = verdict.stands_out(context, fit, lane, live, 1.0) and _are_apart(
+                    joint, lane, shape
+                )
                 any_found, any_dropped = any_found or work.pending[lane], any_dropped or not work.pending[lane]
                 if not work.pending[lane]:
                     joint.used[tone, lane] = 0.0
                     for p in range(len(joint.parameters)):
-                        joint.parameters[p, lane] = scene.saved[p, lane]
+                        joint.parameters[p, lane] = found_tones.saved[p, lane]
         if any_dropped:
             tones.fit(joint, work.values, shape, work.flat)
         if not any_found:
@@ -137,20 +139,20 @@ def _find_tones(job: Job, scene: _Scene) -> None:
 
 
 @kernel
-def _seed(job: Job, scene: _Scene, tone: int) -> None:
+def _seed(context: Context, found_tones: _Tones, tone: int) -> None:
     """Search de-chirped spectra of the residual, two bins of sweep apart, and run the EKF from the highest peak."""
-    rules, work, joint, seeds = job.rules, job.work, scene.joint, scene.seeds
-    shape, count = rules.shape, len(joint.used)
-    reach = math.ceil(rules.most_drift * shape.window**2 / (4 * math.pi))
+    parameters, work, joint, seeds = context.parameters, context.work, found_tones.joint, found_tones.seeds
+    shape, count = parameters.shape, len(joint.used)
+    reach = math.ceil(parameters.most_drift * shape.window**2 / (4 * math.pi))
     for step in range(-reach, reach + 1):
-        drift = rules.most_drift * step / max(reach, 1)
-        spectrum.set_taper(work.spectrum, rules.seeks_weak, drift)
+        drift = parameters.most_drift * step / max(reach, 1)
+        spectrum.set_taper(work.spectrum, parameters.seeks_weak, drift)
         spectrum.pool(work.residual, shape, work.spectrum)
-        spectrum.find_peaks(work.spectrum, shape, rules.low, rules.high, joint.parameters[:tone], False)
+        spectrum.find_peaks(work.spectrum, shape, parameters.low, parameters.high, joint.parameters[:tone], False)
         for lane in range(LANES):
             w, height = spectrum.peak(work.spectrum, shape, lane)
             if step == -reach or height > seeds[2, lane]:
-                seeds[0, lane], seeds[1, lane], seeds[2, lane] = allowed(w, rules), drift, height
+                seeds[0, lane], seeds[1, lane], seeds[2, lane] = allowed(w, parameters), drift, height
     spectrum.set_taper(work.spectrum, False, 0.0)
     for lane in range(LANES):
         joint.used[tone, lane] = work.pending[lane]
@@ -158,45 +160,50 @@ def _seed(job: Job, scene: _Scene, tone: int) -> None:
             joint.parameters[order * count + tone, lane] = seeds[order, lane]
     if joint.orders == 2:
         tones.make_carrier(joint, tone)
-        frequency.run_drifting(work.filters[0], work.residual, shape, joint.carriers[tone], scene.offsets)
+        frequency.run_drifting(work.filters[0], work.residual, shape, joint.carriers[tone], found_tones.offsets)
     else:
-        store(load(seeds, 0), scene.offsets, 0)
-        frequency.estimate(work.filters[0], work.residual, shape, scene.offsets[0], work.ahead[0])
-        store(load(scene.offsets, 0) - load(seeds, 0), scene.offsets, 0)
+        store(load(seeds, 0), found_tones.offsets, 0)
+        frequency.estimate(work.filters[0], work.residual, shape, found_tones.offsets[0], work.ahead[0])
+        store(load(found_tones.offsets, 0) - load(seeds, 0), found_tones.offsets, 0)
     for lane in range(LANES):
-        if abs(scene.offsets[0, lane]) < 2 * math.pi / shape.window:  # or else the filter has lost its lock
-            _move(joint, tone, lane, scene.offsets[0, lane], scene.offsets[1, lane], job)
+        if abs(found_tones.offsets[0, lane]) < 2 * math.pi / shape.window:  # or else the filter has lost its lock
+            _move(joint, tone, lane, found_tones.offsets[0, lane], found_tones.offsets[1, lane], context)
 
 
 @kernel
-def _move(joint: tones.Joint, tone: int, lane: int, by_w: float, by_drift: float, job: Job) -> bool:
+def _move(joint: tones.Joint, tone: int, lane: int, by_w: float, by_drift: float, context: Context) -> bool:
     """Within the limits of the settings, and no further than the fit's main lobe. Returns whether it moved."""
-    length, at = job.rules.shape.window, len(joint.used) + tone
+    length, at = context.parameters.shape.window, len(joint.used) + tone
     before = joint.parameters[tone, lane]
-    joint.parameters[tone, lane] = allowed(before + min(max(by_w, -math.pi / length), math.pi / length), job.rules)
+    joint.parameters[tone, lane] = allowed(
+        before + min(max(by_w, -math.pi / length), math.pi / length), context.parameters
+    )
     if joint.orders == 1:
         return bool(joint.parameters[tone, lane] != before)
     one_step = 4 * math.pi / length**2
-    drift, most = joint.parameters[at, lane] + min(max(by_drift, -one_step), one_step), job.rules.most_drift + one_step
+    drift, most = (
+        joint.parameters[at, lane] + min(max(by_drift, -one_step), one_step),
+        context.parameters.most_drift + one_step,
+    )
     joint.parameters[at, lane] = min(max(drift, -most), most)
     return True
 
 
 @kernel
-def _settle(job: Job, joint: tones.Joint, taper: Array, tolerance: float) -> None:
+def _settle(context: Context, joint: tones.Joint, taper: Array, tolerance: float) -> None:
     """Iterate the lanes that are pending."""
     count = len(joint.used)
     for attempt in range(_MOST_STEPS + 1):
-        tones.fit(joint, job.work.values, job.rules.shape, taper)
+        tones.fit(joint, context.work.values, context.parameters.shape, taper)
         moved = False
         for lane in range(LANES if attempt < _MOST_STEPS else 0):
             is_off = False
             for p in range(len(joint.parameters)):
                 is_off |= joint.steps[p, lane] ** 2 > tolerance**2 * joint.covariance[p, p, lane]
-            for tone in range(count if is_off and job.work.pending[lane] else 0):
+            for tone in range(count if is_off and context.work.pending[lane] else 0):
                 if joint.used[tone, lane]:
                     by_drift = joint.steps[(joint.orders - 1) * count + tone, lane]
-                    moved |= _move(joint, tone, lane, joint.steps[tone, lane], by_drift, job)
+                    moved |= _move(joint, tone, lane, joint.steps[tone, lane], by_drift, context)
         if not moved:
             return
 
@@ -216,60 +223,68 @@ def _are_apart(joint: tones.Joint, lane: int, shape: tiles.Shape) -> bool:
 
 
 @kernel
-def _judge(job: Job, scene: _Scene, count: int) -> None:
+def _judge(context: Context, found_tones: _Tones, count: int) -> None:
     """Fill `accepted`, and `work.floor`, by what all the tones together leave over."""
-    joint, work, shape, thresholds = scene.joint, job.work, job.rules.shape, job.rules.thresholds[0]
+    joint, work, shape, thresholds = (
+        found_tones.joint,
+        context.work,
+        context.parameters.shape,
+        context.parameters.thresholds[0],
+    )
     tile, any_pending = work.tiles[0], False
     for tone in range(len(joint.used)):
-        tones.export(joint, tone, shape, job.rules.reference, scene.fits[0, tone])
+        tones.export(joint, tone, shape, context.parameters.reference, found_tones.fits[0, tone])
     for k in range(shape.channels):
-        store(load(joint.noise, k), scene.noise, k)
+        store(load(joint.noise, k), found_tones.noise, k)
     tones.subtract(joint, work.values, shape, work.residual)
-    verdict.survey_residual(job, joint.noise)
+    verdict.survey_residual(context, joint.noise)
     for lane in range(LANES):
-        live = gate.count_live(job.bins.levels.variance[tile.bin[lane]])
+        live = gate.count_live(context.bins.levels.variance[tile.bin[lane]])
         white = background.is_white(work.background, shape, lane, live, thresholds)
         work.pending[lane] = lane < count and not white and shape.window >= background.SHORTEST_WINDOW
         any_pending |= work.pending[lane]
     if any_pending:
-        _judge_coloured(job, scene, count)
+        _judge_coloured(context, found_tones, count)
     for lane in range(count):
         if not work.pending[lane]:
-            live, history = gate.count_live(job.bins.levels.variance[tile.bin[lane]]), job.bins.colours[tile.bin[lane]]
+            live, history = (
+                gate.count_live(context.bins.levels.variance[tile.bin[lane]]),
+                context.bins.colours[tile.bin[lane]],
+            )
             white = background.is_white(work.background, shape, lane, live, thresholds)
             taken = 2 * live * joint.used[0, lane]
-            colour.learn(history, work.lags, shape, lane, live, scene.fits[0, 0].frequency[lane], taken)
+            colour.learn(history, work.lags, shape, lane, live, found_tones.fits[0, 0].frequency[lane], taken)
             for tone in range(len(joint.used)):
-                found, poor = verdict.allow_for_colour(job, scene.fits[0, tone], lane, live, white)
-                scene.accepted[tone, lane] = (1 + 2 * poor) * (found and joint.used[tone, lane] > 0)
+                found, poor = verdict.allow_for_colour(context, found_tones.fits[0, tone], lane, live, white)
+                found_tones.accepted[tone, lane] = (1 + 2 * poor) * (found and joint.used[tone, lane] > 0)
             for k in range(shape.channels):
-                work.floor[k, lane] = scene.noise[k, lane]
+                work.floor[k, lane] = found_tones.noise[k, lane]
 
 
 @kernel
-def _judge_coloured(job: Job, scene: _Scene, count: int) -> None:
-    joint, work, shape = scene.joint, job.work, job.rules.shape
-    _settle(job, joint, work.spectrum.hann, _CLOSELY)
+def _judge_coloured(context: Context, found_tones: _Tones, count: int) -> None:
+    joint, work, shape = found_tones.joint, context.work, context.parameters.shape
+    _settle(context, joint, work.spectrum.hann, _CLOSELY)
     tones.subtract(joint, work.values, shape, work.residual)
-    verdict.measure_floor(job)
+    verdict.measure_floor(context)
     for tone in range(len(joint.used)):
-        plain, tapered = scene.fits[0, tone], scene.fits[1, tone]
-        tones.export(joint, tone, shape, job.rules.reference, tapered)
+        plain, tapered = found_tones.fits[0, tone], found_tones.fits[1, tone]
+        tones.export(joint, tone, shape, context.parameters.reference, tapered)
         background.look_beside(work.residual, shape, joint.carriers[tone], work.background)
         for lane in range(count):
             if work.pending[lane]:
-                scene.accepted[tone, lane] = 0
-                if joint.used[tone, lane] and not _is_sideband(scene, tone, lane, shape):
-                    found, poor, use_taper = verdict.go_by_local_noise(job, plain, tapered, lane)
-                    scene.accepted[tone, lane] = (1 + use_taper + 2 * poor) * found
+                found_tones.accepted[tone, lane] = 0
+                if joint.used[tone, lane] and not _is_sideband(found_tones, tone, lane, shape):
+                    found, poor, use_taper = verdict.go_by_local_noise(context, plain, tapered, lane)
+                    found_tones.accepted[tone, lane] = (1 + use_taper + 2 * poor) * found
 
 
 @kernel
-def _is_sideband(scene: _Scene, tone: int, lane: int, shape: tiles.Shape) -> bool:
+def _is_sideband(found_tones: _Tones, tone: int, lane: int, shape: tiles.Shape) -> bool:
     """An echo that sweeps or fades leaves lobes beside it, which come from its own direction."""
-    own = scene.fits[1, tone]
+    own = found_tones.fits[1, tone]
     for other in range(tone):
-        first, product, own_power, first_power = scene.fits[1, other], 0j, 0.0, 0.0
+        first, product, own_power, first_power = found_tones.fits[1, other], 0j, 0.0, 0.0
         for k in range(shape.channels):
             a = complex(own.phasor[2 * k, lane], own.phasor[2 * k + 1, lane])
             b = complex(first.phasor[2 * k, lane], first.phasor[2 * k + 1, lane])
@@ -293,20 +308,20 @@ def _strength(fit: Record, floor: Array, lane: int) -> float:
 
 
 @kernel
-def _offer(job: Job, scene: _Scene, lane: int, slots: int) -> None:
+def _offer(context: Context, found_tones: _Tones, lane: int, slots: int) -> None:
     """The strongest first."""
-    floor, bin_, rank = job.work.floor, job.work.tiles[0].bin[lane], 0
-    outcome.teach_gate(job, floor, lane)
-    for _ in range(len(scene.accepted)):
+    floor, bin_, rank = context.work.floor, context.work.tiles[0].bin[lane], 0
+    outcome.teach_gate(context, floor, lane)
+    for _ in range(len(found_tones.accepted)):
         best, most = -1, -1.0
-        for tone in range(len(scene.accepted)):
-            if scene.accepted[tone, lane] and _strength(scene.fits[0, tone], floor, lane) > most:
-                best, most = tone, _strength(scene.fits[0, tone], floor, lane)
+        for tone in range(len(found_tones.accepted)):
+            if found_tones.accepted[tone, lane] and _strength(found_tones.fits[0, tone], floor, lane) > most:
+                best, most = tone, _strength(found_tones.fits[0, tone], floor, lane)
         if best < 0:
             return
-        code, scene.accepted[best, lane] = scene.accepted[best, lane] - 1, 0
-        fit = scene.fits[code % 2, best]
+        code, found_tones.accepted[best, lane] = found_tones.accepted[best, lane] - 1, 0
+        fit = found_tones.fits[code % 2, best]
         poor = code >= 2 or not is_settled(fit, lane, SETTLED)
-        slot = (slots + bin_) * len(scene.accepted) + rank
-        outcome.offer(job, fit, lane, poor, floor, slot)
-        rank += job.out.flags[slot] != 0
+        slot = (slots + bin_) * len(found_tones.accepted) + rank
+        outcome.offer(context, fit, lane, poor, floor, slot)
+        rank += context.out.flags[slot] != 0

@@ -18,7 +18,7 @@ from radar_pipeline.dsp.detection import gate
 from radar_pipeline.dsp.detection.levels import Levels, measure, new_levels
 from radar_pipeline.dsp.filters import frequency, spectrum
 from radar_pipeline.dsp.filters.phase import FIT, fit_phases
-from radar_pipeline.dsp.parameters import Rules
+from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.simd import tiles
 from radar_pipeline.dsp.simd.compiler import compiled, kernel
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros, load, store
@@ -59,17 +59,17 @@ class _Work(NamedTuple):
     queue: Array  # (2, bin): every bin; those whose filters run
 
 
-class _Job(NamedTuple):
-    source: tiles.Source
-    rules: Rules
+class _PaperContext(NamedTuple):
+    source: tiles.FlatSamples
+    parameters: Parameters
     bins: _Bins
     work: _Work
-    out: result_table.Table
+    out: result_table.ResultTable
 
 
-class Shard:
-    def __init__(self, settings: Settings, rules: Rules, first_bin: int, count: int, tally: Array) -> None:
-        shape = rules.shape
+class PaperBins:
+    def __init__(self, settings: Settings, parameters: Parameters, first_bin: int, count: int, tally: Array) -> None:
+        shape = parameters.shape
         rows = shape.channels * shape.parts
         bins = _Bins(
             levels=new_levels(shape, first_bin, count),
@@ -96,65 +96,69 @@ class Shard:
             spectrum=spectrum.new_spectrum(shape.window),
             queue=np.tile(np.arange(count), (2, 1)),
         )
-        self._state = rules, bins, work
+        self._state = parameters, bins, work
 
     def gate_and_variance(self) -> tuple[gate.Gate, Array]:
         return self._state[1].gate, self._state[1].levels.variance
 
-    def run(self, source: tiles.Source, windows: Windows, windows_before: int, out: result_table.Table) -> None:
-        arguments = _Job(source, *self._state, out), windows.offsets, windows.follows
+    def run(
+        self, source: tiles.FlatSamples, windows: Windows, windows_before: int, out: result_table.ResultTable
+    ) -> None:
+        arguments = _PaperContext(source, *self._state, out), windows.offsets, windows.follows
         compiled(run, *arguments)(*arguments)
 
 
-def run(whole_job: _Job, starts: Array, follows: Array) -> None:
-    job = by_reference(whole_job)
-    shape, bins, strip, queue = job.rules.shape, job.bins, job.work.strip, job.work.queue
+def run(whole_context: _PaperContext, starts: Array, follows: Array) -> None:
+    context = by_reference(whole_context)
+    shape, bins, strip, queue = context.parameters.shape, context.bins, context.work.strip, context.work.queue
     for index in range(len(starts)):
-        measure(job.source, starts[index], shape, bins.levels, bins.tally[0])
+        measure(context.source, starts[index], shape, bins.levels, bins.tally[0])
         if bins.gate.age[0] != gate.GIVEN:
             for first in range(0, len(bins.elapsed), LANES):
                 tiles.assign(strip, queue[0], first, len(bins.elapsed))
-                _measure_noise(job, starts[index])
+                _measure_noise(context, starts[index])
         running, slots = 0, index * shape.bins + bins.levels.first_bin
         for bin_ in range(len(bins.elapsed)):
-            if _passes_gate(job, bin_, follows[index]):
+            if _passes_gate(context, bin_, follows[index]):
                 queue[1, running] = bin_
                 running += 1
         for first in range(0, running, LANES):
             tiles.assign(strip, queue[1], first, running)
-            _filter(job, starts[index])
+            _filter(context, starts[index])
             for lane in range(strip.tiles[0].count):
-                _judge(job, lane, slots)
-            result_table.publish(job.out, job.work.fits[0], strip.tiles[0], job.rules.reference, job.work.results)
+                _judge(context, lane, slots)
+            result_table.publish(
+                context.out, context.work.fits[0], strip.tiles[0], context.parameters.reference, context.work.results
+            )
             for lane in range(strip.tiles[0].count):
                 slot = slots + strip.tiles[0].bin[lane]
                 if (
-                    job.out.flags[slot] & result_table.POOR_FIT
+                    context.out.flags[slot] & result_table.POOR_FIT
                 ):  # the EKF is not on the tone, and may be any distance from it
-                    job.out.common[result_table.FREQUENCY_STD, slot] = math.nan
+                    context.out.common[result_table.FREQUENCY_STD, slot] = math.nan
 
 
 @kernel
-def _measure_noise(job: _Job, start: int) -> None:
+def _measure_noise(context: _PaperContext, start: int) -> None:
     """The paper takes the noise as known. Where it is not, each window's spectrum gives it."""
-    shape, strip, levels = job.rules.shape, job.work.strip, job.bins.levels
+    shape, strip, levels = context.parameters.shape, context.work.strip, context.bins.levels
     tile, values = strip.tiles[0], strip.values[0]
     tiles.level_by_window(strip, 1, shape, levels.mean, levels.variance)
-    tiles.gather(job.source, start, shape, levels.first_bin, strip, 1)
+    tiles.gather(context.source, start, shape, levels.first_bin, strip, 1)
     for k in range(shape.channels):
-        store(spectrum.median_level(values, shape, k, job.work.spectrum), job.work.gain)
+        store(spectrum.median_level(values, shape, k, context.work.spectrum), context.work.gain)
         for lane in range(tile.count):
             bin_ = tile.bin[lane]
-            job.bins.gate.floor[bin_, k] = max(job.work.gain[lane], 1e-12) * levels.variance[bin_, k]
-            job.bins.gate.age[bin_] = 1
+            context.bins.gate.floor[bin_, k] = max(context.work.gain[lane], 1e-12) * levels.variance[bin_, k]
+            context.bins.gate.age[bin_] = 1
 
 
 @kernel
-def _passes_gate(job: _Job, bin_: int, follows: bool) -> bool:
+def _passes_gate(context: _PaperContext, bin_: int, follows: bool) -> bool:
     """Whether the filters run over this window: both it and the one before it must be open."""
-    bins, shape = job.bins, job.rules.shape
+    bins, shape = context.bins, context.parameters.shape
     variance = bins.levels.variance[bin_]
-    state = gate.decide(bins.gate, bin_, variance, False, False, job.rules.thresholds[0], bins.tally[0])
+    state = gate.decide(bins.gate, bin_, variance, False, False, context.parameters.thresholds[0], bins.tally[0])
     was_open = bins.elapsed[bin_] != _CLOSED
     bins.quiet_windows[bin_] += state == gate.QUIET
     if state == gate.QUIET or (state == gate.OPEN and not was_open and bins.quiet_windows[bin_] == 0):
@@ -169,13 +173,13 @@ def _passes_gate(job: _Job, bin_: int, follows: bool) -> bool:
     for k in range(shape.channels):
         changed |= (variance[k] > 0) != (bins.noise[bin_, k] > 0)
     if changed or not (was_open and follows):
-        _reset(job, bin_)
+        _reset(context, bin_)
     return bool(was_open)
 
 
 @kernel
-def _reset(job: _Job, bin_: int) -> None:
-    bins, rules = job.bins, job.rules
+def _reset(context: _PaperContext, bin_: int) -> None:
+    bins, parameters = context.bins, context.parameters
     variance, total = bins.levels.variance[bin_], 0.0
     for k in range(len(variance)):
         bins.noise[bin_, k] = bins.gate.floor[bin_, k] if variance[k] > 0 else 0.0
@@ -183,8 +187,10 @@ def _reset(job: _Job, bin_: int) -> None:
     state = bins.ekf[bin_]
     for i in range(len(state)):
         state[i] = 0.0
-    state[0], state[1] = math.cos(rules.middle), 1.0
-    state[2] = state[4] = rules.shape.parts * gate.count_live(variance) / total  # P = identity, in the tile's units
+    state[0], state[1] = math.cos(parameters.middle), 1.0
+    state[2] = state[4] = (
+        parameters.shape.parts * gate.count_live(variance) / total
+    )  # P = identity, in the tile's units
     for which in range(2):
         for row in range(bins.sums.shape[2]):
             for i in range(5):
@@ -193,9 +199,9 @@ def _reset(job: _Job, bin_: int) -> None:
 
 
 @kernel
-def _exchange(job: _Job, lane: int, saving: bool) -> None:
+def _exchange(context: _PaperContext, lane: int, saving: bool) -> None:
     """Copy a bin's EKF into its lane, or back."""
-    ekf, state = job.work.filters[0], job.bins.ekf[job.work.strip.tiles[0].bin[lane]]
+    ekf, state = context.work.filters[0], context.bins.ekf[context.work.strip.tiles[0].bin[lane]]
     size = (len(state) - 5) // 2
     for i in range(len(state)):
         if i < 2:
@@ -209,9 +215,9 @@ def _exchange(job: _Job, lane: int, saving: bool) -> None:
 
 
 @kernel
-def _filter(job: _Job, start: int) -> None:
+def _filter(context: _PaperContext, start: int) -> None:
     """Both filters, over one window. I and Q are two real channels."""
-    shape, bins, work = job.rules.shape, job.bins, job.work
+    shape, bins, work = context.parameters.shape, context.bins, context.work
     tile, ekf, values, sums, rows = (
         work.strip.tiles[0],
         work.filters[0],
@@ -220,12 +226,12 @@ def _filter(job: _Job, start: int) -> None:
         bins.dc.shape[1],
     )
     for lane in range(LANES):
-        _exchange(job, lane, False)
+        _exchange(context, lane, False)
         work.misfit[lane] = 0.0
         for row in range(rows):
             tile.scale[row // shape.parts, lane] = bins.noise[tile.bin[lane], row // shape.parts]
             tile.level[row, lane] = bins.dc[tile.bin[lane], row]
-    tiles.gather(job.source, start, shape, bins.levels.first_bin, work.strip, 1)
+    tiles.gather(context.source, start, shape, bins.levels.first_bin, work.strip, 1)
     for n in range(shape.window):
         predicted = load(ekf.covariance, 0)
         store(predicted / (predicted + 1.0), work.gain)
@@ -243,7 +249,7 @@ def _filter(job: _Job, start: int) -> None:
                     observe(sums[bin_, _PRINTED, row], cos, sin, x1, variance)
                     observe(sums[bin_, _FROM_SAMPLES, row], cos, sin, v, 1.0)
     for lane in range(tile.count):
-        _exchange(job, lane, True)
+        _exchange(context, lane, True)
         bins.elapsed[tile.bin[lane]] += shape.window
         work.fits[1].frequency[lane] = math.acos(min(max(ekf.shared[lane], -1.0), 1.0))
     as_real = tiles.Shape(shape.window, min(rows, MAX_CHANNELS), 1, shape.bins)
@@ -278,9 +284,9 @@ def _channel_phasor(sums: Array, k: int, parts: int, sign: int) -> complex:
 
 
 @kernel
-def _judge(job: _Job, lane: int, slots: int) -> None:
-    rules, bins, work = job.rules, job.bins, job.work
-    shape, tile, ekf, fit = rules.shape, work.strip.tiles[0], work.filters[0], work.fits[0]
+def _judge(context: _PaperContext, lane: int, slots: int) -> None:
+    parameters, bins, work = context.parameters, context.bins, context.work
+    shape, tile, ekf, fit = parameters.shape, work.strip.tiles[0], work.filters[0], work.fits[0]
     bin_ = tile.bin[lane]
     observed, alpha = bins.elapsed[bin_] - PHASE_DELAY, ekf.shared[lane]
     if observed < 2 or not abs(alpha) < 1:  # outside that range the filter describes no tone
@@ -293,14 +299,14 @@ def _judge(job: _Job, lane: int, slots: int) -> None:
         return
     sign, live = 1 if balance >= 0 else -1, gate.count_live(bins.noise[bin_])
     misfit = work.misfit[lane] / (shape.window * live * shape.parts)
-    poor = misfit > rules.thresholds[0].risen[live, 1]
+    poor = misfit > parameters.thresholds[0].risen[live, 1]
     noise = misfit if poor else 1.0
 
     # The printed filter takes the errors of x1 to be independent, which they are not, so its own covariance is far too
     # small. The same filter fed with the samples is efficient, so the printed one's variance is that filter's plus the
     # square of the distance between the two.
-    reference = _channel_phasor(printed, rules.reference, shape.parts, sign)
-    reference_turn = reference * _channel_phasor(from_samples, rules.reference, shape.parts, sign).conjugate()
+    reference = _channel_phasor(printed, parameters.reference, shape.parts, sign)
+    reference_turn = reference * _channel_phasor(from_samples, parameters.reference, shape.parts, sign).conjugate()
     per_power, evidence = observed * shape.parts / 2, 0.0
     for k in range(shape.channels):
         tone = _channel_phasor(printed, k, shape.parts, sign)
@@ -311,14 +317,16 @@ def _judge(job: _Job, lane: int, slots: int) -> None:
         evidence += abs(turn) * per_power / 2
         efficient = noise * (fit.phase_gain[k, lane] + 1 / (abs(reference) ** 2 * per_power))
         fit.inflation[k, lane] = 1 + cmath.phase(turn * reference_turn.conjugate()) ** 2 / efficient
-    result_table.mark_deaf_channels(
+    result_table.mark_dead_channels(
         fit, lane, fit.noise, bins.levels.variance[bin_], bins.noise[bin_], bins.unheard[bin_]
     )
     fit.frequency[lane], fit.drift[lane] = sign * math.acos(alpha), math.nan
-    poor |= evidence < rules.thresholds[0].tone[live] or not rules.low <= fit.frequency[lane] <= rules.high
+    poor |= (
+        evidence < parameters.thresholds[0].tone[live] or not parameters.low <= fit.frequency[lane] <= parameters.high
+    )
     # P knows nothing of the errors made while the EKF locked. They show as a distance from this window's own best
     # frequency that the window's noise does not explain.
     unexplained = work.fits[1].step[lane] ** 2 - work.fits[1].frequency_variance[lane]
     fit.frequency_variance[lane] = 1 / (ekf.information[lane] * (1 - alpha * alpha)) + max(0.0, unexplained)
-    flags = poor * result_table.POOR_FIT | tiles.is_clipped(job.source, tile, lane) * result_table.CLIPPED
-    result_table.claim(job.out, slots + bin_, flags, fit, lane)
+    flags = poor * result_table.POOR_FIT | tiles.is_clipped(context.source, tile, lane) * result_table.CLIPPED
+    result_table.claim(context.out, slots + bin_, flags, fit, lane)

@@ -13,19 +13,19 @@ from radar_pipeline.dsp.detection.levels import Levels, new_levels
 from radar_pipeline.dsp.filters.frequency import ekf_type
 from radar_pipeline.dsp.filters.phase import FIT
 from radar_pipeline.dsp.filters.spectrum import Spectrum, new_spectrum
-from radar_pipeline.dsp.parameters import Rules
-from radar_pipeline.dsp.result_table import Table, new_results
+from radar_pipeline.dsp.parameters import Parameters
+from radar_pipeline.dsp.result_table import ResultTable, new_results
 from radar_pipeline.dsp.simd.compiler import inline_kernel
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
 from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
-from radar_pipeline.dsp.simd.tiles import Source, Strip, new_strip
+from radar_pipeline.dsp.simd.tiles import FlatSamples, Strip, new_strip
 from radar_pipeline.settings import Settings
 
 PLAIN, TAPERED = range(2)
-DOUBT_WINDOWS = 8  # for which a bin is not tracked after its residual was found not to be white
+HOLDOFF_WINDOWS = 8  # for which a bin is not locked after its residual was found not to be white
 
-# frequency is NaN while the bin holds no tone. doubt counts the windows that must pass before it is tracked again.
-LOCK = np.dtype([("frequency", np.float64), ("doubt", np.int64)], align=True)
+# frequency is NaN while the bin holds no tone. holdoff counts the windows that must pass before it is locked again.
+LOCK = np.dtype([("frequency", np.float64), ("holdoff", np.int64)], align=True)
 
 
 class Bins(NamedTuple):
@@ -65,21 +65,21 @@ class Work(NamedTuple):
     results: Array
     spectrum: Spectrum
     background: Background
-    queues: Array  # (3, bin): bins to track, to acquire, and to look at again
+    queues: Array  # (3, bin): bins that are locked, to acquire, and to look at again
 
 
-class Job(NamedTuple):
+class Context(NamedTuple):
     """One call of the kernels."""
 
-    source: Source
-    rules: Rules
+    source: FlatSamples
+    parameters: Parameters
     bins: Bins
     work: Work
-    out: Table
+    out: ResultTable
 
 
-def new_bins(settings: Settings, rules: Rules, first_bin: int, count: int, tally: Array) -> Bins:
-    shape = rules.shape
+def new_bins(settings: Settings, parameters: Parameters, first_bin: int, count: int, tally: Array) -> Bins:
+    shape = parameters.shape
     locks = np.full(count, np.array((math.nan, 0), LOCK))
     dc = np.zeros((count, shape.channels * shape.parts))
     levels, gate = new_levels(shape, first_bin, count), new_gate(settings, count, shape.channels)
@@ -95,8 +95,8 @@ def new_bins(settings: Settings, rules: Rules, first_bin: int, count: int, tally
     )
 
 
-def new_work(rules: Rules, count: int) -> Work:
-    shape = rules.shape
+def new_work(parameters: Parameters, count: int) -> Work:
+    shape = parameters.shape
     strip = new_strip(shape, count)
     return Work(
         strip=strip,

@@ -71,7 +71,7 @@ class Shape(NamedTuple):
     bins: int  # of the whole stream
 
 
-class Source(NamedTuple):
+class FlatSamples(NamedTuple):
     """Flat samples, in the one of three arrays that is not empty. This way one compiled program reads every type."""
 
     float32: Array
@@ -99,7 +99,7 @@ def window_buffer(window: int, like: Array) -> Array:
     return np.empty((window, *like.shape[1:], 2 if is_complex(like.dtype) else 1), _kernel_type(part_type(like.dtype)))
 
 
-def source_of(samples: Array, stored_as: DType) -> Source:
+def flat_samples(samples: Array, stored_as: DType) -> FlatSamples:
     """Copies only samples that are strided, misaligned or of another type. `stored_as` gives the limits."""
     part = part_type(stored_as)
     flat = np.require(as_parts(samples).reshape(-1), _kernel_type(part), ("C", "A"))
@@ -107,11 +107,11 @@ def source_of(samples: Array, stored_as: DType) -> Source:
     for array in arrays:
         array.flags.writeable = False  # numba would compile again for the other kind
     lowest, highest = (np.iinfo(part).min, np.iinfo(part).max) if part.kind in "iu" else (-np.inf, np.inf)
-    return Source(arrays[0], arrays[1], arrays[2], float(lowest), float(highest))
+    return FlatSamples(arrays[0], arrays[1], arrays[2], float(lowest), float(highest))
 
 
 @kernel
-def address_of(source: Source) -> tuple[Any, int]:
+def address_of(source: FlatSamples) -> tuple[Any, int]:
     """Where its samples start, and the bytes in one number."""
     if source.float32.size:
         return np.int64(source.float32.ctypes.data), 4
@@ -153,7 +153,7 @@ def level_by_window(strip: Strip, used: int, shape: Shape, mean: Array, variance
 
 
 @kernel
-def gather(source: Source, start: int, shape: Shape, first_bin: int, strip: Strip, used: int) -> None:
+def gather(source: FlatSamples, start: int, shape: Shape, first_bin: int, strip: Strip, used: int) -> None:
     """Fill the first `used` tiles with the window at `start` of the bins `first_bin + tile.bin`.
 
     On entry `tile.scale` holds the variance that each channel is to be divided by, or 0 for a dead one.
@@ -227,7 +227,7 @@ def _scattered(raw: Array, at: int, tile: Record) -> Lanes:
 
 
 @inline_kernel
-def is_clipped(source: Source, tile: Record, lane: int) -> bool:
+def is_clipped(source: FlatSamples, tile: Record, lane: int) -> bool:
     return bool(tile.lowest[lane] <= source.lowest or tile.highest[lane] >= source.highest)
 
 

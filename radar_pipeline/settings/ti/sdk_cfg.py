@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from radar_pipeline.core.errors import brief
 from radar_pipeline.settings.ti import waveform
-from radar_pipeline.settings.ti.waveform import Chirp, Commands, Refusal, Waveform, checked
+from radar_pipeline.settings.ti.waveform import ChirpCommand, ChirpPlan, Commands, Refusal, checked
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ _UNSUPPORTED = {
 Arguments = list[float]
 
 
-def read_sdk_cfg(text: str, name: str) -> Waveform:
+def read_sdk_cfg(text: str, name: str) -> ChirpPlan:
     """Raises Refusal, with the number of the line at fault. Commands that do not shape the samples are passed over."""
     radar, where = _Radar(), f"{name}, line 1"
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
@@ -74,7 +74,7 @@ class _Radar:
         self._earlier[key, *values[:naming]] = where, values
         read(self, where, values)
 
-    def waveform(self, last_line: str) -> Waveform:
+    def waveform(self, last_line: str) -> ChirpPlan:
         commands = self.commands
         for refusal in filter(None, self._unsupported.values()):
             raise refusal
@@ -120,7 +120,7 @@ class _Radar:
 
     def _chirp(self, where: str, values: Arguments) -> None:
         first, last, profile, start, slope, idle, adc_start, mask = values
-        chirp = Chirp(
+        chirp = ChirpCommand(
             where,
             self._profile_number(where, profile),
             waveform.make_variation(

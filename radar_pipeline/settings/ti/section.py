@@ -11,11 +11,11 @@ from radar_pipeline.core import limits
 from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.core.text import read_text
 from radar_pipeline.settings.service import PathText
-from radar_pipeline.settings.sources import Dca1000, Fmcw, Stream
+from radar_pipeline.settings.sources import Dca1000, Fmcw, StreamSettings
 from radar_pipeline.settings.ti.boards import BOARDS, Board, BoardName
 from radar_pipeline.settings.ti.sdk_cfg import read_sdk_cfg
 from radar_pipeline.settings.ti.studio_json import read_studio_json
-from radar_pipeline.settings.ti.waveform import Waveform
+from radar_pipeline.settings.ti.waveform import ChirpPlan
 from radar_pipeline.settings.validation import Section, Whole
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ class Ti(Section):
     )
 
 
-def read_waveform(path: Path) -> Waveform:
+def read_waveform(path: Path) -> ChirpPlan:
     """From either kind of file, told apart by its content. Raises SettingsError."""
     try:
         text = read_text(path, MAX_FILE_BYTES, comment=b"%")
@@ -87,7 +87,7 @@ class _Known(Section):
     """The sections on which other filled-in settings depend."""
 
     ti: Ti = Ti()
-    stream: Stream = Stream()
+    stream: StreamSettings = StreamSettings()
     dca1000: Dca1000 = Dca1000()
     fmcw: Fmcw = Fmcw()
 
@@ -116,7 +116,7 @@ def _tidy(value: float) -> float:
     return float(f"{value:.12g}")
 
 
-def _fill_from_file(tree: Tree, waveform: Waveform) -> None:
+def _fill_from_file(tree: Tree, waveform: ChirpPlan) -> None:
     _fill(tree, "ti", transmitters=waveform.transmitters or None, receivers=waveform.receivers)
     _fill(
         tree,
@@ -133,7 +133,7 @@ def _fill_from_file(tree: Tree, waveform: Waveform) -> None:
     _fill(tree, "track", frame_period_s=_tidy(waveform.frame_period_s))
 
 
-def _fill_timing(tree: Tree, waveform: Waveform, known: _Known) -> None:
+def _fill_timing(tree: Tree, waveform: ChirpPlan, known: _Known) -> None:
     """The source's time axis counts chirps, or whole loops where each transmitter has its own channels."""
     chirps_per_step = known.fmcw.transmitters if known.fmcw.mimo == "stacked" else 1
     chirps, samples = known.dca1000.chirps_per_frame, known.dca1000.samples_per_chirp
@@ -181,7 +181,7 @@ def _transmitters(board: Board, known: _Known) -> Sequence[int]:
     return order
 
 
-def _warn_of_mismatch(waveform: Waveform, board: Board, known: _Known) -> None:
+def _warn_of_mismatch(waveform: ChirpPlan, board: Board, known: _Known) -> None:
     ti, (low_hz, high_hz) = known.ti, board.band_hz
     if not low_hz <= waveform.carrier_hz <= high_hz:
         text = "%s sweeps about %.1f GHz, and the %s works from %g to %g GHz. Check ti.board."

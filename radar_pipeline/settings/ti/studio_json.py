@@ -6,7 +6,7 @@ from typing import Any
 
 from radar_pipeline.core.errors import brief
 from radar_pipeline.settings.ti import waveform
-from radar_pipeline.settings.ti.waveform import Chirp, Commands, Refusal, Waveform, checked
+from radar_pipeline.settings.ti.waveform import ChirpCommand, ChirpPlan, Commands, Refusal, checked
 
 _PLAIN_FRAMES = ("legacyFrameChirp", "singleFrameChirp")
 _ADC_DATA_ALONE = 0x01
@@ -56,7 +56,7 @@ class _Node:
         return int(checked(self.where, key, self.number(key, default), 0, high, whole=True))
 
 
-def read_studio_json(text: str, name: str) -> Waveform:
+def read_studio_json(text: str, name: str) -> ChirpPlan:
     """Raises Refusal, with the line or the key at fault."""
     try:
         root = _Node(json.loads(text, parse_int=float), name)
@@ -130,7 +130,7 @@ def _read_chirps(radio: _Node, commands: Commands) -> None:
             adc_start_us=chirp.number("adcStartTimeVar_usec", 0),
         )
         indices = waveform.chirp_indices(chirp.where, chirp.number("chirpStartIdx"), chirp.number("chirpEndIdx"))
-        sent = Chirp(chirp.where, chirp.whole("profileId", 255), variation, chirp.whole("txEnable", 15))
+        sent = ChirpCommand(chirp.where, chirp.whole("profileId", 255), variation, chirp.whole("txEnable", 15))
         commands.chirps |= dict.fromkeys(indices, sent)
 
 

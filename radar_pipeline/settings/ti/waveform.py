@@ -50,7 +50,7 @@ class Profile(NamedTuple):
     adc_rate_hz: float
 
 
-class Chirp(NamedTuple):
+class ChirpCommand(NamedTuple):
     where: str
     profile: int
     variation: Sweep  # added to the profile's
@@ -78,7 +78,7 @@ class Commands:
     antennas: Antennas | None = None
     frame: Frame | None = None
     profiles: dict[int, Profile] = field(default_factory=dict)
-    chirps: dict[int, Chirp] = field(default_factory=dict)
+    chirps: dict[int, ChirpCommand] = field(default_factory=dict)
     bits: int | None = None
     adc_format: int | None = None  # 0 real, 1 complex, 2 complex with the image band
     swaps_iq: bool | None = None
@@ -87,7 +87,7 @@ class Commands:
 
 
 @dataclass(frozen=True)
-class Waveform:
+class ChirpPlan:
     """The chirps of one frame. Antennas are numbered from 1, as on the board.
 
     Attributes:
@@ -188,7 +188,7 @@ def adc_format(where: str, code: float) -> int:
     return int(checked(where, "the ADC's output format", code, 0, 2, whole=True))
 
 
-def waveform_of(commands: Commands, antennas: Antennas, frame: Frame) -> Waveform:
+def waveform_of(commands: Commands, antennas: Antennas, frame: Frame) -> ChirpPlan:
     """Raises Refusal if the commands contradict each other, or describe a frame that has no steady slow time."""
     chirps = _chirps_sent(commands, antennas, frame)
     profile = commands.profiles[chirps[0].profile]
@@ -211,7 +211,7 @@ def waveform_of(commands: Commands, antennas: Antennas, frame: Frame) -> Wavefor
     carrier_hz = sweep.start_hz + sweep.slope_hz_per_s * (sweep.adc_start_s + sampled_s / 2)
     if carrier_hz <= 0:
         raise Refusal(profile.where, "the sweep falls below 0 Hz")
-    return Waveform(
+    return ChirpPlan(
         receivers=_numbers_in(antennas.receivers),
         transmitters=_slots(chirps),
         chirps_per_frame=count,
@@ -229,7 +229,7 @@ def waveform_of(commands: Commands, antennas: Antennas, frame: Frame) -> Wavefor
     )
 
 
-def _chirps_sent(commands: Commands, antennas: Antennas, frame: Frame) -> list[Chirp]:
+def _chirps_sent(commands: Commands, antennas: Antennas, frame: Frame) -> list[ChirpCommand]:
     """Those of one loop, which must differ in nothing but their transmitters."""
     chirps = []
     for index in range(frame.first_chirp, frame.last_chirp + 1):
@@ -251,7 +251,7 @@ def _chirps_sent(commands: Commands, antennas: Antennas, frame: Frame) -> list[C
     return chirps
 
 
-def _slots(chirps: list[Chirp]) -> tuple[int, ...]:
+def _slots(chirps: list[ChirpCommand]) -> tuple[int, ...]:
     """The transmitters of the shortest run of chirps that repeats."""
     masks = [chirp.transmitters for chirp in chirps]
     length = next(n for n in range(1, len(masks) + 1) if masks == masks[:n] * (len(masks) // n))

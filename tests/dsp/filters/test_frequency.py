@@ -42,7 +42,7 @@ def test_seeded_filter_equals_the_dense_one(rng, kind, channels, length):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_published_frequency_is_the_filters_own(rng, kind):
-    """A tracked window repeated by hand: seeded with the last result, scaled by the given noise, less the last DC."""
+    """A locked window repeated by hand: seeded with the last result, scaled by the given noise, less the last DC."""
     length, channels = 128, 8
     samples, _, _ = scene(rng, 2 * length, channels, 1, 15, kind)
     first, second = radians(process(samples, estimator__noise_variance=1).frequency_hz)

@@ -13,7 +13,7 @@ from radar_pipeline.captures import open_captures
 from radar_pipeline.captures.sigmf.writer import SigmfWriter
 from radar_pipeline.service import recorder
 from radar_pipeline.service.admission import TAKEOVER_S, Admission
-from radar_pipeline.service.processor import Stream
+from radar_pipeline.service.processor import Processor
 from radar_pipeline.settings import as_settings
 from radar_pipeline.transport.wire import Rejected
 
@@ -55,7 +55,7 @@ def test_a_stray_shape_is_rejected_and_a_lasting_one_adopted():
 
 
 def test_a_run_that_the_settings_do_not_suit_leaves_the_stream_alone():
-    stream = Stream(as_settings(nested(estimator__reference_channel=1)))
+    stream = Processor(as_settings(nested(estimator__reference_channel=1)))
     stream.accept(block(0))
     stream.accept(block(0, "b", channels=1))
     stream.note_silence(for_good=True)
@@ -71,7 +71,7 @@ def test_a_wild_index_does_not_silence_the_stream():
 
 
 def test_the_tail_of_a_sender_that_restarted_is_not_lost():
-    stream = Stream(as_settings(nested()))
+    stream = Processor(as_settings(nested()))
     for first in range(0, 100, 10):
         stream.accept(block(first, "old"))
         stream.accept(block(first, "new"))
@@ -89,7 +89,7 @@ def drain(stream):
 
 def test_shed_blocks_are_discarded_not_lost_and_keep_their_frame_boundary(rng):
     stream, samples = (
-        Stream(as_settings(nested(input__queue_bytes=2**16, input__overload="shed"))),
+        Processor(as_settings(nested(input__queue_bytes=2**16, input__overload="shed"))),
         scene(rng, 1280, 2, 1)[0],
     )
     stream.accept(Block(samples, 0, time_ns=10**18))
@@ -114,7 +114,7 @@ def rough_run(rng, run):
 
 
 def record(settings, blocks):
-    stream, parts = Stream(as_settings(settings)), []
+    stream, parts = Processor(as_settings(settings)), []
     for each in blocks:
         stream.accept(each)
         stream.note_silence(for_good=True)
@@ -179,4 +179,4 @@ def test_a_disk_that_is_full_from_the_start_leaves_no_broken_files(rng, tmp_path
 def test_an_impossible_record_path_is_refused_at_once(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(SettingsError, match=r"record\.path"):
-        Stream(as_settings(nested(record__path=str(tmp_path / "file" / "r"))))
+        Processor(as_settings(nested(record__path=str(tmp_path / "file" / "r"))))
