@@ -4,11 +4,12 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from radar_pipeline.cli.command import stop_on_sigterm
 from radar_pipeline.core.block import Block, Layout
+from radar_pipeline.core.continuity import Continuity
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.sender import Sender
 
@@ -37,27 +38,32 @@ class Source(Protocol):
 class Ledger:
     """Follows a source's own numbering. When that goes backwards, or the layout changes, the source has restarted."""
 
-    lost: int = 0
+    continuity: Continuity = field(default_factory=Continuity)
     breaks: int = 0
     restarts: int = 0
-    _next_sample: int | None = None
-    _stream: tuple[str, Layout] | None = None
+    _stream: tuple[str, int, Layout] | None = None
     _is_interrupted: bool = False
 
+    @property
+    def lost(self) -> int:
+        return self.continuity.lost
+
     def interrupt(self) -> None:
-        self._is_interrupted = self._next_sample is not None
+        self._is_interrupted = self._stream is not None
 
     def place(self, block: Block) -> Block:
-        first = (self._next_sample or 0) if block.first_sample is None else block.first_sample
-        if self._next_sample is not None and (first < self._next_sample or (block.run, block.layout) != self._stream):
-            self.restarts, self._next_sample, self._is_interrupted = self.restarts + 1, None, False
-        if self._next_sample is not None and first > self._next_sample:
-            self.lost += first - self._next_sample
-            log.warning("The source lost %d samples; %d in all.", first - self._next_sample, self.lost)
-        new_frame = block.new_frame or self._is_interrupted
-        self.breaks += new_frame and self._next_sample is not None
-        self._next_sample, self._stream, self._is_interrupted = first + len(block), (block.run, block.layout), False
-        return replace(block, first_sample=first, new_frame=new_frame, run=str(self.restarts))
+        stream, continues = (block.run, block.series, block.layout), self._stream is not None
+        if continues and (self.continuity.jump(block) < 0 or stream != self._stream):
+            self.restarts += 1
+            self.continuity.next_sample = None
+            continues = False
+        block, lost = self.continuity.place(block)
+        if lost:
+            log.warning("The source lost %d samples; %d in all.", lost, self.lost)
+        new_frame = block.new_frame or (self._is_interrupted and continues)
+        self.breaks += new_frame and continues
+        self._stream, self._is_interrupted = stream, False
+        return replace(block, new_frame=new_frame, run=str(self.restarts), series=0)
 
 
 def reconnecting(source: Source, ledger: Ledger) -> Iterator[Block]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from radar_pipeline.calibration.file import Calibration
 from radar_pipeline.core.angles import wrap
-from radar_pipeline.core.block import sender_run
 from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
@@ -88,7 +87,7 @@ class Reflector:
             if not (is_live[reference] and np.all(own[is_live] < _REFLECTOR_STD_RAD**2)):
                 drift[number] = self._hold("is not seen")
                 continue
-            phases = np.angle(mean * mean[reference].conj()) * (-1 if self._plan.mirrored else 1)
+            phases = np.angle(mean * mean[reference].conj())
             noise = np.where(is_live, own + own[reference], 0) * (np.arange(slow.channels) != reference)
             if self._baseline is None:
                 self._sum, self._windows = self._sum + np.exp(1j * phases), self._windows + 1
@@ -130,7 +129,7 @@ class Corrector:
         )
         self.reflector = None if self._use.reflector_bin is None else Reflector(plan, calibration)
         self._carrier_hz = plan.settings.array.carrier_hz
-        self._run, self._staleness = sender_run(run), ""
+        self._run, self._staleness = run, ""
         table = (
             [(c.phase_rad, c.phase_std_rad**2, c.gain) for c in calibration.channels]
             if calibration

@@ -56,7 +56,7 @@ def open_captures(paths: Sequence[Path], settings: SettingsLike = None) -> Captu
         series = 0
         for before, capture in zip([None, *captures], captures, strict=False):
             series += before is None or capture.part <= before.part
-            yield from (replace(block, run=f"{block.run}\0{series}") for block in capture.blocks())
+            yield from (replace(block, series=series) for block in capture.blocks())
 
     files = tuple(file for capture in captures for file in capture.files)
     damage = "; ".join(capture.damage for capture in captures if capture.damage)
@@ -78,9 +78,18 @@ def usual_name(path: Path, settings: Settings) -> Path:
     return usual if os.path.exists(usual) and os.path.exists(path) else path  # noqa: PTH110
 
 
-def open_capture(path: Path, settings: SettingsLike = None) -> Capture:
-    """Check a file's header and size. Samples are read only as the capture's blocks are asked for."""
-    checked = as_settings(settings)
+def open_capture(path: str | os.PathLike[str], settings: SettingsLike = None) -> Capture:
+    """Open any file that `replay` reads. Its samples are read only as the capture's `blocks()` are asked for.
+
+    Args:
+        path: The file. Its ending names the format.
+        settings: `capture`, `dca1000` and `ti` describe a file that does not describe itself.
+
+    Raises:
+        InputError: The file is missing, empty or not of its format.
+        SettingsError: A setting that the format needs is missing. The message names it.
+    """
+    checked, path = as_settings(settings), Path(path)
     try:
         path = _with_ending(path)
         if not path.stat().st_size and path.is_file():

@@ -35,7 +35,7 @@ def probe(
     surveys: dict[object, Survey] = {}
     arrivals: list[tuple[float, int]] = []
     for block in listener.blocks(seconds) if listener else capture.blocks() if capture else ():
-        key = (block.run, block.layout)
+        key = (block.run, block.series, block.layout)
         if key not in surveys and len(surveys) < _MOST_RUNS:
             surveys[key] = Survey(block.layout)
         if key in surveys:

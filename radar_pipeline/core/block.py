@@ -29,11 +29,6 @@ def checked_shape(shape: Sequence[int], dtype: DType) -> tuple[int, int, int]:
     return time, channels, bins
 
 
-def sender_run(run: str) -> str:
-    """A reader may add its own mark after a NUL, to start processing afresh within one of the sender's runs."""
-    return run.partition("\0")[0]
-
-
 def is_retune(before_hz: float | None, now_hz: float | None) -> bool:
     """A carrier that is not stated is taken to be unchanged."""
     return None not in (before_hz, now_hz) and now_hz != before_hz
@@ -81,6 +76,8 @@ class Block:
         carrier_hz: The radar's carrier frequency.
         frame_samples: The source pauses after each run of this many samples, counted from sample 0.
         clipped: The source says that its converter clipped somewhere in this block.
+        series: Counts unrelated stretches of one run, such as captures replayed in a row. When it changes, processing
+            starts afresh, and a calibration made in that run still holds.
     """
 
     samples: Array
@@ -93,6 +90,7 @@ class Block:
     carrier_hz: float | None = None
     frame_samples: int | None = None
     clipped: bool = False
+    series: int = 0
 
     def __post_init__(self) -> None:
         try:
@@ -106,13 +104,8 @@ class Block:
         check_range("sample_rate_hz", self.sample_rate_hz, Real, limits.MIN_RATE_HZ, limits.MAX_RATE_HZ)
         check_range("carrier_hz", self.carrier_hz, Real, 0, 1e18)
         check_range("frame_samples", self.frame_samples, Integral, 1, 2**40)
-        for name in (
-            "first_sample",
-            "time_ns",
-            "first_bin",
-            "frame_samples",
-        ):  # numpy's integers overflow without a word
-            if isinstance(getattr(self, name), np.integer):
+        for name in ("first_sample", "time_ns", "first_bin", "frame_samples"):
+            if isinstance(getattr(self, name), np.integer):  # which would overflow without a word
                 object.__setattr__(self, name, int(getattr(self, name)))
 
     def __len__(self) -> int:

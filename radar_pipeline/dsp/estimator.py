@@ -56,8 +56,8 @@ class Strongest(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, settings: Settings, layout: Layout, mirrored: bool, counters: Counters) -> None:
-        self.parameters = parameters = parameters_for(settings, layout, mirrored)
+    def __init__(self, settings: Settings, layout: Layout, counters: Counters) -> None:
+        self.parameters = parameters = parameters_for(settings, layout)
         self._hz_per_radian, self._counters = (layout.sample_rate_hz or 1.0) / (2 * np.pi), counters
         self._edges = split_bins(settings, layout.bins)
         self._tallies = [aligned_zeros(1, gate.TALLY) for _ in self._edges[1:]]

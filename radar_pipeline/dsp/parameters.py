@@ -31,8 +31,8 @@ class Parameters(NamedTuple):
     thresholds: Array
 
 
-def parameters_for(settings: Settings, layout: Layout, mirrored: bool) -> Parameters:
-    """Raises SettingsError where the settings do not suit the stream. `mirrored`: its results will be negated."""
+def parameters_for(settings: Settings, layout: Layout) -> Parameters:
+    """Raises SettingsError where the settings do not suit the stream."""
     window, reference = settings.window, settings.estimator.reference_channel
     if reference >= layout.channels:
         raise SettingsError(
@@ -45,7 +45,6 @@ def parameters_for(settings: Settings, layout: Layout, mirrored: bool) -> Parame
             f"it must be at most {longest}"
         )
     low, high = _band(settings, layout, layout.sample_rate_hz or 1.0)
-    low, high = (-high, -low) if mirrored and layout.parts == 2 else (low, high)
     rate_hz, estimator, gate = layout.sample_rate_hz or 1.0, settings.estimator, settings.gate
     sweep_bins = estimator.max_drift_hz_per_s * (window / rate_hz) ** 2
     if sweep_bins > min(window / 2, _WIDEST_SWEEP):

@@ -1,89 +1,81 @@
-"""The front ends of one run, in order: channels, conjugation, decimation or folding, and the range transform."""
+"""The front ends of one run, in order."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from radar_pipeline.core.angles import wrap
 from radar_pipeline.core.block import Block, Layout
 from radar_pipeline.core.measurements import Measurements
-from radar_pipeline.core.sampletypes import Array, as_float, at_limits
+from radar_pipeline.core.sampletypes import Array, at_limits
+from radar_pipeline.frontends.antennas import VirtualArray
+from radar_pipeline.frontends.channels import ChannelChoice
+from radar_pipeline.frontends.conjugate import Conjugation, RealConjugation
 from radar_pipeline.frontends.decimate import Decimator
+from radar_pipeline.frontends.fmcw import RangeTransform
 from radar_pipeline.frontends.fold import FrameAverager, PulseFolder, SlotFolder
-from radar_pipeline.frontends.plan import Plan
-from radar_pipeline.frontends.stage import Reducer
-from radar_pipeline.frontends.unmix import Unmixer
-from radar_pipeline.settings.schema import loop_samples
+from radar_pipeline.frontends.plan import Plan, plan_of_source
+from radar_pipeline.frontends.ranges import RangeAxis
+from radar_pipeline.frontends.stage import FrontEnd
+from radar_pipeline.settings import Settings
+
+FRONT_ENDS: tuple[type[FrontEnd], ...] = (
+    ChannelChoice,
+    Conjugation,
+    Decimator,
+    PulseFolder,
+    SlotFolder,
+    VirtualArray,
+    FrameAverager,
+    RangeTransform,
+    RealConjugation,
+    RangeAxis,
+)
+
+
+@dataclass
+class _Link:
+    """A front end in its place in the chain."""
+
+    stage: FrontEnd
+    step: int  # samples of the source in one instant of its input
+    next_input: int | None = None
 
 
 class FrontEnds:
-    def __init__(self, plan: Plan, source: Layout) -> None:
-        self._plan, settings = plan, plan.settings
-        self._converts = settings.fmcw.enabled or settings.decimate.enabled or settings.interference.enabled
-        self._stages: list[tuple[Reducer, int]] = []  # each with the source samples that one of its inputs stands for
+    """Those that the settings ask for. Raises SettingsError if the settings do not suit the source."""
+
+    def __init__(self, settings: Settings, source: Layout) -> None:
+        settings, signal = plan_of_source(settings, source)
+        self._links: list[_Link] = []
+        for kind in FRONT_ENDS:
+            if built := kind.build(settings, signal):
+                self._links.append(_Link(built[0], signal.step))
+                signal = built[1]
+        self.plan = Plan(settings, signal)
+        # The kernels see clipping themselves, but only in integers that reach them as they are.
+        self._hides_clipping = signal.layout.dtype != source.dtype or settings.interference.enabled
         self._clipped = np.empty((2, 0), np.int64)  # ranges of slow time
-        rate_hz, frame, step = plan.source_rate_hz, settings.stream.frame_samples, 1
-        if (decimate := settings.decimate).enabled:
-            self._stages.append((Decimator(decimate.factor, decimate.shift_hz, source.parts == 2, rate_hz), 1))
-        if (pulsed := settings.pulsed).samples_per_pulse:
-            step = pulsed.samples_per_pulse
-            self._stages.append((PulseFolder(step, pulsed.first_sample, pulsed.bins, rate_hz, frame), 1))
-        if settings.fmcw.interleaved > 1:
-            self._stages.append(
-                (SlotFolder(settings.fmcw.interleaved, 0, rate_hz / step, frame and frame // step), step)
-            )
-        if settings.fmcw.averages_frames and frame:
-            step = loop_samples(settings)
-            self._stages.append((FrameAverager(frame // step, rate_hz / step, 1 / plan.rate_hz), step))
-        self._unmixer = None
-        if cells := settings.fmcw.reflector_bins:
-            first, last = settings.pulsed.bins or (0, (settings.pulsed.samples_per_pulse or source.bins) - 1)
-            knots, tapers = settings.fmcw.reflector_knots, settings.fmcw.window != "none"
-            self._unmixer = Unmixer(cells, knots, last - first + 1, source.parts == 1, tapers)
-        self._next_inputs: list[int | None] = [None] * len(self._stages)
 
     @property
     def pending(self) -> int:
         """Source samples that the stages hold."""
-        return sum(stage.pending * step for stage, step in self._stages)
+        return sum(link.stage.pending * link.step for link in self._links)
 
-    def process(self, block: Block, retuned: bool) -> Block | None:
+    def process(self, source: Block, retuned: bool) -> Block | None:
         """Slow-time samples, or None if this block completes none."""
-        settings, source = self._plan.settings, block
-        if settings.stream.channels:
-            block = source = replace(block, samples=block.samples.take(settings.stream.channels, 1))
-        if settings.stream.conjugate and not self._plan.mirrored:
-            block = replace(block, samples=as_float(block.samples).conj())
-        slow: Block | None = block
-        for number, (stage, _) in enumerate(self._stages):
-            if slow is not None:
-                follows = slow.first_sample == self._next_inputs[number] and not (slow.new_frame or retuned)
-                self._next_inputs[number] = (slow.first_sample or 0) + len(slow)
-                slow = stage.process(slow, follows)
+        block: Block | None = source
+        for link in self._links:
+            if block is not None:
+                follows = block.first_sample == link.next_input and not (block.new_frame or retuned)
+                link.next_input = (block.first_sample or 0) + len(block)
+                block = link.stage.process(block, follows)
         self._note_clipping(source)
-        if slow is None or not settings.fmcw.enabled:
-            return slow
-        from radar_pipeline.frontends.fmcw import range_bins
-
-        return replace(slow, samples=range_bins(slow.samples, self._plan, self._unmixer))
+        return block
 
     def finish(self, found: Measurements) -> Measurements:
         """Complete the rows with what the estimator cannot know."""
-        plan, settings = self._plan, self._plan.settings
-        is_measured = not settings.interference.enabled  # a model's phases already allow for the sign and the slots
-        if plan.mirrored and is_measured:
-            found = replace(found, phase_diff_rad=wrap(0.0 - found.phase_diff_rad))
-        if plan.mirrored and plan.slow.parts == 2:
-            found = replace(found, frequency_hz=-found.frequency_hz, drift_hz_per_s=-found.drift_hz_per_s)
-        if (plan.delays_s.any() or plan.inverted.any()) and is_measured:
-            from radar_pipeline.frontends.fmcw import without_slot_delays
-
-            found = without_slot_delays(found, plan)
-        if plan.range_step_m:
-            places = found.bin.astype(np.float64)
-            for cell in settings.fmcw.reflector_bins:
-                places[found.bin == round(cell)] = cell
-            found = replace(found, range_m=(settings.range.first_m or 0.0) + plan.range_step_m * places)
+        for link in reversed(self._links):
+            found = link.stage.finish(found)
         if self._clipped.size:
             firsts, stops = self._clipped
             following = np.append(firsts, np.iinfo(np.int64).max)[np.searchsorted(stops, found.start_sample, "right")]
@@ -94,17 +86,18 @@ class FrontEnds:
         if self._clipped.size:
             self._clipped = self._clipped[:, self._clipped[1] > slow_sample]
 
-    def _note_clipping(self, block: Block) -> None:
-        """Clipping that the kernels will not see: the source's own flag, and integers about to be converted."""
-        first = block.first_sample or 0
+    def _note_clipping(self, source: Block) -> None:
+        """Clipping that the kernels will not see: the source's own flag, and integers that are converted."""
+        first = source.first_sample or 0
         ranges: tuple[Array, Array]
-        if block.clipped:
-            ranges = np.array([first]), np.array([first + len(block)])
-        elif self._converts and (limited := at_limits(block.samples)) is not None:
-            edges = first + np.flatnonzero(np.diff(limited.any((1, 2)), prepend=False, append=False))
+        if source.clipped:
+            ranges = np.array([first]), np.array([first + len(source)])
+        elif self._hides_clipping and (limited := at_limits(source.samples)) is not None:
+            in_use = np.take(limited.any(2), self.plan.signal.source_channels, 1)
+            edges = first + np.flatnonzero(np.diff(in_use.any(1), prepend=False, append=False))
             ranges = edges[::2], edges[1::2]
         else:
             return
-        for stage, _ in self._stages:
-            ranges = stage.outputs_touching(*ranges)
+        for link in self._links:
+            ranges = link.stage.outputs_touching(*ranges)
         self._clipped = np.hstack([self._clipped, np.array(ranges)[:, ranges[0] < ranges[1]]])

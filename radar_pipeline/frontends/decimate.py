@@ -4,11 +4,14 @@ from fractions import Fraction
 
 import numpy as np
 
+from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.core.sampletypes import Array, as_float
 from radar_pipeline.dsp.filters.fir import filter_every
 from radar_pipeline.dsp.simd.compiler import compiled
 from radar_pipeline.dsp.simd.lanes import LANES
-from radar_pipeline.frontends.stage import Reducer
+from radar_pipeline.frontends.reducer import Reducer
+from radar_pipeline.frontends.stage import FrontEnd, Signal
+from radar_pipeline.settings import Settings
 
 SPAN = 24  # outputs that the filter is long
 _KAISER_BETA = 8.0  # 80 dB in the stop band
@@ -38,10 +41,26 @@ class Decimator(Reducer):
         shifted = taps * np.exp(-2j * np.pi * shift_hz / rate_hz * np.arange(-half, half + 1))
         shifted *= 2 if shift_hz and not is_complex else 1  # half of a real tone is at the mirror frequency
         self._taps = np.array([shifted.real, shifted.imag])
-        self._turns = np.uint64(
-            round(Fraction(shift_hz) * factor / Fraction(rate_hz) * 2**64) % 2**64
-        )  # for each output
+        turns_per_output = Fraction(shift_hz) * factor / Fraction(rate_hz)
+        self._turns = np.uint64(round(turns_per_output * 2**64) % 2**64)
         self._is_complex, self._stays_real = is_complex, not (is_complex or shift_hz)
+
+    @classmethod
+    def build(cls, settings: Settings, signal: Signal) -> tuple[FrontEnd, Signal] | None:
+        if not settings.decimate.enabled:
+            return None
+        factor, shift_hz, is_complex = settings.decimate.factor, settings.decimate.shift_hz, signal.layout.parts == 2
+        clearance_hz = 0 if is_complex else signal.rate_hz / factor / 2  # keeps the mirror image out
+        highest_hz = signal.rate_hz / 2 - clearance_hz
+        if abs(shift_hz) > highest_hz or 0 < abs(shift_hz) < clearance_hz:
+            raise SettingsError(
+                f"decimate.shift_hz is {shift_hz:g}; for these samples and this factor its size must be 0, or from "
+                f"{clearance_hz:g} to {highest_hz:g} Hz"
+            )
+        if (bins := signal.layout.bins) != 1:
+            raise SettingsError(f"decimate needs a plain stream of (time, channel); these samples have {bins} bins")
+        dtype = np.dtype(np.complex128 if is_complex or shift_hz else np.float64)
+        return cls(factor, shift_hz, is_complex, signal.rate_hz), signal.reduced(factor, dtype=dtype)
 
     def _reduce(self, samples: Array, index: int, count: int) -> Array:
         used = as_float(samples[: (count - 1) * self._step + self._taps.shape[1], :, 0])

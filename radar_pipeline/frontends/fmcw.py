@@ -1,44 +1,87 @@
-"""The range transform of FMCW chirps, and the correction for transmitters that take turns."""
+"""The range transform of FMCW chirps."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import scipy.fft
 
-from radar_pipeline.core.angles import wrap
-from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.beamforming.geometry import LIGHT_M_S
+from radar_pipeline.core.block import Block, Layout
+from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.core.sampletypes import Array, as_float
-from radar_pipeline.frontends.plan import Plan
+from radar_pipeline.frontends.stage import FrontEnd, Signal
 from radar_pipeline.frontends.unmix import Unmixer
+from radar_pipeline.settings import Settings
+from radar_pipeline.settings.sources import Fmcw
 
 _WINDOWS: dict[str, Callable[[int], Array]] = {"hann": np.hanning, "blackman": np.blackman, "none": np.ones}
 
 
-def range_bins(chirps: Array, plan: Plan, unmixer: Unmixer | None) -> Array:
+class RangeTransform(FrontEnd):
     """(chirp, channel, fast time) to the chosen bins, scaled so that a beat at a bin's centre keeps its amplitude.
 
     A named reflector has its nearest bin to itself, and is taken out of the others.
     """
-    values = as_float(chirps)
-    is_real = values.dtype.kind == "f"
-    window = _WINDOWS[plan.settings.fmcw.window](values.shape[2])
-    with np.errstate(invalid="ignore", over="ignore"):  # a value that is not finite is counted further on
-        named, values = unmixer.separate(values) if unmixer else (values[:, :, :0], values)
-        tapered = values * (window * (1 + is_real) / window.sum()).astype(values.real.dtype)
-    spectrum = (scipy.fft.rfft if is_real else scipy.fft.fft)(tapered, overwrite_x=True)
-    spectrum[:, :, [round(cell) for cell in plan.settings.fmcw.reflector_bins]] = named
-    return np.asarray(spectrum[:, :, plan.slow.first_bin : plan.slow.first_bin + plan.slow.bins])
+
+    def __init__(self, fmcw: Fmcw, chirps: Layout, bins: range) -> None:
+        self._is_real, self._bins = chirps.parts == 1, slice(bins.start, bins.stop)
+        window = _WINDOWS[fmcw.window](chirps.bins)
+        self._taper = window * (1 + self._is_real) / window.sum()
+        self._named_bins = [round(place) for place in fmcw.reflector_bins]
+        self._unmixer = None
+        if fmcw.reflector_bins:
+            tapers = fmcw.window != "none"
+            self._unmixer = Unmixer(fmcw.reflector_bins, fmcw.reflector_knots, chirps.bins, self._is_real, tapers)
+
+    @classmethod
+    def build(cls, settings: Settings, signal: Signal) -> tuple[FrontEnd, Signal] | None:
+        if not (fmcw := settings.fmcw).enabled:
+            return None
+        _check_axes(settings, signal.layout._replace(channels=signal.layout.channels // fmcw.interleaved))
+        bins, step_m = _chosen_bins(fmcw, signal.layout), None
+        if fmcw.slope_hz_per_s and fmcw.adc_rate_hz:
+            step_m = LIGHT_M_S * fmcw.adc_rate_hz / (2 * abs(fmcw.slope_hz_per_s) * signal.layout.bins)
+        dtype = np.result_type(as_float(np.empty(0, signal.layout.dtype)), np.complex64)
+        return cls(fmcw, signal.layout, bins), replace(
+            signal.reduced(bins=len(bins), first_bin=bins.start, dtype=dtype),
+            phase_sense=fmcw.phase_sense,
+            chirp_slope_hz_per_s=fmcw.slope_hz_per_s,
+            range_step_m=step_m,
+        )
+
+    def process(self, block: Block, follows: bool) -> Block:
+        import scipy.fft  # which is slow to load, and only FMCW needs it
+
+        values = as_float(block.samples)
+        with np.errstate(invalid="ignore", over="ignore"):  # a value that is not finite is counted further on
+            named, values = self._unmixer.separate(values) if self._unmixer else (values[:, :, :0], values)
+            tapered = values * self._taper.astype(values.real.dtype)
+        spectrum = (scipy.fft.rfft if self._is_real else scipy.fft.fft)(tapered, overwrite_x=True)
+        spectrum[:, :, self._named_bins] = named
+        return replace(block, samples=spectrum[:, :, self._bins])
 
 
-def without_slot_delays(found: Measurements, plan: Plan) -> Measurements:
-    """Take out how far the echo turned before each transmitter's slot, and the half turn of inverted antennas."""
-    reference = plan.settings.estimator.reference_channel
-    rad_per_hz = 2 * np.pi * (plan.delays_s - plan.delays_s[reference])
-    turned = found.frequency_hz[:, None] * rad_per_hz + np.pi * (plan.inverted != plan.inverted[reference])
-    added_std = np.nan_to_num(found.frequency_std_hz)[:, None] * rad_per_hz
-    return replace(
-        found,
-        phase_diff_rad=wrap(found.phase_diff_rad - turned),
-        phase_diff_std_rad=np.sqrt(found.phase_diff_std_rad**2 + added_std**2),
-    )
+def _check_axes(settings: Settings, chirps: Layout) -> None:
+    if chirps.bins < 4:
+        raise SettingsError(
+            f"fmcw.enabled needs samples shaped (chirp, channel, fast time), and the last axis has {chirps.bins}; "
+            "for a continuous stream set pulsed.samples_per_pulse"
+        )
+    if chirps.bins <= 8 and chirps.channels > 2 * chirps.bins and not settings.capture.axes:
+        raise SettingsError(
+            f"{chirps.channels} channels of chirps {chirps.bins} samples long look like (chirp, fast time, receiver); "
+            "set capture.axes to [time, bin, channel], or to [time, channel, bin] if they are as they should be"
+        )
+
+
+def _chosen_bins(fmcw: Fmcw, chirps: Layout) -> range:
+    count = chirps.bins if chirps.parts == 2 else (chirps.bins + 1) // 2
+    first, last = fmcw.bins or (0, count - 1)
+    if last >= count:
+        raise SettingsError(f"fmcw.bins is [{first}, {last}]; these chirps give bins 0 to {count - 1}")
+    are_inside = all(first <= round(place) <= last for place in fmcw.reflector_bins)
+    if not are_inside or 2 * len(fmcw.reflector_bins) * fmcw.reflector_knots > chirps.bins:
+        raise SettingsError(
+            f"fmcw.reflector_bins must lie in bins {first} to {last}, and have at most {chirps.bins // 2} knots in all"
+        )
+    return range(first, last + 1)

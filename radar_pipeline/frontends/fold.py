@@ -5,9 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from radar_pipeline.core import limits
 from radar_pipeline.core.block import Block
+from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.core.sampletypes import Array, as_float
-from radar_pipeline.frontends.stage import Reducer
+from radar_pipeline.frontends.reducer import Reducer
+from radar_pipeline.frontends.stage import FrontEnd, Signal
+from radar_pipeline.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +34,23 @@ class PulseFolder(_Periodic):
     """(time, channel, 1) to (pulse, channel, sample within the pulse)."""
 
     def __init__(
-        self, period: int, offset: int, bins: tuple[int, int] | None, rate_hz: float, frame_samples: int | None
+        self, period: int, offset: int, bins: tuple[int, int], rate_hz: float, frame_samples: int | None
     ) -> None:
         super().__init__(period, offset, rate_hz, frame_samples)
-        self._bins = slice(bins[0], bins[1] + 1) if bins else slice(None)
+        self._bins = slice(bins[0], bins[1] + 1)
+
+    @classmethod
+    def build(cls, settings: Settings, signal: Signal) -> tuple[FrontEnd, Signal] | None:
+        pulsed = settings.pulsed
+        if not (length := pulsed.samples_per_pulse):
+            return None
+        first, last = pulsed.bins or (0, length - 1)
+        if (bins := signal.layout.bins) != 1:
+            raise SettingsError(f"pulsed needs a plain stream of (time, channel); these samples have {bins} bins")
+        if (count := last - first + 1) > limits.MAX_BINS:
+            raise SettingsError(f"a pulse gives {count} bins; choose at most {limits.MAX_BINS} with pulsed.bins")
+        stage = cls(length, pulsed.first_sample, (first, last), signal.rate_hz, signal.frame_samples)
+        return stage, signal.reduced(length, bins=count, first_bin=first)
 
     def _align(self, frame_start: int) -> None:
         if self._next_output:
@@ -46,6 +63,17 @@ class PulseFolder(_Periodic):
 
 class SlotFolder(_Periodic):
     """(chirp, receiver, fast time) to (loop, slot * receivers + receiver, fast time)."""
+
+    @classmethod
+    def build(cls, settings: Settings, signal: Signal) -> tuple[FrontEnd, Signal] | None:
+        if (slots := settings.fmcw.interleaved) == 1:
+            return None
+        return cls(slots, 0, signal.rate_hz, signal.frame_samples), replace(
+            signal.reduced(slots, channels=slots * signal.layout.channels),
+            source_channels=signal.source_channels * slots,
+            delays_s=np.tile(signal.delays_s, slots),
+            inverted=np.tile(signal.inverted, slots),
+        )
 
     def _reduce(self, samples: Array, index: int, count: int) -> Array:
         return self._periods(samples, count).reshape(count, -1, samples.shape[2])
@@ -64,6 +92,14 @@ class FrameAverager(_Periodic):
         self._centre_ns = round((loops - 1) / 2 / rate_hz * 1e9)
         self._is_out_of_step = False
         self._last_stamp: tuple[int, int] | None = None  # a frame's number, and its time
+
+    @classmethod
+    def build(cls, settings: Settings, signal: Signal) -> tuple[FrontEnd, Signal] | None:
+        loops, period_s = signal.frame_samples, settings.track.frame_period_s
+        if not (settings.fmcw.averages_frames and loops and period_s):
+            return None
+        dtype = as_float(np.empty(0, signal.layout.dtype)).dtype
+        return cls(loops, signal.rate_hz, period_s), signal.reduced(loops, dtype=dtype)
 
     def process(self, block: Block, follows: bool) -> Block | None:
         frames = super().process(block, follows)

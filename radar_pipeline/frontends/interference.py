@@ -32,7 +32,7 @@ def directions_for(plan: Plan) -> Directions:
             raise InputError(f"interference rejection needs 3 channels or more, and there are {slow.channels}")
         # With the sense reversed, a wave has the phases that it would have on the array reflected through the origin.
         positions = positions_wavelengths(plan.settings, slow.channels, "interference.enabled")
-        directions = Directions(plan.phase_sense * positions)
+        directions = Directions(plan.signal.phase_sense * positions)
     except InputError as error:
         raise SettingsError(str(error)) from None
     if slow.bins < 2 * options.guard_bins + 2:
@@ -53,9 +53,8 @@ class Rejector:
 
     def whiten(self, window: Windows) -> Windows:
         settings = self._plan.settings
-        x = (
-            window.values(0, settings.window).transpose(2, 1, 0).astype(np.complex128, order="C")
-        )  # (bin, channel, time)
+        by_bin_and_channel = window.values(0, settings.window).transpose(2, 1, 0)
+        x = by_bin_and_channel.astype(np.complex128, order="C")
         is_finite = np.asarray(np.isfinite(x).all((1, 2)))
         x[~is_finite] = 0
         moving = x - x[:, :, :1]  # exactly zero in a constant channel
@@ -98,12 +97,9 @@ class Rejector:
             carrier -= carrier.mean() * plan.settings.gate.remove_dc
             energy = np.vdot(carrier, carrier).real
             phasors, whitener = self._whitened[bin_] @ carrier.conj() / energy, self._whiteners[bin_]
-            if plan.mirrored:
-                phasors, whitener, w = phasors.conj(), whitener.conj(), -w
             wave = self._directions.fit(phasors, whitener * response * plan.slot_turns(w), energy)
-            snapshots = self._training[bin_] * (
-                length - 1
-            )  # an estimated covariance costs a little, as Reed et al. show
+            # An estimated covariance costs a little, as Reed et al. show.
+            snapshots = self._training[bin_] * (length - 1)
             covariance = wave.phase_covariance * (snapshots / max(snapshots - len(phasors), 1)) ** 2
             phases[row] = wrap(wave.phase_rad - wave.phase_rad[reference])
             deviations[row] = np.sqrt(

@@ -1,77 +1,84 @@
-"""What the stages that lower the sample rate have in common."""
+"""The interface that every front end has, and the description of the stream that passes from one to the next."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-import numpy as np
-
-from radar_pipeline.core.block import Block
+from radar_pipeline.core.block import Block, Layout
+from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.core.timeline import NO_TIME, Timeline
+from radar_pipeline.settings import Settings
 
 
-class Reducer:
-    """Holds samples until they make an output, and carries indices, times and frame marks across.
+@dataclass(frozen=True)
+class Signal:
+    """What the stream is like at one point in the chain.
 
-    Output `m` stands for the `step` inputs from `m * step + self._phase` on, and needs the inputs from `before` ahead
-    of that up to `after` past it. No output mixes samples from both sides of a break.
+    Attributes:
+        layout: The shape and type of its samples. Its rate and frame length are those of the source.
+        source: The same, as the source gives them.
+        source_channels: For each channel, its number in the source.
+        delays_s: For each channel, how long after the start of an instant it was sampled.
+        inverted: For each channel, whether the hardware turns its phase by 180 degrees.
+        step: Samples of the source in one of its instants.
+        phase_sense: As in `StreamInfo`.
+        chirp_slope_hz_per_s: As in `StreamInfo`.
+        range_step_m: The spacing of its bins, where it is known.
     """
 
-    def __init__(self, step: int, before: int, after: int, rate_hz: float, frame_samples: int | None) -> None:
-        self._step, self._before, self._after, self._rate_hz = step, before, after, rate_hz
-        self._timeline = Timeline(rate_hz, frame_samples)
-        self._phase = self._next_output = self._held_from = 0
-        self._held: list[Array] = []
-        self._owes_time = self._owes_new_frame = False
+    layout: Layout
+    source: Layout
+    source_channels: tuple[int, ...]
+    delays_s: Array
+    inverted: Array
+    step: int = 1
+    phase_sense: int = 1
+    chirp_slope_hz_per_s: float | None = None
+    range_step_m: float | None = None
+
+    @property
+    def rate_hz(self) -> float:
+        """Of its instants, within a frame."""
+        assert self.source.sample_rate_hz is not None
+        return self.source.sample_rate_hz / self.step
+
+    @property
+    def frame_samples(self) -> int | None:
+        """Its instants in one frame of the source."""
+        return self.source.frame_samples and self.source.frame_samples // self.step
+
+    def reduced(self, factor: int = 1, **layout: Any) -> Self:
+        """The stream with one instant for each `factor` of these, and with those changes to its layout."""
+        return replace(self, step=self.step * factor, layout=self.layout._replace(**layout))
+
+
+class FrontEnd:
+    """One stage ahead of the estimator. It changes the samples on their way in, the rows on their way out, or both.
+
+    To add one, subclass this, and put it in `chain.FRONT_ENDS`. One that lowers the rate subclasses `Reducer`, and its
+    section of the settings states the factor as `reduction`.
+    """
+
+    @classmethod
+    def build(cls, settings: Settings, signal: Signal) -> tuple["FrontEnd", Signal] | None:
+        """The stage and the stream that it gives, or None if the settings do not ask for it.
+
+        Raises SettingsError if they do not suit the stream.
+        """
+        raise NotImplementedError
 
     @property
     def pending(self) -> int:
-        """Inputs that a later output will stand for."""
-        return max((self._timeline.next_sample or 0) - self._input_of(self._next_output), 0)
-
-    def outputs_touching(self, first: Array, stop: Array) -> tuple[Array, Array]:
-        """For ranges of inputs, the ranges of outputs that they reach."""
-        return (first - self._phase - self._after) // self._step + 1, (
-            stop - 1 - self._phase + self._before
-        ) // self._step + 1
+        """Instants of its input that it holds for a later output."""
+        return 0
 
     def process(self, block: Block, follows: bool) -> Block | None:
-        first = block.first_sample
-        assert first is not None
-        if not follows:
-            if block.new_frame:
-                self._align(first)
-            earliest = -((self._phase - first - self._before) // self._step)
-            self._held, self._held_from, self._next_output = [], first, max(earliest, self._next_output)
-        self._owes_time |= self._timeline.advance(first, len(block), block.time_ns, block.new_frame)
-        self._owes_new_frame |= block.new_frame
-        start, stop = self._input_of(self._next_output) - self._before, first + len(block)
-        count = (stop - start - self._before - self._after) // self._step + 1
-        if count <= 0:
-            self._held.append(block.samples.copy())
-            return None
-        samples = (
-            np.concatenate([*self._held, block.samples], dtype=block.samples.dtype) if self._held else block.samples
-        )
-        samples = samples[start - self._held_from :]
-        self._held, self._held_from = [samples[count * self._step :].copy()], min(start + count * self._step, stop)
-        index, self._next_output = self._next_output, self._next_output + count
-        time_ns = int(self._timeline.times_ns(np.array([self._input_of(index)]))[0]) if self._owes_time else NO_TIME
-        marks, self._owes_time, self._owes_new_frame = self._owes_new_frame, False, False
-        return replace(
-            block,
-            samples=self._reduce(samples, index, count),
-            first_sample=index,
-            sample_rate_hz=None,
-            time_ns=None if time_ns == NO_TIME else time_ns,
-            new_frame=marks,
-        )
+        """The output for this block, or None if it completes none. `follows` is false after a gap or other break."""
+        return block
 
-    def _input_of(self, output: int) -> int:
-        return output * self._step + self._phase
+    def finish(self, found: Measurements) -> Measurements:
+        """Complete or correct the rows. Stages are asked in reverse order."""
+        return found
 
-    def _align(self, frame_start: int) -> None:
-        """Called at the start of a marked frame."""
-
-    def _reduce(self, samples: Array, index: int, count: int) -> Array:
-        """`count` outputs from output `index` on. `samples` begins with the first input that they need."""
-        raise NotImplementedError
+    def outputs_touching(self, first: Array, stop: Array) -> tuple[Array, Array]:
+        """For ranges of input instants, the ranges of outputs that they reach."""
+        return first, stop

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import numpy.typing as npt
@@ -10,6 +9,7 @@ import numpy.typing as npt
 from radar_pipeline.calibration.correction import Corrector
 from radar_pipeline.calibration.file import Calibration
 from radar_pipeline.core.block import Block, is_retune
+from radar_pipeline.core.continuity import Continuity
 from radar_pipeline.core.counters import Counters
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.measurements import Measurements
@@ -19,7 +19,6 @@ from radar_pipeline.dsp.estimator import Estimator
 from radar_pipeline.dsp.windows import Windower, Windows
 from radar_pipeline.frontends.chain import FrontEnds
 from radar_pipeline.frontends.interference import Rejector
-from radar_pipeline.frontends.plan import plan_for
 from radar_pipeline.pipeline.observers import Observer, Snapshot
 from radar_pipeline.pipeline.summary import count_rows, explain_silence
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
@@ -53,7 +52,7 @@ class Pipeline:
         afterwards. A block that raises InputError or SettingsError changes nothing.
         """
         block = samples if isinstance(samples, Block) else Block(samples)  # type: ignore[arg-type]
-        if self._run is None or block.run != self._run.name:
+        if self._run is None or (block.run, block.series) != self._run.name:
             fresh = _Run(block, self.settings, self.calibration, self.counters, self._observers)
             self.counters.restarts += self._run is not None
             self.finish()
@@ -91,21 +90,22 @@ class _Run:
         observers: list[Observer],
     ) -> None:
         self._observers = observers
-        plan = plan_for(settings, block.layout)
+        self._front_ends = FrontEnds(settings, block.layout)
+        plan = self._front_ends.plan
+        self._step = plan.signal.step
         self.corrector = Corrector(calibration, plan, block.run)
         self._rejector = Rejector(plan) if settings.interference.enabled else None
         if block.sample_rate_hz and not np.isclose(plan.source_rate_hz, block.sample_rate_hz, rtol=1e-6, atol=0):
             text = "stream.sample_rate_hz is %g, and overrides the source's %g Hz."
             log.warning(text, plan.source_rate_hz, block.sample_rate_hz)
-        self.name: str | None = block.run
+        self.name: tuple[str, int] | None = block.run, block.series
         self.settings, self._layout, self._counters = plan.settings, block.layout, counters
-        self._front_ends = FrontEnds(plan, block.layout)
         self._windower = Windower(self.settings.window, self.settings.slow_frame, plan.rate_hz, counters)
         slow = plan.slow._replace(dtype=np.dtype(np.complex128)) if self._rejector else plan.slow
-        self.estimator = Estimator(self.settings, slow, plan.mirrored, counters)
+        self.estimator = Estimator(self.settings, slow, counters)
         self._nothing = Measurements.empty(plan.slow.channels)
         self._plan, self._reached = plan, 0
-        self._next_sample: int | None = None
+        self._continuity = Continuity()
         self._carrier_hz: float | None = None
 
     def push(self, block: Block) -> Measurements:
@@ -126,15 +126,15 @@ class _Run:
     def describe(self) -> StreamInfo:
         plan = self._plan
         return StreamInfo(
-            plan.rate_hz,
-            plan.slow.parts == 2,
-            self.settings.slow_frame,
-            plan.range_step_m,
-            self._carrier_hz,
-            self._counters.restarts,
-            self._reached,
-            plan.phase_sense,
-            self.settings.fmcw.slope_hz_per_s if self.settings.fmcw.enabled else None,
+            sample_rate_hz=plan.rate_hz,
+            is_complex=plan.signal.layout.parts == 2,
+            frame_samples=self.settings.slow_frame,
+            range_step_m=plan.signal.range_step_m,
+            carrier_hz=self._carrier_hz,
+            restarts=self._counters.restarts,
+            next_sample=self._reached,
+            phase_sense=plan.signal.phase_sense,
+            chirp_slope_hz_per_s=plan.signal.chirp_slope_hz_per_s,
         )
 
     def _measure(self, windows: Windows) -> Iterator[Measurements]:
@@ -166,21 +166,18 @@ class _Run:
         """The block with its index filled in, and whether the carrier has changed. Counts what was lost before it."""
         if block.layout not in (self._layout, self._layout._replace(sample_rate_hz=None)):
             raise InputError(f"the samples changed within one run, from {self._layout} to {block.layout}")
-        first = (self._next_sample or 0) if block.first_sample is None else block.first_sample
-        lost = 0 if self._next_sample is None else first - self._next_sample
-        if lost < 0:
-            raise InputError(f"a block goes backwards: it starts at sample {first}, and {self._next_sample} is next")
+        block, lost = self._continuity.place(block)
         self._counters.samples_lost += lost
         self._counters.gaps += lost > 0
         retuned = is_retune(self._carrier_hz, block.carrier_hz)
-        self._next_sample, self._carrier_hz = first + len(block), block.carrier_hz or self._carrier_hz
+        self._carrier_hz = block.carrier_hz or self._carrier_hz
         if lost or retuned or (block.new_frame and not self.settings.fmcw.averages_frames):
             self._windower.discard()
-        return (replace(block, first_sample=first) if block.first_sample is None else block), retuned
+        return block, retuned
 
     def _settle(self, received: int, windows: int) -> None:
         """Keep the books, in samples of the source. What is neither processed nor still held has been discarded."""
-        counters, step = self._counters, self.settings.reduction
+        counters, step = self._counters, self._step
         processed, pending = (
             windows * self.settings.window * step,
             self._windower.held * step + self._front_ends.pending,

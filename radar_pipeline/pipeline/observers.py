@@ -45,7 +45,7 @@ class Snapshot(NamedTuple):
             "first_bin": slow.first_bin,
             "bins": slow.bins,
             "calibration": self.calibration,
-            "phase_sense": self.plan.phase_sense if slow.parts == 2 else None,
+            "phase_sense": self.plan.signal.phase_sense if slow.parts == 2 else None,
             "bin": kept + slow.first_bin,
             "variance": variance[kept],
             "floor": floor[kept],

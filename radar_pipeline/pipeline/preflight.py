@@ -9,17 +9,17 @@ from radar_pipeline.calibration.correction import check_calibration
 from radar_pipeline.calibration.file import Calibration
 from radar_pipeline.core.block import Block, Layout
 from radar_pipeline.dsp.parameters import parameters_for
+from radar_pipeline.frontends.chain import FrontEnds
 from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.frontends.interference import directions_for
-from radar_pipeline.frontends.plan import plan_for
 from radar_pipeline.pipeline.chain import process
 from radar_pipeline.settings import Settings
 
 
 def check_layout(settings: Settings, layout: Layout, calibration: Calibration | None) -> None:
     """Raises SettingsError if such a stream could not be processed."""
-    plan = plan_for(settings, layout)
-    parameters_for(plan.settings, plan.slow, plan.mirrored)
+    plan = FrontEnds(settings, layout).plan
+    parameters_for(plan.settings, plan.slow)
     check_calibration(calibration, plan)
     if settings.interference.enabled:
         directions_for(plan)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from radar_pipeline.core.block import Block, Layout
+from radar_pipeline.core.continuity import Continuity
 from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.transport.wire import Rejected
 
@@ -27,12 +28,14 @@ class Admission:
     """Follows the newest run. One that comes back after another has taken over is a second sender, not a restart.
 
     Attributes:
+        continuity: The losses of all runs together.
         epoch: Goes up whenever processing must start afresh.
         heard_at: When it last accepted a block.
     """
 
     def __init__(self, check_layout: Callable[[Layout], object]) -> None:
-        self.samples_received = self.samples_lost = self.gaps = self.epoch = 0
+        self.samples_received = self.epoch = 0
+        self.continuity = Continuity()
         self.run: str | None = None
         self.heard_at: float | None = None
         self._check_layout = check_layout
@@ -66,15 +69,11 @@ class Admission:
             raise Rejected("late", f"it starts at sample {first}, and {known.next_sample} is next in run {block.run!r}")
         if not (known and is_current and layout == known.layout):
             self._start_afresh(block.run, layout, first)
-        if known and first > known.next_sample:
-            self.samples_lost += first - known.next_sample
-            self.gaps += 1
-            log.warning(
-                "Lost %d samples before sample %d; %d in all.", first - known.next_sample, first, self.samples_lost
-            )
-        self._runs[block.run] = _KnownRun(
-            layout, first + len(block), known.next_sample if known and first > known.next_sample + WILD_JUMP else None
-        )
+        self.continuity.next_sample = known.next_sample if known else None
+        _, lost = self.continuity.place(block)
+        if lost:
+            log.warning("Lost %d samples before sample %d; %d in all.", lost, first, self.continuity.lost)
+        self._runs[block.run] = _KnownRun(layout, first + len(block), first - lost if lost > WILD_JUMP else None)
         self.samples_received += len(block)
         self.heard_at, self._odd_layout = now, (None, 0)
 

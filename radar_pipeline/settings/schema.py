@@ -1,5 +1,6 @@
 """Every setting, with its default. A field's description says what it allows, and is quoted in errors."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -193,7 +194,7 @@ class Settings(Section):
 
 def loop_samples(settings: Settings) -> int:
     """Samples of the source in one decimated sample, one pulse, or one loop of the transmitters."""
-    return settings.decimate.factor * (settings.pulsed.samples_per_pulse or 1) * settings.fmcw.interleaved
+    return math.prod(getattr(section, "reduction", 1) for section in vars(settings).values())
 
 
 def slow_rate_hz(settings: Settings, source_rate_hz: float) -> float:

@@ -101,6 +101,10 @@ class Decimate(Section):
     def enabled(self) -> bool:
         return self.factor > 1 or self.shift_hz != 0
 
+    @property
+    def reduction(self) -> int:
+        return self.factor
+
 
 class Pulsed(Section):
     samples_per_pulse: Annotated[Whole, Field(ge=1, le=2**24)] | None = Field(
@@ -108,6 +112,10 @@ class Pulsed(Section):
     )
     first_sample: Index = Field(default=0, description="a whole number of 0 or more")
     bins: Span | None = Field(default=None, description="[first, last], or null for all")
+
+    @property
+    def reduction(self) -> int:
+        return self.samples_per_pulse or 1
 
     @model_validator(mode="after")
     def _bins_exist(self) -> Self:
@@ -141,6 +149,10 @@ class Fmcw(Section):
     def interleaved(self) -> int:
         """Chirps in one step of slow time."""
         return self.transmitters if self.enabled and self.mimo == "interleaved" else 1
+
+    @property
+    def reduction(self) -> int:
+        return self.interleaved
 
     @property
     def averages_frames(self) -> bool:

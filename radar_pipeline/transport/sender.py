@@ -12,6 +12,7 @@ from typing import Self
 import numpy.typing as npt
 
 from radar_pipeline.core.block import Block, Layout, is_retune
+from radar_pipeline.core.continuity import Continuity
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.sampletypes import with_sigmf_type
 from radar_pipeline.settings import SettingsLike, as_settings
@@ -56,7 +57,7 @@ class Sender:
         self._wait, self._rate_hz = wait, sample_rate_hz or checked.stream.sample_rate_hz
         self._message_bytes = min(MESSAGE_BYTES, checked.input.max_message_bytes)
         self._has_bins = not (checked.fmcw.enabled or checked.pulsed.samples_per_pulse)  # or the daemons make them
-        self._source_run = ""
+        self._source_run = "", 0
         self._lines: list[Line] = []
         self._begin_run()
         try:
@@ -72,7 +73,7 @@ class Sender:
 
     def _begin_run(self) -> None:
         self.run = secrets.token_hex(8)
-        self._next_sample = self._contiguous_from = 0
+        self._continuity, self._contiguous_from = Continuity(next_sample=0), 0
         self._layout: Layout | None = None
         self._carrier_hz: float | None = None
         for line in self._lines:
@@ -82,23 +83,20 @@ class Sender:
         """Send the next samples, shaped (time, channel, bin). The caller may reuse the array afterwards.
 
         Pass a `Block` to give their index or time, or to mark a new frame. A jump in its `first_sample` reports a loss.
-        A change of its `run` starts a new run.
+        A change of its `run` or `series` starts a new run.
         """
         block = samples if isinstance(samples, Block) else Block(samples)  # type: ignore[arg-type]
-        if block.run != self._source_run:
-            self._source_run = block.run
+        if (block.run, block.series) != self._source_run:
+            self._source_run = block.run, block.series
             self._begin_run()
-        first = self._next_sample if block.first_sample is None else block.first_sample
-        if first < self._next_sample:
-            raise InputError(f"a block goes backwards: it starts at sample {first}, and {self._next_sample} is next")
         rate_hz = block.sample_rate_hz or self._rate_hz
-        block = replace(
-            block, samples=with_sigmf_type(block.samples), first_sample=first, run=self.run, sample_rate_hz=rate_hz
-        )
+        block = replace(block, samples=with_sigmf_type(block.samples), run=self.run, sample_rate_hz=rate_hz)
         if self._layout not in (None, block.layout):
             raise InputError(f"the samples changed within one run, from {self._layout} to {block.layout}")
-        if first > self._next_sample or block.new_frame or is_retune(self._carrier_hz, block.carrier_hz):
-            self._contiguous_from = first
+        continuity = replace(self._continuity)  # a block that cannot be sent leaves the count as it was
+        block, lost = continuity.place(block)
+        if lost or block.new_frame or is_retune(self._carrier_hz, block.carrier_hz):
+            self._contiguous_from = block.first_sample or 0
         is_split = len(self._lines) > 1 and self._has_bins
         shares = share_out(block, len(self._lines), self._contiguous_from) if is_split else [block] * len(self._lines)
         self._layout, self._carrier_hz = block.layout, block.carrier_hz or self._carrier_hz
@@ -107,7 +105,7 @@ class Sender:
         length = max(self._message_bytes // max(share.layout.instant_bytes for share in shares), 1)
         for pieces in zip(*(share.pieces(length) for share in shares), strict=True):
             self._deliver(dict(zip(self._lines, pieces, strict=True)), len(pieces[0]))
-        self._next_sample = first + len(block)
+        self._continuity = continuity
 
     def close(self, timeout_s: float | None = None) -> None:
         """Wait until the daemon has taken what is queued, or has gone, or the time is up."""

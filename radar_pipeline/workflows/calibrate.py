@@ -8,7 +8,7 @@ import numpy as np
 from radar_pipeline.beamforming.geometry import positions_wavelengths, steering_vector
 from radar_pipeline.calibration.file import FORMAT, VERSION, Calibration
 from radar_pipeline.core.angles import wrap
-from radar_pipeline.core.block import Block, sender_run
+from radar_pipeline.core.block import Block
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
@@ -45,7 +45,7 @@ def calibrate(
     )
     parts, conditions = [], set()
     for block in blocks:
-        conditions.add((sender_run(block.run), block.carrier_hz))
+        conditions.add((block.run, block.carrier_hz))
         found = pipeline.push(block)
         parts.append(found if bin is None else found[found.bin == bin])
         if sum(map(len, parts)) > MOST_ROWS:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from radar_pipeline.core.block import Block, Layout
+from radar_pipeline.core.continuity import Continuity
 from radar_pipeline.core.sampletypes import Array, as_float, at_limits
 
 _QUIET_DB = 30.0
@@ -13,8 +14,8 @@ class Survey:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.samples = layout, 0
-        self._lost = self._gaps = self._late = self._frames = self._flagged = 0
-        self._next_sample: int | None = None
+        self._late = self._frames = self._flagged = 0
+        self._continuity = Continuity()
         self._carrier_hz: float | None = None
         self._pivot: Array | None = None
         self._sums = np.zeros((layout.channels, layout.bins), np.complex128)
@@ -22,21 +23,14 @@ class Survey:
         self._peak, self._clipped = np.zeros(layout.channels), np.zeros(layout.channels, np.int64)
 
     def add(self, block: Block) -> None:
-        first = (self._next_sample or 0) if block.first_sample is None else block.first_sample
-        jump = 0 if self._next_sample is None else first - self._next_sample
-        if jump < 0:
+        if self._continuity.jump(block) < 0:
             self._late += 1
             return
-        self._lost, self._gaps, self._frames = (
-            self._lost + jump,
-            self._gaps + (jump > 0),
-            self._frames + block.new_frame,
-        )
-        self._next_sample, self.samples = first + len(block), self.samples + len(block)
-        self._carrier_hz, self._flagged = (
-            block.carrier_hz or self._carrier_hz,
-            self._flagged + block.clipped * len(block),
-        )
+        self._continuity.place(block)
+        self.samples += len(block)
+        self._frames += block.new_frame
+        self._flagged += len(block) if block.clipped else 0
+        self._carrier_hz = block.carrier_hz or self._carrier_hz
         if not len(block):
             return
         if (limited := at_limits(block.samples)) is not None:
@@ -58,7 +52,7 @@ class Survey:
         duration = f", {self.samples / rate_hz:.4g} s" if rate_hz else "; it has no rate, so set stream.sample_rate_hz"
         lines = [f"{layout._replace(sample_rate_hz=rate_hz)}", f"{self.samples:,} samples{duration}"]
         lines += [f"Carrier: {self._carrier_hz:.10g} Hz"] if self._carrier_hz else []
-        lines.append(f"Gaps: {self._gaps:,}, with {self._lost:,} samples lost")
+        lines.append(f"Gaps: {self._continuity.gaps:,}, with {self._continuity.lost:,} samples lost")
         notes = {
             "Frames marked": self._frames,
             "Late blocks": self._late,
