@@ -8,12 +8,14 @@ independent errors in every channel, the reference included, with one unknown ph
 A grid finds every lobe that could be the best, which resolves the wraps of wide baselines. Gauss-Newton refines each.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from radar_pipeline.beamforming.geometry import direction, direction_slopes, steering_vector
+from radar_pipeline.beamforming.geometry import direction, direction_slopes
+from radar_pipeline.beamforming.search import DirectionSearch
 from radar_pipeline.core.angles import wrap
 from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.core.measurements import Measurements
@@ -23,9 +25,8 @@ from radar_pipeline.settings.solver import SolverSettings
 MOST_ALTERNATIVES = 15
 _MOST_DIRECTIONS = 400_000
 _CELLS_AT_ONCE = 2**21
-_FLAT = (
-    0.05  # of a wavelength, or of a smaller array's size: an extent below this is an error of building, and no baseline
-)
+# Of a wavelength, or of a smaller array's size: an extent below this is an error of building, and no baseline.
+_FLAT = 0.05
 _GRID_LOSS = 0.06  # of a lobe's height, at most, from lying between grid points
 _ALIKE = 2 * np.log(1000)  # in chi^2: a direction less than a thousand times less likely than the best
 _MISFIT_RATE = 1e-5
@@ -39,6 +40,15 @@ class Bearings(NamedTuple):
     covariance: Array  # (row, angle, angle)
     misfit: Array
     alternatives: Array  # (row, alternative, angle), padded with NaN
+
+
+class _PhaseFit(NamedTuple):
+    """Of a plane wave, for each lobe."""
+
+    step: Array  # (lobe, angle)
+    cost: Array  # chi^2
+    information: Array  # (lobe, angle, angle)
+    slopes: Array  # (lobe, channel, angle): of the phases
 
 
 class BearingFinder:
@@ -62,7 +72,6 @@ class BearingFinder:
         # A horizontal array cannot tell up from down.
         elevation_deg = options.elevation_range_deg or ((-90, 90) if height else (0, 90))
         self._limits = np.radians([azimuth_deg, elevation_deg][: self.angles])
-        self._is_circle = azimuth_deg[1] - azimuth_deg[0] == 360
         across = 2 * np.linalg.norm(positions, axis=1).max()
         self._step = min(0.15 / across, 0.1)
         counts = np.ceil(np.diff(self._limits)[:, 0] / self._step).astype(int)
@@ -74,16 +83,16 @@ class BearingFinder:
         axes = [
             low + (np.arange(n) + 0.5) * (high - low) / n for (low, high), n in zip(self._limits, counts, strict=True)
         ]
-        self._shape, self._grid = (
-            tuple(counts),
-            np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, self.angles),
-        )
-        self._steering = steering_vector(positions, *self._grid.T).conj().T.astype(np.complex64)
+        bounds = self._limits.copy()
+        if azimuth_deg[1] - azimuth_deg[0] == 360:
+            bounds[0] = -np.inf, np.inf
+        self._search = DirectionSearch(positions, axes, self._step, _STEPS, bounds)
+        self._beams = self._search.steering.conj().T.astype(np.complex64)
 
     def find(self, found: Measurements, is_complex: bool) -> Bearings:
         """A real receiver negates the phase differences of an echo whose Doppler is negative."""
         signs = (1,) if is_complex else self._real_signs
-        step = max(_CELLS_AT_ONCE // len(self._grid), 1)
+        step = max(_CELLS_AT_ONCE // len(self._search.grid), 1)
         parts = [self._find(found[first : first + step], signs) for first in range(0, max(len(found), 1), step)]
         return Bearings(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -99,7 +108,8 @@ class BearingFinder:
         fits = []
         for sign in signs:
             row, start = self._lobes(sign * phases, weights, live > self.angles)
-            fits.append((row, *self._refined(sign * phases[row], weights[row], start)))
+            angles, fit = self._search.refine(start, partial(self._fit_at, sign * phases[row], weights[row]))
+            fits.append((row, angles, fit.cost, fit.information, fit.slopes))
         row, angles, cost, information, slopes = map(np.concatenate, zip(*fits, strict=True))
         order = np.lexsort((cost, row))
         row, angles, cost, information, slopes = (values[order] for values in (row, angles, cost, information, slopes))
@@ -137,36 +147,24 @@ class BearingFinder:
     def _lobes(self, phases: Array, weights: Array, is_solvable: Array) -> tuple[Array, Array]:
         """The rows and grid directions of the local maxima that could be, or rival, the best."""
         total = np.maximum(weights.sum(1, keepdims=True), 1e-300)
-        height = np.abs((weights / total * np.exp(1j * phases)).astype(np.complex64) @ self._steering)
+        height = np.abs((weights / total * np.exp(1j * phases)).astype(np.complex64) @ self._beams)
         top = height.max(1, keepdims=True)
-        keep = (height >= top - _GRID_LOSS - _ALIKE / 2 / total - 3 * (1 - top)) & is_solvable[:, None]
-        keep, height = keep.reshape(-1, *self._shape), height.reshape(-1, *self._shape)
-        for axis in range(1, height.ndim):
-            here, rise = np.moveaxis(keep, axis, 0), np.moveaxis(np.diff(height, axis=axis), axis, 0)
-            here[1:] &= rise > 0
-            here[:-1] &= rise <= 0
-        row, cell = np.nonzero(keep.reshape(len(phases), len(self._grid)))
-        return row, self._grid[cell]
+        lowest = top - _GRID_LOSS - _ALIKE / 2 / total - 3 * (1 - top)
+        return self._search.lobes(height, np.where(is_solvable[:, None], lowest, np.inf))
 
-    def _refined(self, phases: Array, weights: Array, angles: Array) -> tuple[Array, Array, Array, Array]:
-        """The angles, chi^2, the Fisher information, and the slopes (channel, angle) of the phases."""
+    def _fit_at(self, phases: Array, weights: Array, angles: Array) -> _PhaseFit:
         share, positions = weights / weights.sum(1, keepdims=True), 2 * np.pi * self._positions.T
-        for step in range(_STEPS + 1):
-            azimuth, elevation = angles[:, 0], angles[:, 1] if self.angles == 2 else np.zeros(len(angles))
-            left = phases - direction(azimuth, elevation) @ positions
-            left = wrap(left - np.angle((share * np.exp(1j * left)).sum(1, keepdims=True)))
-            left -= (share * left).sum(1, keepdims=True)
-            turns = direction_slopes(azimuth, elevation)
-            slopes = np.stack([turn @ positions for turn in turns[: self.angles]], -1)
-            slopes -= (share[..., None] * slopes).sum(1, keepdims=True)
-            weighted = (weights[..., None] * slopes).swapaxes(1, 2)
-            information = weighted @ slopes
-            if step < _STEPS:
-                move = (self._inverse(information) @ (weighted @ left[..., None]))[..., 0]
-                angles = angles + np.clip(move, -self._step, self._step)
-                bounded = slice(int(self._is_circle), None)
-                angles[:, bounded] = np.clip(angles[:, bounded], *self._limits[bounded].T)
-        return angles, (weights * left**2).sum(1), information, slopes
+        azimuth, elevation = angles[:, 0], angles[:, 1] if self.angles == 2 else np.zeros(len(angles))
+        left = phases - direction(azimuth, elevation) @ positions
+        left = wrap(left - np.angle((share * np.exp(1j * left)).sum(1, keepdims=True)))
+        left -= (share * left).sum(1, keepdims=True)
+        turns = direction_slopes(azimuth, elevation)
+        slopes = np.stack([turn @ positions for turn in turns[: self.angles]], -1)
+        slopes -= (share[..., None] * slopes).sum(1, keepdims=True)
+        weighted = (weights[..., None] * slopes).swapaxes(1, 2)
+        information = weighted @ slopes
+        step = (self._inverse(information) @ (weighted @ left[..., None]))[..., 0]
+        return _PhaseFit(step, (weights * left**2).sum(1), information, slopes)
 
     def _inverse(self, information: Array) -> Array:
         """With the field of view as a prior, so that an angle that the live channels cannot give has a finite error."""

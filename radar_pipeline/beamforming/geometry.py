@@ -20,7 +20,7 @@ def direction(azimuth_rad: npt.ArrayLike, elevation_rad: npt.ArrayLike = 0.0) ->
 
 
 def direction_slopes(azimuth_rad: Array, elevation_rad: Array) -> list[Array]:
-    """Of `direction`, against azimuth and against elevation."""
+    """The derivatives of the unit vector by azimuth and by elevation, each shaped (..., 3), per radian."""
     sideways = direction(azimuth_rad + np.pi / 2) * np.cos(elevation_rad)[..., None]
     return [sideways, direction(azimuth_rad, elevation_rad + np.pi / 2)]
 

@@ -4,18 +4,20 @@ One beam has no phase differences left, and projecting the interferer out of the
 interference's covariance R weights the fit instead: the direction maximises |a^H R^-1 b|^2 / (a^H R^-1 a).
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
 from radar_pipeline.beamforming.geometry import direction_slopes, steering_vector
+from radar_pipeline.beamforming.search import DirectionSearch
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.sampletypes import Array
 
 FEWEST_CHANNELS = 3
 _MOST_DIRECTIONS = 200_000
-_STEPS = 6
+_STEPS, _LONGEST_STEP_RAD = 6, 0.03
 
 
 class Bearing(NamedTuple):
@@ -28,6 +30,17 @@ class Bearing(NamedTuple):
     phase_rad: Array  # (channel)
     phase_covariance: Array  # (channel, channel)
     misfit: float  # near 1 if one plane wave explains the phasors
+
+
+class _WaveFit(NamedTuple):
+    """Of a plane wave from one direction, to whitened phasors."""
+
+    step: Array  # (angle)
+    amplitude: complex
+    wave: Array  # (channel): its steering vector
+    slopes: Array  # (channel, angle): of its phases
+    left: Array  # (channel): what it does not explain
+    inverse: Array  # (angle, angle): of the information
 
 
 class Directions:
@@ -44,7 +57,7 @@ class Directions:
         extent = np.ptp(self.positions, axis=0)
         if extent[:2].max() < 1e-3:
             raise InputError("interference rejection needs an array with some width; these positions differ only in z")
-        step = min(0.2 / np.linalg.norm(extent), 0.03)
+        step = min(0.2 / np.linalg.norm(extent), _LONGEST_STEP_RAD)
         half_turn = np.pi if extent[0] > 1e-3 else np.pi / 2  # with no depth, front and back look alike
         self.angles = 1 + (extent[2] > 1e-3)
         if (2 * half_turn / step) * (np.pi / step) ** (self.angles - 1) > _MOST_DIRECTIONS:
@@ -53,40 +66,38 @@ class Directions:
                 f"are its positions in metres?"
             )
         azimuth = np.arange(-half_turn + step / 2, half_turn, step)
-        elevation = np.arange(-np.pi / 2 + step / 2, np.pi / 2, step) if self.angles == 2 else np.zeros(1)
-        self.grid = np.stack(np.meshgrid(azimuth, elevation), -1).reshape(-1, 2)
-        self.steering = steering_vector(self.positions, *self.grid.T)
+        elevation = np.arange(-np.pi / 2 + step / 2, np.pi / 2, step)
+        axes = [azimuth, elevation][: self.angles]
+        self._search = DirectionSearch(self.positions, axes, _LONGEST_STEP_RAD, _STEPS)
 
     def fit(self, phasors: Array, whitener: Array, length: int) -> Bearing:
         """`whitener` takes a plane wave's phasors to channels of unit noise, in which `phasors` have been averaged."""
-        candidates = self.steering @ whitener.T
-        angles = self.grid[
-            np.argmax(np.abs(candidates @ phasors.conj()) ** 2 / (np.abs(candidates) ** 2).sum(1))
-        ].copy()
-        for step in range(_STEPS + 1):  # Gauss-Newton
-            azimuth, elevation = angles
-            turns = direction_slopes(azimuth, elevation)
-            slopes = 2 * np.pi * self.positions @ np.transpose(turns[: self.angles])  # of each phase against each angle
-            wave = steering_vector(self.positions, azimuth, elevation)
-            seen, tangent = whitener @ wave, whitener @ (1j * slopes * wave[:, None])
-            power = np.vdot(seen, seen).real
-            amplitude = np.vdot(seen, phasors) / power
-            tangent = amplitude * (tangent - np.outer(seen, seen.conj() @ tangent) / power)
-            left, information = phasors - amplitude * seen, (tangent.conj().T @ tangent).real
-            inverse = np.linalg.inv(information + 1e-12 * (np.trace(information) + power) * np.eye(self.angles))
-            if step < _STEPS:
-                angles[: self.angles] += np.clip(inverse @ (tangent.conj().T @ left).real, -0.03, 0.03)
-        covariance = inverse / (2 * length)
-        misfit = length * np.vdot(left, left).real / (len(phasors) - 1 - self.angles / 2)
+        candidates = self._search.steering @ whitener.T
+        height = np.abs(candidates @ phasors.conj()) ** 2 / (np.abs(candidates) ** 2).sum(1)
+        angles, fit = self._search.refine(self._search.grid[height.argmax()], partial(self._fit_at, phasors, whitener))
+        covariance = fit.inverse / (2 * length)
         return Bearing(
-            azimuth,
-            float(np.sqrt(covariance[0, 0])),
-            elevation,
-            abs(amplitude),
-            np.angle(wave),
-            slopes @ covariance @ slopes.T,
-            misfit,
+            azimuth_rad=angles[0],
+            azimuth_std_rad=float(np.sqrt(covariance[0, 0])),
+            elevation_rad=angles[1] if self.angles == 2 else 0.0,
+            amplitude=abs(fit.amplitude),
+            phase_rad=np.angle(fit.wave),
+            phase_covariance=fit.slopes @ covariance @ fit.slopes.T,
+            misfit=length * np.vdot(fit.left, fit.left).real / (len(phasors) - 1 - self.angles / 2),
         )
+
+    def _fit_at(self, phasors: Array, whitener: Array, angles: Array) -> _WaveFit:
+        azimuth, elevation = np.r_[angles, 0.0][:2]
+        turns = direction_slopes(azimuth, elevation)
+        slopes = 2 * np.pi * self.positions @ np.transpose(turns[: self.angles])
+        wave = steering_vector(self.positions, azimuth, elevation)
+        seen, tangent = whitener @ wave, whitener @ (1j * slopes * wave[:, None])
+        power = np.vdot(seen, seen).real
+        amplitude = np.vdot(seen, phasors) / power
+        tangent = amplitude * (tangent - np.outer(seen, seen.conj() @ tangent) / power)
+        left, information = phasors - amplitude * seen, (tangent.conj().T @ tangent).real
+        inverse = np.linalg.inv(information + 1e-12 * (np.trace(information) + power) * np.eye(self.angles))
+        return _WaveFit(inverse @ (tangent.conj().T @ left).real, amplitude, wave, slopes, left, inverse)
 
 
 def whitener_of(covariance: Array) -> Array:
