@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from radar_pipeline.calibration.file import Calibration
+    from radar_pipeline.captures import Capture, open_capture
     from radar_pipeline.core.block import Block
     from radar_pipeline.core.errors import InputError, RadarPipelineError, SettingsError
     from radar_pipeline.core.measurements import Measurements
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Block",
     "Calibration",
+    "Capture",
     "InputError",
     "Measurements",
     "Message",
@@ -37,11 +39,13 @@ __all__ = [
     "Subscriber",
     "calibrate",
     "load_settings",
+    "open_capture",
     "process",
 ]
 
 _MODULES = {
     "calibration.file": ("Calibration",),
+    "captures": ("Capture", "open_capture"),
     "core.block": ("Block",),
     "core.errors": ("InputError", "RadarPipelineError", "SettingsError"),
     "core.measurements": ("Measurements",),

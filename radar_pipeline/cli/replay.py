@@ -67,12 +67,8 @@ def replay(
         from radar_pipeline.pipeline.preflight import check_layout
         from radar_pipeline.workflows.replay import Replay
 
-        chain, page, stage = Replay(settings, emit.value), None, None
-        pipeline = chain.pipeline
-        if report:
-            from radar_pipeline.display.report import Report
-
-            page = Report(report, pipeline, capture.length, report_bin)
+        chain = Replay(settings, emit.value, (report, capture.length, report_bin) if report else None)
+        pipeline, stage = chain.pipeline, None
         sleep: Callable[[float], None] = time.sleep
         if publish:
             from radar_pipeline.service.broadcast import broadcast
@@ -89,9 +85,11 @@ def replay(
             advance(len(block))
         pipeline.finish()
     say("\n".join(chain.summary(capture, time.monotonic() - began)))
-    if chain.solver:
+    if chain.solver and emit != Emit.phase:
         say(chain.solver.counters.summary(emit == Emit.track))
-    if page:
-        page.write([path.name for path in paths], " ".join(filter(None, [capture.damage, *capture.layout_mistakes()])))
+    if report:
+        chain.write_report(
+            [path.name for path in paths], " ".join(filter(None, [capture.damage, *capture.layout_mistakes()]))
+        )
         say(f"The report is {report}.")
     chain.check_outcome(capture)

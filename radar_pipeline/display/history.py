@@ -48,16 +48,17 @@ class History:
         for key in sorted(rows, key=lambda key: (key[0] != self.favourite, -rows[key]["snr_db"]))[MOST_ROWS:]:
             del rows[key]
 
-    def add_solved(self, topic: str, columns: dict[str, Array]) -> None:
-        """A cell keeps the last window's positions, and each track's last place."""
+    def add_solved(self, topic: str, columns: dict[str, Array], cell: Cell | None = None) -> None:
+        """A cell keeps the last window's positions, and each track's last place. The default is the open cell."""
         if not len(starts := columns["start_sample"]):
             return
+        cell = cell or self._open
         last, place = np.flatnonzero(starts == starts[-1]), columns["position_m"][:, :2]
         if topic == "position":
             last = last[np.argsort(-columns["snr_db"][last])[:MOST_POSITIONS]]
-            self._open.positions = [(columns["azimuth_deg"][row], *place[row]) for row in last]
+            cell.positions = [(columns["azimuth_deg"][row], *place[row]) for row in last]
         else:
-            self._open.tracks = {int(columns["track_id"][row]): tuple(place[row]) for row in last[:MOST_TRACKS]}
+            cell.tracks = {int(columns["track_id"][row]): tuple(place[row]) for row in last[:MOST_TRACKS]}
 
     def add_excerpt(self, excerpt: dict[str, Any]) -> None:
         self.excerpts.pop(excerpt["bin"], None)

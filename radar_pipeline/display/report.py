@@ -1,7 +1,7 @@
-"""Watches a replay, and writes its page."""
+"""Observes a replay, and writes its page."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,16 @@ import numpy as np
 import yaml
 
 from radar_pipeline.core.block import Block
-from radar_pipeline.core.errors import InputError, SettingsError
+from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.extras import require
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.display import views
-from radar_pipeline.display.history import MOST_EXCERPTS, History
+from radar_pipeline.display.history import MOST_EXCERPTS, Cell, History
 from radar_pipeline.display.page import page
 from radar_pipeline.display.summary import ambiguity, view_of
 from radar_pipeline.pipeline.chain import Pipeline, add_observer
 from radar_pipeline.pipeline.observers import MOST_SAMPLES, Snapshot, channel_levels
-from radar_pipeline.solver.chain import Solver
+from radar_pipeline.solver.chain import Solution, Solver
 
 MOST_CELLS = 500
 _MOST_BREAKS = 200  # further steps, cut short at a gap or a restart
@@ -40,12 +40,7 @@ class Report:
         self._has_restarted = False
         self._gate: dict[str, Any] = {}
         self._before: tuple[int, Array] | None = None  # where the last window ended, and its reference channel
-        self._solver: Solver | None = None
-        if pipeline.settings.array.positions_m:
-            try:
-                self._solver = Solver(pipeline.settings)
-            except SettingsError as error:
-                self._notes.append(f"There are no bearings: {error}.")
+        self._unsolved: list[Cell] = []  # closed since the last solution
         add_observer(pipeline, self)
 
     def note(self, block: Block) -> None:
@@ -80,13 +75,13 @@ class Report:
         history.add_rows(snapshot.found)
         self._gate, self._held = snapshot.gate(history.favourite), self._held + len(snapshot.windows.offsets)
         self._keep_excerpts(snapshot)
-        self._solve(snapshot)
         if self._held >= self._stride:
             self._close_cell()
 
     def _close_cell(self) -> None:
         self._history.add_gate(self._gate, self._held, self._has_restarted)
         self._held, self._has_restarted = 0, False
+        self._unsolved.append(self._history.cells[-1])
 
     def _keep_excerpts(self, snapshot: Snapshot) -> None:
         """A bin's first window with a tone, and the window before it. Until then, any window."""
@@ -112,25 +107,27 @@ class Report:
         alone = windows._replace(samples=windows.samples[:, reference : reference + 1])
         self._before = int(windows.start_sample[-1]) + window, alone.values(-1, window)[-MOST_SAMPLES:, 0].real.copy()
 
-    def _solve(self, snapshot: Snapshot) -> None:
-        if self._solver and (stream := self._pipeline.stream):
-            reached = self._gate["start_sample"] + self._gate["n_samples"]
-            try:
-                positions, tracks = self._solver.push(snapshot.found, replace(stream, next_sample=reached))
-            except SettingsError as error:
-                self._solver = None
-                self._notes.append(f"There are no bearings: {error}.")
-                return
-            self._history.add_solved("position", positions.columns())
-            self._history.add_solved("track", tracks.columns())
+    def add_solution(self, solution: Solution) -> None:
+        """Share out the solver's rows for the last block among the cells that its windows fell in."""
+        for topic, rows in (("position", solution.positions), ("track", solution.tracks)):
+            first = 0
+            for cell in self._unsolved:
+                stop = max(int(np.searchsorted(rows.start_sample, cell.gate["start_sample"], "right")), first)
+                self._history.add_solved(topic, rows[first:stop].columns(), cell)
+                first = stop
+            self._history.add_solved(topic, rows[first:].columns())
+        self._unsolved.clear()
 
-    def write(self, names: Sequence[str], damage: str | None = None) -> None:
+    def add_note(self, note: str) -> None:
+        self._notes.append(note)
+
+    def write(self, names: Sequence[str], damage: str | None = None, solver: Solver | None = None) -> None:
         """Call this once the pipeline has finished. An older file is replaced only by a whole new one."""
         if self._held:
             self._close_cell()
         pipeline, choices = self._pipeline, views.choices(self._history)
         counters, used = pipeline.counters, pipeline.settings.processing()
-        used |= pipeline.settings.model_dump(mode="json", include={"solver", "track"}) if self._solver else {}
+        used |= pipeline.settings.model_dump(mode="json", include={"solver", "track"}) if solver else {}
         view = view_of(self._history, asdict(counters), choices, choices)
         trouble = [
             damage,
@@ -140,7 +137,7 @@ class Report:
         trouble.append(
             counters.windows_spoiled and f"Windows of a bin skipped for NaN or infinity: {counters.windows_spoiled:,}."
         )
-        trouble += ambiguity(self._solver) if self._solver else []
+        trouble += ambiguity(solver) if solver else []
         if self._stride > 1:
             view["notes"].append(
                 f"Thinned: each step of time is {self._stride:,} windows. It shows the gate, positions and tracks in "

@@ -1,10 +1,12 @@
 """One capture through the pipeline and, for positions or tracks, the solver."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from radar_pipeline.captures import Capture
 from radar_pipeline.core.block import Block
-from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.rows import Rows
 from radar_pipeline.pipeline.chain import Pipeline
@@ -12,27 +14,60 @@ from radar_pipeline.pipeline.summary import summary
 from radar_pipeline.settings import Settings
 
 if TYPE_CHECKING:
+    from radar_pipeline.display.report import Report
     from radar_pipeline.solver.chain import Solver
 
 
 class Replay:
-    """`emit` is phase, position or track."""
+    """`emit` is phase, position or track. One solver serves both the rows and the report.
 
-    def __init__(self, settings: Settings, emit: str) -> None:
+    Args:
+        report: Where the page goes, the number of instants to come, and the bin that it opens on.
+    """
+
+    def __init__(self, settings: Settings, emit: str, report: tuple[Path, int, int | None] | None = None) -> None:
         self.pipeline, self._emit = Pipeline(settings), emit
         self.solver: Solver | None = None
-        if emit != "phase":
+        self._report: Report | None = None
+        if report:
+            from radar_pipeline.display import report as pages
+
+            path, length, first_bin = report
+            self._report = pages.Report(path, self.pipeline, length, first_bin)
+        if emit != "phase" or (report and settings.array.positions_m):
             from radar_pipeline.solver import chain
 
-            self.solver = chain.Solver(settings, tracking=emit == "track")
+            tracks_where_possible = None if report else False
+            try:
+                self.solver = chain.Solver(settings, tracking=emit == "track" or tracks_where_possible)
+            except SettingsError as error:
+                self._go_on_without_solver(error)
 
     def push(self, block: Block) -> Measurements | Rows:
         found = self.pipeline.push(block)
         if self.solver is None or (stream := self.pipeline.stream) is None:
             return found
-        self.solver.check(stream, found.amplitude.shape[1])  # `push` checks the channels only once there is an echo
+        try:
+            self.solver.check(stream, found.amplitude.shape[1])  # `push` checks the channels only once there is an echo
+        except SettingsError as error:
+            self._go_on_without_solver(error)
+            return found
         solution = self.solver.push(found, stream)
-        return solution.tracks if self._emit == "track" else solution.positions
+        if self._report:
+            self._report.add_solution(solution)
+        return {"track": solution.tracks, "position": solution.positions}.get(self._emit, found)
+
+    def _go_on_without_solver(self, error: SettingsError) -> None:
+        """Only a report can do without it."""
+        if self._emit != "phase" or self._report is None:
+            raise error
+        self.solver = None
+        self._report.add_note(f"There are no bearings: {error}.")
+
+    def write_report(self, names: Sequence[str], trouble: str | None = None) -> None:
+        """Call this once the pipeline has finished. `names` make the title, and `trouble` goes in the banner."""
+        assert self._report is not None
+        self._report.write(names, trouble, self.solver)
 
     def summary(self, capture: Capture, seconds: float) -> list[str]:
         """What became of the samples, why nothing was found if so, and whether the capture seems to be misread."""

@@ -11,12 +11,13 @@ from commands import RADAR_PIPELINE, RATE, rows_of, run
 from live import PATIENCE_S, until
 from signals import nested, noise, scene, tone
 
-from radar_pipeline import Block, Pipeline
+from radar_pipeline import Block
 from radar_pipeline.display.convergence import alpha_trace
-from radar_pipeline.display.report import Report
+from radar_pipeline.settings import as_settings
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.simulation.movers import geometry_of
 from radar_pipeline.transport.sockets import free_endpoints
+from radar_pipeline.workflows.replay import Replay
 
 
 def column(page, source, name):
@@ -25,12 +26,11 @@ def column(page, source, name):
 
 
 def reported(path, blocks, **flat):
-    pipeline = Pipeline(nested(**flat))
-    report = Report(path, pipeline, sum(map(len, blocks)))
+    replay = Replay(as_settings(nested(**flat)), "phase", (path, sum(map(len, blocks)), None))
     for block in blocks:
-        pipeline.push(block)
-    pipeline.finish()
-    report.write(["a capture"])
+        replay.push(block)
+    replay.pipeline.finish()
+    replay.write_report(["a capture"])
     return json.loads(re.search(r'id="data">(.*?)</script>', path.read_text())[1])["view"]
 
 

@@ -132,17 +132,15 @@ def run_scene(settings: Settings) -> DemoResult:
 
 def write_report(settings: Settings, path: Path) -> None:
     """The same samples again, in this process."""
-    from radar_pipeline.display.report import Report
-    from radar_pipeline.pipeline.chain import Pipeline
     from radar_pipeline.simulation import simulator_for
+    from radar_pipeline.workflows.replay import Replay
 
     scene = settings.simulation
-    pipeline = Pipeline(_for_scene(settings))
-    report = Report(path, pipeline, scene.length)
+    replay = Replay(as_settings(_for_scene(settings)), "phase", (path, scene.length, None))
     for block in simulator_for(scene).blocks():
-        pipeline.push(block)
-    pipeline.finish()
-    report.write(["The demo's simulated scene"])
+        replay.push(block)
+    replay.pipeline.finish()
+    replay.write_report(["The demo's simulated scene"])
 
 
 def _has_ended(status: dict[str, Any], length: int) -> bool:
