@@ -28,7 +28,16 @@ def direction_slopes(azimuth_rad: Array, elevation_rad: Array) -> list[Array]:
 def steering_vector(
     positions_wavelengths: npt.ArrayLike, azimuth_rad: npt.ArrayLike, elevation_rad: npt.ArrayLike = 0.0
 ) -> Array:
-    """exp(+j 2 pi p . u), shaped (..., channel), for elements at (channel, 3) and waves from the direction u."""
+    """Return the phasors exp(+j 2 pi p . u) that a plane wave from the direction u gives the elements at p.
+
+    Args:
+        positions_wavelengths: The elements' positions, shaped (channel, 3). x is along boresight, y left and z up.
+        azimuth_rad: The angle from +x towards +y, of any shape (...).
+        elevation_rad: The angle towards +z. It broadcasts with the azimuth.
+
+    Returns:
+        Complex numbers of magnitude 1, shaped (..., channel).
+    """
     return np.asarray(
         np.exp(2j * np.pi * (direction(azimuth_rad, elevation_rad)[..., None, :] * positions_wavelengths).sum(-1))
     )

@@ -21,15 +21,27 @@ _STEPS, _LONGEST_STEP_RAD = 6, 0.03
 
 
 class Bearing(NamedTuple):
-    """Of one tone. The phase differences are those of the fitted plane wave, so their errors move together."""
+    """A bearing is the direction of one tone, with the plane wave that was fitted to it.
+
+    The phases are those of the fitted wave, so their errors move together.
+
+    Attributes:
+        azimuth_rad: The angle from boresight (+x) towards +y.
+        azimuth_std_rad: The standard deviation of the azimuth.
+        elevation_rad: The angle towards +z. It is 0 unless the array has height.
+        amplitude: The wave's amplitude at each element, in the units of the samples.
+        phase_rad: The wave's phase at each element relative to the origin, shaped (channel,).
+        phase_covariance: The covariance of those phases in rad^2, shaped (channel, channel).
+        misfit: The residual power over what noise would leave. It is near 1 if one plane wave explains the tone.
+    """
 
     azimuth_rad: float
     azimuth_std_rad: float
-    elevation_rad: float  # 0 unless the array has height
+    elevation_rad: float
     amplitude: float
-    phase_rad: Array  # (channel)
-    phase_covariance: Array  # (channel, channel)
-    misfit: float  # near 1 if one plane wave explains the phasors
+    phase_rad: Array
+    phase_covariance: Array
+    misfit: float
 
 
 class _WaveFit(NamedTuple):
@@ -114,10 +126,19 @@ def whitener_of(covariance: Array) -> Array:
 def whitened_bearing(
     samples: npt.ArrayLike, training: npt.ArrayLike, positions_wavelengths: npt.ArrayLike
 ) -> tuple[float, Bearing]:
-    """The frequency, in radians a sample, and the bearing of the strongest tone in complex (time, channel) samples.
+    """Return the frequency, in radians a sample, and the bearing of the strongest tone beside interference.
 
-    `training` is (time, channel) too, with the same interference and no target, as from neighbouring range bins. There
-    must be at least two more channels than interferers.
+    There must be at least two more channels than interferers.
+
+    Args:
+        samples: Complex samples, shaped (time, channel).
+        training: Complex samples with the same interference and no target, as from neighbouring range bins. They are
+            shaped (time, channel), with at least twice as many instants as channels.
+        positions_wavelengths: The elements' positions, shaped (channel, 3).
+
+    Raises:
+        InputError: The samples are real or wrongly shaped, or the array has fewer than 3 elements, has no width, or is
+            too wide to search.
     """
     x, free, directions = np.asarray(samples), np.asarray(training), Directions(positions_wavelengths)
     if x.dtype.kind != "c" or free.dtype.kind != "c":

@@ -28,7 +28,23 @@ class Channel(Section):
 
 
 class Calibration(Section):
-    """What `calibrate` measured, and under which conditions."""
+    """A calibration holds each channel's gain and phase offset, and the conditions in which they were measured.
+
+    Make one with `calibrate` or `load`. It is frozen. docs/calibration.md describes the file.
+
+    Attributes:
+        format: The name of the file format.
+        version: The version of the file format.
+        run: The run in which it was measured, or None if that had no name.
+        carrier_hz: The carrier frequency at the time, or None if it was not known.
+        source_channels: What `stream.channels` was set to.
+        conjugate: What `stream.conjugate` was set to.
+        bin: The range bin that held the source.
+        windows: The number of windows that were averaged.
+        reflector_bin: The range bin of the fixed reflector by which drift is followed, or None.
+        channels: One entry for each channel, with `phase_rad` and `gain` relative to the reference channel, their
+            standard deviations `phase_std_rad` and `gain_std`, and the reflector's phase `reflector_rad`.
+    """
 
     format: Literal["radar-pipeline-calibration"] = Field(description=FORMAT)
     version: Literal[1] = Field(description=str(VERSION))
@@ -45,7 +61,11 @@ class Calibration(Section):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Raises SettingsError."""
+        """Read a calibration from a YAML file that `save` or `radar-pipeline calibrate` wrote.
+
+        Raises:
+            SettingsError: The file cannot be read, is not a valid calibration, or has a newer version of the format.
+        """
         tree = read_yaml(Path(path))
         if tree.get("format") != FORMAT:
             raise SettingsError(f"{path} is not a calibration file; make one with `radar-pipeline calibrate`")
@@ -59,7 +79,13 @@ class Calibration(Section):
             raise SettingsError(f"{path}: {error}") from None
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """An older file is replaced in one step, so that a daemon never reads half of one."""
+        """Write the calibration as YAML.
+
+        An older file is replaced in one step, so that a daemon never reads half of one.
+
+        Raises:
+            InputError: The file cannot be written.
+        """
         draft, tree = Path(f"{path}.new"), self.model_dump(mode="json")
         run = tree.pop("run")  # always quoted, since a name such as 12e4 would come back as a number
         text = yaml.safe_dump(tree, sort_keys=False) + (

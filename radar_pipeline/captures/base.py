@@ -17,15 +17,17 @@ BLOCK_BYTES = 2**23
 
 @dataclass(frozen=True)
 class Capture:
-    """An opened recording.
+    """A capture is an opened recording, as `open_capture` returns it.
 
     Attributes:
-        files: Everything that it reads.
-        length: Whole instants that it holds, or at most holds.
-        blocks: Reads it from the start. A block's samples are valid only until the next block is asked for.
-        damage: Why the file is incomplete, if it is. The whole instants before the damage are still read.
+        files: The paths of all the files that it reads.
+        length: The number of whole instants that it holds, or at most holds.
+        blocks: Call it to read the capture from the start, as blocks shaped (time, channel, bin). A block's samples are
+            valid only until the next block is asked for. Reading raises InputError if a file cannot be read.
+        damage: Why the file is incomplete, or None. The whole instants before the damage are still read.
         part: Its place in a recording that was split into several; 0 if it continues nothing.
-        layout_mistakes: Looks at the first samples, and says in sentences which settings probably misread them.
+        layout_mistakes: Call it to look at the first samples. It returns sentences on which settings probably misread
+            them.
     """
 
     files: tuple[Path, ...]

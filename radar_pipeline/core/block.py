@@ -63,7 +63,9 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Consecutive samples, and where they belong in their stream.
+    """A block holds consecutive samples, and says where they belong in their stream.
+
+    An instant is one step along the time axis, and `len(block)` counts them.
 
     Attributes:
         samples: (time, channel, bin), (time, channel) or (time,). Always has three axes once constructed.
@@ -78,6 +80,10 @@ class Block:
         clipped: The source says that its converter clipped somewhere in this block.
         series: Counts unrelated stretches of one run, such as captures replayed in a row. When it changes, processing
             starts afresh, and a calibration made in that run still holds.
+
+    Raises:
+        InputError: The samples are not a rectangular array of numbers with 1 to 3 axes, there are too many channels or
+            bins, or another field is out of range.
     """
 
     samples: Array
@@ -113,16 +119,21 @@ class Block:
 
     @property
     def layout(self) -> Layout:
+        """The layout is what must stay the same throughout a run: the channels, bins, sample type, rate and frames."""
         _, channels, bins = self.samples.shape
         return Layout(channels, bins, self.samples.dtype, self.first_bin, self.sample_rate_hz, self.frame_samples)
 
     def part(self, start: int, stop: int) -> Self:
-        """Some of its instants. Only a part from the start keeps the timestamp and the mark of a new frame."""
+        """Return the instants from `start` up to but not including `stop`, as a block that shares these samples.
+
+        Both count from the start of this block. Only a part from the start keeps the timestamp and the mark of a new
+        frame.
+        """
         if not start:
             return self if stop >= len(self) else replace(self, samples=self.samples[:stop])
         first = None if self.first_sample is None else self.first_sample + start
         return replace(self, samples=self.samples[start:stop], first_sample=first, time_ns=None, new_frame=False)
 
     def pieces(self, length: int) -> Iterator[Self]:
-        """The whole block, in parts of at most `length` instants."""
+        """Return an iterator over the whole block, in consecutive parts of at most `length` instants."""
         return (self.part(start, start + length) for start in range(0, len(self), length))

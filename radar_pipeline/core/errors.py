@@ -9,7 +9,7 @@ def brief(value: object) -> str:
 
 
 class RadarPipelineError(Exception):
-    """The root of every error that this package raises on purpose."""
+    """Every error that this package raises on purpose derives from this one."""
 
 
 class SettingsError(RadarPipelineError, ValueError):

@@ -10,7 +10,12 @@ from radar_pipeline.core.sampletypes import Array
 
 
 class Rows:
-    """Positions or tracks, with each field as an array attribute. docs/solver.md describes the fields."""
+    """Rows hold positions or tracks, with each field as an array attribute whose first axis is the row.
+
+    `position_m` and `velocity_m_s` are (row, 3), `position_covariance_m2` is (row, 3, 3), a track's `covariance` is
+    (row, 6, 6), and the other fields are (row,). An unknown number is NaN, and an unknown `time_ns` is masked. A field
+    that these rows lack raises AttributeError. docs/solver.md describes the fields.
+    """
 
     def __init__(self, columns: Mapping[str, Array]) -> None:
         self._columns = dict(columns)
@@ -24,18 +29,20 @@ class Rows:
         return len(self.start_sample)
 
     def __getitem__(self, rows: slice | Array) -> Self:
-        """The rows chosen by a slice, a mask or an array of indices."""
+        """Return the rows chosen by a slice, a mask or an array of indices."""
         return type(self)({name: column[rows] for name, column in self._columns.items()})
 
     def columns(self) -> dict[str, Array]:
+        """Return a new dictionary from each field's name to its array. The arrays are not copied."""
         return dict(self._columns)
 
     def rows(self) -> Iterator[dict[str, Any]]:
-        """Each row as a dictionary of plain Python values."""
+        """Return an iterator that gives each row as a dictionary of plain Python values."""
         return rows_of(self._columns)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """Join one or more sets of rows with the same fields, in the order given."""
         join: dict[bool, Any] = {True: np.ma.concatenate, False: np.concatenate}
         return cls(
             {name: join[name == "time_ns"]([part._columns[name] for part in parts]) for name in parts[0]._columns}

@@ -11,15 +11,25 @@ from radar_pipeline.core.errors import InputError, brief
 
 @dataclass(frozen=True)
 class StreamInfo:
-    """What a solver needs to know of the stream that measurements came from, after any front end.
+    """This tells a solver about the stream that measurements came from, as it is after any front end.
+
+    Take it from `Pipeline.stream` or `Message.stream`. Samples are counted in slow time, and None means unknown.
 
     Attributes:
+        sample_rate_hz: The rate of slow time.
+        is_complex: Whether the samples have I and Q, so that the sign of a Doppler shift is known.
+        frame_samples: The samples between two pauses, or None if there are no pauses.
+        range_step_m: The distance from one range bin to the next.
+        carrier_hz: The carrier frequency that the source states.
         restarts: Changes whenever the sample indices start afresh.
         next_sample: Every window that starts before it has been processed.
         phase_sense: 1 where the rows' phase falls as the path grows, as a carrier's does, and -1 where it rises, as the
             beat of a rising chirp does. Multiply `frequency_hz` and `phase_diff_rad` by it before turning them into
             a velocity or a direction. With None, a solver takes it and the slope from its own `fmcw` settings.
         chirp_slope_hz_per_s: The signed slope of FMCW chirps, where it is known.
+
+    Raises:
+        InputError: A rate, length, index, slope or `phase_sense` is out of range.
     """
 
     sample_rate_hz: float | None

@@ -34,7 +34,17 @@ def _save(figure: Any, path: str | os.PathLike[str]) -> None:
 def plot_beam_pattern(
     weights: Mapping[str, npt.ArrayLike], positions_wavelengths: npt.ArrayLike, path: str | os.PathLike[str]
 ) -> None:
-    """One line for each named weight vector."""
+    """Plot the gain in dB against azimuth, from -90 to 90 degrees, with one line for each weight vector.
+
+    Args:
+        weights: Complex weights shaped (channel,), under the names that the legend shows.
+        positions_wavelengths: The elements' positions, shaped (channel, 3).
+        path: The file to write. Its ending names the format.
+
+    Raises:
+        InputError: The file cannot be written.
+        RadarPipelineError: The extra `plot` is not installed.
+    """
     figure, (axes,) = _figure(1)
     azimuth_deg = np.linspace(-90, 90, 1801)
     for name, vector in weights.items():
@@ -49,7 +59,16 @@ def plot_beam_pattern(
 
 
 def plot_reflectors(fit: ReflectorFit, path: str | os.PathLike[str]) -> None:
-    """Each reflector's magnitude and phase, with bands of two deviations."""
+    """Plot each reflector's magnitude and phase against frequency, with bands of two standard deviations.
+
+    Args:
+        fit: What `fit_reflectors` returned.
+        path: The file to write. Its ending names the format.
+
+    Raises:
+        InputError: The file cannot be written.
+        RadarPipelineError: The extra `plot` is not installed.
+    """
     figure, (top, bottom) = _figure(2)
     frequency_ghz = fit.frequency_hz / 1e9
     for delay_s, response, std in zip(fit.delay_s, fit.response, fit.std * np.sqrt(2), strict=True):

@@ -30,13 +30,26 @@ Solver = Literal["batch", "kalman", "unscented"]
 
 
 class ReflectorFit(NamedTuple):
+    """A fit holds the frequency response of each reflector, and says how far it can be trusted.
+
+    Attributes:
+        frequency_hz: The frequencies as given, shaped (frequency,).
+        delay_s: The round-trip delays as given, shaped (reflector,).
+        response: Each reflector's complex response without its delay, shaped (reflector, frequency).
+        std: The standard deviation of `response`, both parts together, with the same shape and units.
+        condition: The condition number of the design matrix H. Above 100, noise is much amplified.
+        noise_variance: The variance as given, or as estimated from the residual.
+        misfit: The residual power over `noise_variance`. Well above 1 means a missing reflector, a wrong delay or too
+            few knots.
+    """
+
     frequency_hz: Array
     delay_s: Array
-    response: Array  # (reflector, frequency), complex
-    std: Array  # (reflector, frequency): of the complex response, both parts together
-    condition: float  # of H
-    noise_variance: float  # as given, or from the residual
-    misfit: float  # residual power over that; well above 1 means a missing reflector, a wrong delay or too few knots
+    response: Array
+    std: Array
+    condition: float
+    noise_variance: float
+    misfit: float
 
 
 def spline_basis(frequency: Array, knots: int) -> Array:
@@ -119,8 +132,20 @@ def fit_reflectors(
 ) -> ReflectorFit:
     """Separate a complex frequency response into those of reflectors at known round-trip delays.
 
-    `noise_variance` is that of both parts together; the default takes it from the residual. Each knot's prior is 0,
-    with `prior_variance`, which suits reflection coefficients. An ill-conditioned fit logs a warning.
+    It logs a warning if the fit is ill-conditioned, if the residual is well above the noise, or if a delay aliases.
+
+    Args:
+        frequency_hz: The frequencies, shaped (frequency,).
+        response: The complex response at each of them, such as S11.
+        delay_s: The reflectors' round-trip delays, shaped (reflector,).
+        knots: The knots in each reflector's spline. 1 is a constant, 2 a line and 3 a parabola.
+        noise_variance: That of the response, both parts together. The default takes it from the residual.
+        prior_variance: That of each knot about a prior of 0. The default suits reflection coefficients.
+        solver: "batch", "kalman" or "unscented", which all give the same answer.
+
+    Raises:
+        InputError: An array is wrongly shaped or not finite, reflectors x knots is not below the number of frequencies
+            or is too large, an option is out of range, or the unscented filter loses its precision.
     """
     f, z, delays = (
         np.asarray(frequency_hz, np.float64),

@@ -21,7 +21,9 @@ _WARM_UP = 10
 
 
 class SelfTuningFilter:
-    """Filters one real series of zero mean, or an array of them side by side.
+    """This Kalman filter learns its own noise and gain from a real series of zero mean, or several side by side.
+
+    The samples are z = y + noise, where y = c s and s[i] = a s[i-1] + drive. The attributes have the shape of a sample.
 
     Args:
         a: The known correlation from one sample to the next, with 0 < |a| < 1.
@@ -30,9 +32,12 @@ class SelfTuningFilter:
             R = -mean(u u') / a with u = z - a z', which scatters less above about 10 dB and more below.
 
     Attributes:
-        estimate: Of y.
-        noise_variance: R.
-        gain: The normalised gain, c K.
+        estimate: The latest estimate of y, in the samples' units.
+        noise_variance: The variance R of the noise, as learnt so far.
+        gain: The normalised Kalman gain c K, between 0 and 1.
+
+    Raises:
+        InputError: `a`, `memory` or `noise_from` is out of range.
     """
 
     def __init__(
@@ -50,15 +55,22 @@ class SelfTuningFilter:
 
     @property
     def error_variance(self) -> Array:
-        """Of `estimate`."""
+        """This is the variance of the error in `estimate`, with its shape, in the samples' units squared."""
         return np.asarray(self.gain * self.noise_variance)
 
     def scale(self, message_variance: float) -> Array:
-        """c, taken as positive, given the variance of s. Then s is estimate / c, and the paper's K is gain / c."""
+        """Return c, taken as positive and shaped as `estimate`, given the variance of s.
+
+        Then s is estimate / c, and the paper's K is gain / c.
+        """
         return np.asarray(np.sqrt((self._power - self.noise_variance) / message_variance))
 
     def update(self, sample: npt.ArrayLike) -> Array:
-        """Take the next z, and return the new estimate."""
+        """Take the next sample z, a number or an array with one for each series, and return the new estimate of y.
+
+        Raises:
+            InputError: A sample is not finite.
+        """
         z, a = np.array(sample, np.float64), self._a
         if not np.isfinite(z).all():
             raise InputError("a sample is not finite")

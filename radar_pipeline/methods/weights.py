@@ -39,9 +39,18 @@ def _check_forgetting(forgetting: float) -> None:
 
 
 class WienerWeights:
-    """w = R^-1 a / (a^H R^-1 a), with R = loading x identity + the sum of x x^H. Train it on target-free snapshots.
+    """These weights pass one direction with a gain of 1, and as little else as they can.
 
-    `forgetting`, such as 0.99, multiplies the sum before each new term.
+    They are w = R^-1 a / (a^H R^-1 a), with R = loading x identity + the sum of x x^H. Train them on target-free
+    snapshots x.
+
+    Args:
+        steering: The steering vector a of the wanted direction, shaped (channel,).
+        forgetting: A factor, such as 0.99, that multiplies the sum before each new term.
+        loading: What is added to the diagonal of R, in the snapshots' units squared.
+
+    Raises:
+        InputError: `forgetting` is not above 0 and at most 1.
     """
 
     def __init__(self, steering: npt.ArrayLike, *, forgetting: float = 1.0, loading: float = 1.0) -> None:
@@ -51,26 +60,37 @@ class WienerWeights:
         self._sum: Array = np.zeros_like(self._loading)
 
     def update(self, snapshot: npt.ArrayLike) -> None:
+        """Train on one complex snapshot, shaped (..., channel). Leading axes are arrays run side by side.
+
+        Raises:
+            InputError: The snapshot is not finite, or has another number of channels.
+        """
         x = _checked(snapshot, len(self._steering))
         self._sum = self._forgetting * self._sum + _outer(x, x)
 
     @property
     def weights(self) -> Array:
+        """These are the complex weights w so far, shaped (..., channel). The output for a snapshot x is w^H x."""
         solved = np.linalg.solve(self._sum + self._loading, self._steering)
         return np.asarray(solved / _inner(self._steering, solved)[..., None])
 
 
 class KalmanWeights:
-    """The weights as the state of a Kalman filter: w = transition x w + drift, and conj(z) = x^H w + noise.
+    """These weights are the state of a Kalman filter: w = transition x w + drift, and conj(z) = x^H w + noise.
 
     Args:
         channels: The number of elements.
         steering: With none, it is in pilot mode: `update` takes the wanted output z, and no geometry is needed. With
             one, it is in look-direction mode: the gain that way is exactly 1, and training must be target-free.
-        drift_variance: q. With 0 it equals `WienerWeights` with a loading of `noise_variance`.
-        noise_variance: r; the default is 1 / channels. The robust form sets q and r to the most that is plausible.
-        transition: phi. Leave it at 1.
-        forgetting: Divides P at each step; an alternative to q.
+        drift_variance: The variance q of each weight's drift in a step. With 0 it equals `WienerWeights` with a
+            loading of `noise_variance`.
+        noise_variance: The variance r of the noise in z. The default is 1 / channels. The robust form sets q and r to
+            the most that is plausible.
+        transition: The factor phi on the weights at each step. Leave it at 1.
+        forgetting: It divides the weights' covariance P at each step, as an alternative to q.
+
+    Raises:
+        InputError: A variance or `forgetting` is out of range, or `steering` is not a finite vector shaped (channel,).
     """
 
     def __init__(
@@ -97,6 +117,14 @@ class KalmanWeights:
         self._covariance: Array = np.eye(size, dtype=np.complex128)
 
     def update(self, snapshot: npt.ArrayLike, pilot: npt.ArrayLike | None = None) -> None:
+        """Train on one complex snapshot, shaped (..., channel). Leading axes are arrays run side by side.
+
+        In pilot mode, `pilot` is the output z that is wanted for this snapshot, shaped (...).
+
+        Raises:
+            InputError: The snapshot is not finite or has another number of channels, or a pilot is missing in pilot
+                mode or given in look-direction mode.
+        """
         x = _checked(snapshot, self._channels)
         if (pilot is None) == (self._fixed is None):
             raise InputError("give either a steering vector at the start, or a pilot with every snapshot")
@@ -112,17 +140,30 @@ class KalmanWeights:
 
     @property
     def weights(self) -> Array:
+        """These are the complex weights w so far, shaped (..., channel). The output for a snapshot x is w^H x."""
         return self._state if self._basis is None else np.asarray(self._fixed - self._state @ self._basis.T)
 
 
 def sinr_loss_db(weights: npt.ArrayLike, steering: npt.ArrayLike, interference: npt.ArrayLike) -> Array:
-    """The best ratio of signal to interference and noise over the one achieved. `interference` is their covariance."""
+    """Return how far the ratio of signal to interference and noise falls short of the best, in dB, shaped (...).
+
+    Args:
+        weights: The complex weights to judge, shaped (..., channel).
+        steering: The signal's steering vector, shaped (channel,).
+        interference: The covariance of the interference and noise together, shaped (channel, channel).
+    """
     w, a, covariance = np.asarray(weights), np.asarray(steering), np.asarray(interference)
     best = _inner(a, np.linalg.solve(covariance, a)).real
     return np.asarray(10 * np.log10(best * _inner(w, _times(covariance, w)).real / np.abs(_inner(w, a)) ** 2))
 
 
 def beam_pattern_db(weights: npt.ArrayLike, positions_wavelengths: npt.ArrayLike, azimuth_rad: npt.ArrayLike) -> Array:
-    """The power gain |w^H a|^2 of one weight vector at each azimuth."""
+    """Return the power gain |w^H a|^2 at each azimuth and no elevation, in dB, with a floor of -300.
+
+    Args:
+        weights: One complex weight vector w, shaped (channel,).
+        positions_wavelengths: The elements' positions, shaped (channel, 3).
+        azimuth_rad: Angles from boresight (+x) towards +y. The result has their shape.
+    """
     gain = np.abs(_inner(np.asarray(weights), steering_vector(positions_wavelengths, azimuth_rad)))
     return np.asarray(20 * np.log10(np.maximum(gain, 1e-15)))

@@ -27,15 +27,21 @@ log = logging.getLogger(__name__)
 
 
 class Pipeline:
-    """Turns a stream of samples into measurements. The results do not depend on how the stream is cut into blocks.
+    """A pipeline turns a stream of samples into measurements.
 
-    It knows nothing of sockets or clocks, and reads no file but the calibration.
-    Use one pipeline for each stream, from one thread at a time.
+    The results do not depend on how the stream is cut into blocks. It knows nothing of sockets or clocks, and reads no
+    file but the calibration. Use one pipeline for each stream, from one thread at a time.
+
+    Args:
+        settings: A `Settings`, a nested mapping such as {"stream": {"sample_rate_hz": 8000}}, or None for the defaults.
 
     Attributes:
         settings: The validated settings.
         calibration: What `calibration.file` held when the pipeline was made, or None.
         counters: What became of every sample so far.
+
+    Raises:
+        SettingsError: A setting is unknown or out of range, or the calibration file cannot be used.
     """
 
     def __init__(self, settings: SettingsLike = None) -> None:
@@ -46,10 +52,17 @@ class Pipeline:
         self._observers: list[Observer] = []
 
     def push(self, samples: Block | npt.ArrayLike) -> Measurements:
-        """Take the next samples, shaped (time, channel, bin), and return the results of the windows they complete.
+        """Take the next samples, and return the measurements of the windows that they complete, which may be none.
 
-        Pass a `Block` to give their index, time or rate, or to mark a new frame or run. The caller may reuse the array
-        afterwards. A block that raises InputError or SettingsError changes nothing.
+        Args:
+            samples: Real or complex numbers shaped (time, channel, bin), (time, channel) or (time,). Pass a `Block` to
+                give their index, time or rate, or to mark a new frame or run. The caller may reuse the array
+                afterwards.
+
+        Raises:
+            InputError: The samples are not such an array, their index goes backwards, or their layout changed within a
+                run. The block then changes nothing.
+            SettingsError: The settings do not suit the samples. The block then changes nothing.
         """
         block = samples if isinstance(samples, Block) else Block(samples)  # type: ignore[arg-type]
         if self._run is None or (block.run, block.series) != self._run.name:
@@ -68,11 +81,14 @@ class Pipeline:
 
     @property
     def stream(self) -> StreamInfo | None:
-        """What a `Solver` needs beside the measurements; None before the first push."""
+        """This describes the stream for a `Solver`, which needs it beside the measurements.
+
+        It is None before any push.
+        """
         return self._run.describe() if self._run else None
 
     def why_nothing(self) -> str:
-        """A sentence on why there have been no measurements; empty once there have been some."""
+        """Return a sentence on why there have been no measurements, or an empty string once there have been some."""
         if self._run is None:
             return explain_silence(self.settings, self.counters, None)
         return explain_silence(self._run.settings, self.counters, self._run.estimator.strongest())
@@ -200,8 +216,14 @@ def reflector_phases(pipeline: Pipeline) -> Array | None:
 
 
 def process(samples: Block | npt.ArrayLike, settings: SettingsLike = None) -> Measurements:
-    """The measurements in one array of samples, shaped (time, channel, bin) or (time, channel).
+    """Return the measurements in one array of samples. An unfinished window at its end is discarded.
 
-    `settings` is a `Settings` or a nested mapping such as {"stream": {"sample_rate_hz": 8000}}.
+    Args:
+        samples: Real or complex numbers shaped (time, channel, bin), (time, channel) or (time,), or a `Block`.
+        settings: A `Settings`, or a nested mapping such as {"stream": {"sample_rate_hz": 8000}}.
+
+    Raises:
+        InputError: The samples are not such an array.
+        SettingsError: A setting is unknown, is out of range, or does not suit the samples.
     """
     return Pipeline(settings).push(samples)

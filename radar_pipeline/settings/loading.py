@@ -24,7 +24,16 @@ def as_settings(given: SettingsLike) -> Settings:
 
 
 def load_settings(path: str | os.PathLike[str] | None = None, overrides: Iterable[str] = ()) -> Settings:
-    """Read a YAML file, if one is named, and apply overrides such as "gate.window=64"."""
+    """Read settings from a YAML file, apply overrides, and return them validated.
+
+    Args:
+        path: The file, or None to start from the defaults.
+        overrides: Strings such as "gate.window=64", applied in order. Each value is read as YAML.
+
+    Raises:
+        SettingsError: The file cannot be read, it or an override is malformed, or a setting is unknown, out of range or
+            at odds with another.
+    """
     tree = {} if path is None else read_yaml(Path(path))
     for override in overrides:
         key, equals, text = override.partition("=")

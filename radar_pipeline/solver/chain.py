@@ -22,6 +22,14 @@ log = logging.getLogger(__name__)
 
 
 class Solution(NamedTuple):
+    """A solution is what one call of `Solver.push` found. docs/solver.md describes the fields of its rows.
+
+    Attributes:
+        positions: One row for each target seen in each window, with angles in degrees and lengths in metres.
+        tracks: One row for each confirmed track in each window, in metres and metres a second. It is empty if the
+            solver makes no tracks.
+    """
+
     positions: Rows
     tracks: Rows
 
@@ -63,10 +71,19 @@ def _in_the_carriers_sense(found: Measurements, stream: StreamInfo) -> Measureme
 
 
 class Solver:
-    """Turns measurements into positions and tracks. Give it whole windows, in order.
+    """A solver turns measurements into positions and tracks. Give it whole windows, in order.
 
-    `tracking` true makes it an error if there can be no tracks, false makes none, and None makes them where the ranges
-    are known. Raises SettingsError if the geometry cannot give what the settings ask for.
+    Args:
+        settings: A `Settings` or a nested mapping. It must have `array.positions_m` and `array.carrier_hz`.
+        tracking: True makes it an error if there can be no tracks, False makes none, and None makes them where the
+            ranges are known.
+
+    Attributes:
+        settings: The validated settings.
+        counters: The numbers of measurements, positions and tracks so far.
+
+    Raises:
+        SettingsError: A setting is invalid, or the geometry is missing or cannot give what the settings ask for.
     """
 
     def __init__(self, settings: SettingsLike, *, tracking: bool | None = None) -> None:
@@ -77,9 +94,17 @@ class Solver:
         self._tracker, self._last = self._new_tracker(True), _Window(-1, 0, 0.0, None)
 
     def push(self, found: Measurements, stream: StreamInfo | None) -> Solution:
-        """`stream` is `Pipeline.stream` or `Message.stream`.
+        """Take the measurements of the next whole windows, and return their positions and tracks.
 
         Tracks coast up to the point that `stream` has reached, so push empty measurements too.
+
+        Args:
+            found: The measurements, with one channel for each element of `array.positions_m`.
+            stream: The `Pipeline.stream` or `Message.stream` that came with them.
+
+        Raises:
+            InputError: `stream` is None.
+            SettingsError: The settings do not suit the stream, as `check` describes.
         """
         if stream is None:
             raise InputError("the solver needs the stream that the measurements came from")
@@ -109,7 +134,12 @@ class Solver:
         return Solution(seen, Rows.concatenate(parts or [self._step(seen[:0], self._last)[:0]]))
 
     def check(self, stream: StreamInfo, channels: int | None) -> None:
-        """Raises SettingsError if such a stream cannot be solved."""
+        """Check that a stream with this many channels can be solved. With None, the channels are not checked.
+
+        Raises:
+            SettingsError: The array has another number of elements, tracks are required and the ranges are unknown, or
+                `track.frame_period_s` is shorter than a frame.
+        """
         if channels is not None:
             positions_wavelengths(self.settings, channels, "the solver")
         if self._tracking and not (self.settings.range.step_m or stream.range_step_m):

@@ -48,7 +48,7 @@ def _mixed(weights: Array, states: Array, covariances: Array) -> tuple[Array, Ar
 
 
 class Prediction(NamedTuple):
-    """Each is (target, model, ...)."""
+    """A prediction holds what each motion model expects of each target. Every field is shaped (target, model, ...)."""
 
     weights: Array
     states: Array
@@ -56,11 +56,14 @@ class Prediction(NamedTuple):
     added: Array  # Q
 
     def combined(self) -> tuple[Array, Array]:
+        """Return the states, shaped (target, 6), and their covariances, (target, 6, 6), mixed over the models."""
         return _mixed(self.weights, self.states, self.carried + self.added)
 
 
 class TrackingFilter:
-    """Any number of targets, filtered side by side.
+    """This extended Kalman filter follows any number of targets side by side, and `len()` counts them.
+
+    A state is x, y and z in metres, then the velocity in metres a second.
 
     Args:
         model: What is measured.
@@ -71,9 +74,8 @@ class TrackingFilter:
         least_noise_scale: The lowest multiple of the stated R that the IMM and the hybrid will believe.
         outlier_rate: A measurement less likely than this under every model gets less weight, the further off it is.
 
-    Attributes:
-        noise_scale: For each target, the R in use over the one stated.
-        fading: lambda.
+    Raises:
+        InputError: The kind is unknown, or the state or covariance is not of 6 values.
     """
 
     def __init__(
@@ -121,37 +123,52 @@ class TrackingFilter:
 
     @property
     def state(self) -> Array:
+        """This is each target's state at its last update, shaped (target, 6), in metres and metres a second."""
         return self._combined()[0]
 
     @property
     def covariance(self) -> Array:
+        """This is the covariance of `state`, shaped (target, 6, 6)."""
         return self._combined()[1]
 
     @property
     def noise_scale(self) -> Array:
+        """This is the measurement noise R in use over the one stated, shaped (target,)."""
         return self._memory["scale"]
 
     @property
     def fading(self) -> Array:
+        """This is the factor lambda by which the last update inflated the covariance, shaped (target,). 1 is none."""
         return self._memory["fading"]
 
     @property
     def manoeuvre_probability(self) -> Array:
-        """Of the IMM's second model; NaN for the other kinds."""
+        """This is the weight of the IMM's second model, from 0 to 1, shaped (target,). Other kinds give NaN."""
         return self._memory["weights"][:, 1] if self._kind == "imm" else np.full(len(self), np.nan)
 
     def add(self, state: npt.ArrayLike, covariance: npt.ArrayLike) -> None:
-        """More targets, after the present ones."""
+        """Add targets after the present ones, from states (target, 6) and covariances (target, 6, 6), or (6,) and (6,
+        6).
+        """
         self._memory = {
             name: np.concatenate([self._memory[name], new]) for name, new in self._new_memory(state, covariance).items()
         }
 
     def keep(self, targets: Array) -> None:
-        """Drop all but these."""
+        """Drop all targets but those chosen by a mask or an array of indices. The rest are numbered afresh from 0."""
         self._memory = {name: values[targets] for name, values in self._memory.items()}
 
     def predict(self, dt_s: npt.ArrayLike, targets: Array | slice = slice(None)) -> Prediction:
-        """`dt_s` after each one's last update. It changes nothing."""
+        """Return the prediction for `dt_s` seconds after each target's last update, without changing the filter.
+
+        Args:
+            dt_s: One time step for all, or one for each chosen target.
+            targets: A slice, a mask or an array of indices. The default is all of them.
+
+        Returns:
+            The prediction of each motion model. Its `combined()` gives the states, shaped (target, 6), and their
+                covariances, shaped (target, 6, 6).
+        """
         weights, x, p = (self._memory[name][targets] for name in ("weights", "states", "covariances"))
         if self._kind == "imm":
             joint = np.array([[1 - _SWITCH, _SWITCH], [_SWITCH, 1 - _SWITCH]]) * weights[:, None, :]
@@ -166,7 +183,18 @@ class TrackingFilter:
     def update(
         self, dt_s: npt.ArrayLike, measured: npt.ArrayLike, noise: npt.ArrayLike, targets: Array | slice = slice(None)
     ) -> None:
-        """Predict by `dt_s`, and take a measurement (target, m) whose stated covariance is `noise`. NaN is missing."""
+        """Move the chosen targets on by `dt_s` seconds, and correct each with one measurement.
+
+        Args:
+            dt_s: The time since the last update: one for all, or one for each chosen target.
+            measured: The model's m values in its units, shaped (target, m). NaN marks a missing value.
+            noise: Their stated covariance R, shaped (m, m) or (target, m, m).
+            targets: A slice, a mask or an array of indices. The default is all of them.
+
+        Raises:
+            InputError: A time step is negative or NaN, a value is infinite, or `measured` or `noise` has the wrong
+                size.
+        """
         if not np.all(np.asarray(dt_s) >= 0):
             raise InputError("a time step must be 0 or more")
         weights, x, carried, added = self.predict(dt_s, targets)

@@ -14,17 +14,30 @@ _PARTS = ("range", "azimuth", "elevation", "radial_velocity")
 
 
 class MeasurementModel(Protocol):
+    """A measurement model says which m values a sensor would measure for a target's state.
+
+    `TrackingFilter` takes any object with these two methods. A state is (..., 6): x, y and z in metres, then the
+    velocity in metres a second.
+    """
+
     def predict(self, state: Array) -> tuple[Array, Array]:
-        """h(x), shaped (..., m), and its Jacobian, shaped (..., m, 6)."""
+        """Return h(x), shaped (..., m), and its Jacobian, shaped (..., m, 6), for states shaped (..., 6)."""
 
     def difference(self, a: Array, b: Array) -> Array:
-        """a - b, with angles wrapped."""
+        """Return a - b for measurements shaped (..., m), with any angles wrapped."""
 
 
 class RadarModel:
-    """Any of range (m), azimuth and elevation (rad) and radial velocity (m/s, positive receding), from one site.
+    """This model measures any of range (m), azimuth and elevation (rad) and radial velocity (m/s, positive receding).
 
-    Angles alone make a bearing-only model. With several `sites`, the parts repeat for each in turn.
+    Angles alone make a bearing-only model.
+
+    Args:
+        parts: Any of "range", "azimuth", "elevation" and "radial_velocity", in the order in which they are measured.
+        sites: Where the radars stand, in metres, shaped (3,) or (site, 3). The parts repeat for each site in turn.
+
+    Raises:
+        InputError: `parts` is empty, or has an unknown name.
     """
 
     def __init__(self, parts: Sequence[str] = _PARTS, sites: npt.ArrayLike = (0.0, 0.0, 0.0)) -> None:
@@ -34,6 +47,10 @@ class RadarModel:
         self._is_angle = np.tile(np.isin(self._rows, (1, 2)), len(self._sites))
 
     def predict(self, state: Array) -> tuple[Array, Array]:
+        """Return the measurements, shaped (..., m), and their Jacobian, shaped (..., m, 6), for states (..., 6).
+
+        m is the number of sites times the number of parts.
+        """
         p, v = state[..., None, :3] - self._sites, state[..., None, 3:]
         x, y, z = np.moveaxis(p, -1, 0)
         flat = np.maximum(np.hypot(x, y), 1e-6)
@@ -52,13 +69,20 @@ class RadarModel:
         return values[..., self._rows].reshape(shape), slopes[..., self._rows, :].reshape(*shape, 6)
 
     def difference(self, a: Array, b: Array) -> Array:
+        """Return a - b for measurements shaped (..., m), with the angles wrapped to (-pi, pi]."""
         return np.where(self._is_angle, wrap(a - b), a - b)
 
 
 class TimeDifferenceModel:
-    """Time differences of arrival, times c: the range to station i less that to station j, for each pair (i, j).
+    """This model measures time differences of arrival, multiplied by the speed of light to give metres.
 
-    The default pairs each station with the first.
+    Args:
+        stations_m: The stations' positions, shaped (station, 3).
+        pairs: Each pair (i, j) measures the range to station i less that to station j. The default pairs each station
+            with the first.
+
+    Raises:
+        InputError: The stations are wrongly shaped, or a pair names one past the last.
     """
 
     def __init__(self, stations_m: npt.ArrayLike, pairs: Sequence[tuple[int, int]] | None = None) -> None:
@@ -70,14 +94,19 @@ class TimeDifferenceModel:
         self._pairing = np.eye(count)[plus] - np.eye(count)[minus]
 
     def covariance(self, range_std_m: float) -> Array:
-        """Of the differences, for independent errors at each station. Pairs that share a station are correlated."""
+        """Return the covariance of the differences in m^2, shaped (pair, pair).
+
+        Each station's range has an independent error of `range_std_m`, so pairs that share a station are correlated.
+        """
         return np.asarray(range_std_m**2 * self._pairing @ self._pairing.T)
 
     def predict(self, state: Array) -> tuple[Array, Array]:
+        """Return the differences in metres, (..., pair), and their Jacobian, (..., pair, 6), for states (..., 6)."""
         offsets = state[..., None, :3] - self._stations
         ranges = np.maximum(np.linalg.norm(offsets, axis=-1), 1e-9)
         slopes = self._pairing @ (offsets / ranges[..., None])
         return ranges @ self._pairing.T, np.concatenate([slopes, np.zeros_like(slopes)], -1)
 
     def difference(self, a: Array, b: Array) -> Array:
+        """Return a - b in metres, for measurements shaped (..., pair)."""
         return np.asarray(a - b)

@@ -28,7 +28,7 @@ _PATIENCE_S = 2.0
 
 
 class Sender:
-    """Sends samples to the daemon. Use it from one thread, as a context manager.
+    """A sender passes samples to the daemon. Use it from one thread, as a context manager.
 
     Args:
         endpoint: The daemon's input. The default is `input.endpoint` of the settings. With a list, the range bins are
@@ -42,6 +42,9 @@ class Sender:
         run: The name under which it is sending.
         samples_sent: Instants handed to the socket.
         samples_dropped: Instants that it could not send without waiting, to its daemon or to one of them.
+
+    Raises:
+        SettingsError: A setting, an endpoint or a key cannot be used.
     """
 
     def __init__(
@@ -84,6 +87,10 @@ class Sender:
 
         Pass a `Block` to give their index or time, or to mark a new frame. A jump in its `first_sample` reports a loss.
         A change of its `run` or `series` starts a new run.
+
+        Raises:
+            InputError: The samples are not an array of numbers with 1 to 3 axes, their index goes backwards, their
+                layout changed within a run, or their bins cannot be shared out among the daemons.
         """
         block = samples if isinstance(samples, Block) else Block(samples)  # type: ignore[arg-type]
         if (block.run, block.series) != self._source_run:
@@ -108,7 +115,11 @@ class Sender:
         self._continuity = continuity
 
     def close(self, timeout_s: float | None = None) -> None:
-        """Wait until the daemon has taken what is queued, or has gone, or the time is up."""
+        """Close the connections, once each daemon has taken what is queued for it or has gone.
+
+        It waits at most `timeout_s` seconds for each daemon. With None there is no limit, except for a daemon that it
+        has already given up on, which gets one second.
+        """
         for line in self._lines:
             if line.samples_dropped and len(self._lines) > 1:
                 text = "%s did not get its share of %d samples."

@@ -35,8 +35,9 @@ class _Feed:
 
 
 class Subscriber:
-    """Receives the daemon's output, and counts what it misses. Use it from one thread, as a context manager.
+    """A subscriber receives the daemon's output, and counts what it misses.
 
+    Use it from one thread, as a context manager.
     Iterating over it gives each `Message` in turn, for ever. It carries on through a restart of the daemon.
 
     Args:
@@ -49,6 +50,9 @@ class Subscriber:
         missed: Messages of those topics that were published since it joined, and never arrived.
         unreadable: Messages that arrived and made no sense.
         last_heard: `time.monotonic()` of the last message of any topic, or None.
+
+    Raises:
+        SettingsError: A setting, an endpoint or a key cannot be used.
     """
 
     def __init__(
@@ -83,16 +87,25 @@ class Subscriber:
 
     @property
     def absent(self) -> list[str]:
-        """Of several daemons, those whose results it has stopped waiting for."""
+        """These are the endpoints of the daemons whose results it has stopped waiting for.
+
+        With one daemon it is empty.
+        """
         return self._merger.absent if self._merger else []
 
     @property
     def late(self) -> int:
-        """Messages from such a daemon that came too late to be put in order. They are still given out."""
+        """This counts the messages from absent daemons that came too late to be put in order.
+
+        They are still given out.
+        """
         return self._merger.late if self._merger else 0
 
     def receive(self, timeout_s: float | None = None) -> Message | None:
-        """The next message, or None if none comes in time."""
+        """Return the next message, or None if none comes within `timeout_s` seconds. With None it waits for ever.
+
+        A message that cannot be read raises nothing: it is logged, counted in `unreadable` and passed over.
+        """
         deadline = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
         while not self._ready:
             now = time.monotonic()
@@ -111,6 +124,7 @@ class Subscriber:
         return self._ready.popleft()
 
     def close(self) -> None:
+        """Close the connections at once. Closing them again does nothing."""
         if not self._context.closed:
             for feed in self._feeds.values():
                 feed.link.close()

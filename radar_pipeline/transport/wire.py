@@ -104,7 +104,7 @@ def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
 
 @dataclass(frozen=True)
 class Message:
-    """One message of the output stream.
+    """A message is one item of the output stream, as a `Subscriber` gives it. docs/wire.md describes each topic.
 
     Attributes:
         topic: Such as "phase" or "status".
@@ -120,12 +120,22 @@ class Message:
 
     @cached_property
     def measurements(self) -> Measurements:
-        """The rows of a `phase` message."""
+        """These are the rows of a `phase` message, as arrays.
+
+        Raises:
+            InputError: The message holds no measurements, or their columns are malformed.
+        """
         return Measurements.from_columns(self.body.get("measurements"))
 
     @property
     def stream(self) -> StreamInfo | None:
-        """What a `Solver` needs beside the measurements, from a `phase` or `status` message of the daemon."""
+        """This describes the stream for a `Solver`, or is None if the message does not describe it.
+
+        The daemon's `phase` and `status` messages carry the description.
+
+        Raises:
+            InputError: The description lacks a field, or has one out of range.
+        """
         if (given := self.body.get("stream")) is None:
             return None
         try:
@@ -135,7 +145,11 @@ class Message:
             raise InputError("its stream lacks a field") from None
 
     def rows(self) -> list[dict[str, Any]]:
-        """The rows of a `phase`, `position` or `track` message, as dictionaries."""
+        """Return the rows of a `phase`, `position` or `track` message, as dictionaries of plain Python values.
+
+        Raises:
+            InputError: The message has another topic, or its columns are not of one length.
+        """
         try:
             return list(rows_of(self.body[ROWS_KEY[self.topic]]))
         except (KeyError, TypeError, ValueError, AttributeError):

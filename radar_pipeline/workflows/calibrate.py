@@ -31,9 +31,21 @@ def calibrate(
     elevation_deg: float = 0.0,
     bin: int | None = None,
 ) -> Calibration:
-    """Each channel's gain and phase, from a source in the far field. Raises InputError if there is no steady one.
+    """Measure each channel's gain and phase offset from one steady source in the far field.
 
     Without the array's geometry the source must reach every element in phase, as at the boresight of a flat array.
+
+    Args:
+        samples: An array shaped (time, channel, bin) or (time, channel), a `Block`, or the blocks of one run.
+        settings: How to process the samples. `calibration.file` and `interference` are ignored.
+        azimuth_deg: The source's azimuth, from boresight (+x) towards +y.
+        elevation_deg: The source's elevation, towards +z.
+        bin: The source's range bin. The default is the strongest that holds an echo in half the windows or more.
+
+    Raises:
+        InputError: There is no steady source, it is clipped or has a rival of like strength, a channel is dead, or the
+            blocks span a restart or a retune.
+        SettingsError: The settings do not suit the samples, or lack the geometry for a source off boresight.
     """
     given = as_settings(settings)
     tree = given.processing()
