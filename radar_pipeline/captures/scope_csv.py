@@ -203,12 +203,12 @@ def _time_step(path: Path, rows: Rows, column: int, length: int, settings: Setti
         first, previous = first + len(times), times[-1]
     if step > 0 and worst < _UNEVEN:
         return step
-    finding = f"{path} has uneven time steps: {culprit[2]:.6g} at line {culprit[1]}, where {usual:.6g} is usual"
+    problem = f"{path} has uneven time steps: {culprit[2]:.6g} at line {culprit[1]}, where {usual:.6g} is usual"
     if not settings.stream.sample_rate_hz or settings.capture.time_gaps:
         gaps = "" if settings.capture.time_gaps else "capture.time_gaps to true if rows are missing, or "
         raise InputError(
-            f"{finding}. Set {gaps}stream.sample_rate_hz{' without capture.time_gaps' * (not gaps)} to take the rows "
+            f"{problem}. Set {gaps}stream.sample_rate_hz{' without capture.time_gaps' * (not gaps)} to take the rows "
             f"as evenly spaced"
         )
-    log.warning("%s. The rows are taken as evenly spaced, since stream.sample_rate_hz is set.", finding)
+    log.warning("%s. The rows are taken as evenly spaced, since stream.sample_rate_hz is set.", problem)
     return None

@@ -205,7 +205,7 @@ class _Run:
 
 
 def add_observer(pipeline: Pipeline, observer: Observer) -> None:
-    """Watching changes no result."""
+    """Let an observer see snapshots of the pipeline. Observing changes no result."""
     pipeline._observers.append(observer)
 
 

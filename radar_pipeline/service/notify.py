@@ -12,8 +12,8 @@ class Notifier:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = {"/": address, "@": "\0" + address[1:]}.get(address[:1])
         period = os.environ.get("WATCHDOG_USEC", "")
-        is_watched = period.isdecimal() and os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
-        self._ping_interval_s = int(period) / 4e6 if is_watched else math.inf
+        has_watchdog = period.isdecimal() and os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
+        self._ping_interval_s = int(period) / 4e6 if has_watchdog else math.inf
         self._pinged_at = time.monotonic()
 
     def send(self, *lines: str) -> None:

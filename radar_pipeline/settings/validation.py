@@ -1,4 +1,4 @@
-"""Turns pydantic's findings into errors that name the key, the value and what is allowed."""
+"""Turns pydantic's validation errors into errors that name the key, the value and what is allowed."""
 
 import difflib
 import json

@@ -55,13 +55,13 @@ def test_a_stray_shape_is_rejected_and_a_lasting_one_adopted():
 
 
 def test_a_run_that_the_settings_do_not_suit_leaves_the_stream_alone():
-    stream = Processor(as_settings(nested(estimator__reference_channel=1)))
-    stream.accept(block(0))
-    stream.accept(block(0, "b", channels=1))
-    stream.note_silence(for_good=True)
-    assert stream.report()["rejected"]["settings"] == 1
-    stream.accept(block(10))
-    assert stream.report()["counters"]["restarts"] == 0
+    processor = Processor(as_settings(nested(estimator__reference_channel=1)))
+    processor.accept(block(0))
+    processor.accept(block(0, "b", channels=1))
+    processor.note_silence(for_good=True)
+    assert processor.report()["rejected"]["settings"] == 1
+    processor.accept(block(10))
+    assert processor.report()["counters"]["restarts"] == 0
 
 
 def test_a_wild_index_does_not_silence_the_stream():
@@ -71,32 +71,32 @@ def test_a_wild_index_does_not_silence_the_stream():
 
 
 def test_the_tail_of_a_sender_that_restarted_is_not_lost():
-    stream = Processor(as_settings(nested()))
+    processor = Processor(as_settings(nested()))
     for first in range(0, 100, 10):
-        stream.accept(block(first, "old"))
-        stream.accept(block(first, "new"))
-    stream.note_silence(for_good=True)
-    counters = stream.report()["counters"]
+        processor.accept(block(first, "old"))
+        processor.accept(block(first, "new"))
+    processor.note_silence(for_good=True)
+    counters = processor.report()["counters"]
     assert [counters[name] for name in ("samples_received", "restarts", "messages_rejected")] == [200, 1, 0]
 
 
-def drain(stream):
+def drain(processor):
     parts = []
-    while stream.backlog:
-        parts.append(stream.process_next()[0])
+    while processor.backlog:
+        parts.append(processor.process_next()[0])
     return parts
 
 
 def test_shed_blocks_are_discarded_not_lost_and_keep_their_frame_boundary(rng):
-    stream, samples = (
+    processor, samples = (
         Processor(as_settings(nested(input__queue_bytes=2**16, input__overload="shed"))),
         scene(rng, 1280, 2, 1)[0],
     )
-    stream.accept(Block(samples, 0, time_ns=10**18))
-    drain(stream)
+    processor.accept(Block(samples, 0, time_ns=10**18))
+    drain(processor)
     for number in range(1, 6):
-        stream.accept(Block(samples, 1280 * number, new_frame=number == 1))
-    found, report = Measurements.concatenate(drain(stream)), stream.report()
+        processor.accept(Block(samples, 1280 * number, new_frame=number == 1))
+    found, report = Measurements.concatenate(drain(processor)), processor.report()
     assert found.start_sample.tolist() == list(range(4 * 1280, 6 * 1280, 128))
     assert found.time_ns.mask.all()  # the old frame's timestamp does not hold in the new one
     assert report["discarded"] == {"shed": 3 * 1280, "incomplete_window": 0}
@@ -114,13 +114,13 @@ def rough_run(rng, run):
 
 
 def record(settings, blocks):
-    stream, parts = Processor(as_settings(settings)), []
+    processor, parts = Processor(as_settings(settings)), []
     for each in blocks:
-        stream.accept(each)
-        stream.note_silence(for_good=True)
-        parts += drain(stream)
-    stream.finish()
-    return Measurements.concatenate(parts), stream
+        processor.accept(each)
+        processor.note_silence(for_good=True)
+        parts += drain(processor)
+    processor.finish()
+    return Measurements.concatenate(parts), processor
 
 
 def replayed(paths, settings):
@@ -160,9 +160,9 @@ def test_the_cap_deletes_the_oldest_parts_and_nothing_else(rng, tmp_path):
 
 def test_a_slow_disk_leaves_counted_gaps(rng, tmp_path, monkeypatch):
     monkeypatch.setattr(recorder, "QUEUE_BYTES", 50_000)
-    _, stream = record(nested(record__path=str(tmp_path / "r")), rough_run(rng, "a"))
+    _, processor = record(nested(record__path=str(tmp_path / "r")), rough_run(rng, "a"))
     on_disk = open_captures(sorted(tmp_path.glob("*.sigmf-meta"))).length
-    assert on_disk + stream.report()["counters"]["samples_unrecorded"] == 6000
+    assert on_disk + processor.report()["counters"]["samples_unrecorded"] == 6000
 
 
 def test_a_disk_that_is_full_from_the_start_leaves_no_broken_files(rng, tmp_path, monkeypatch):
@@ -170,9 +170,9 @@ def test_a_disk_that_is_full_from_the_start_leaves_no_broken_files(rng, tmp_path
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(SigmfWriter, "_write_metadata", full)
-    live, stream = record(nested(record__path=str(tmp_path / "r")), rough_run(rng, "a"))
+    live, processor = record(nested(record__path=str(tmp_path / "r")), rough_run(rng, "a"))
     assert len(live) > 50
-    assert (stream.report()["recording"], stream.report()["counters"]["samples_unrecorded"]) == ("failed", 6000)
+    assert (processor.report()["recording"], processor.report()["counters"]["samples_unrecorded"]) == ("failed", 6000)
     assert list(tmp_path.iterdir()) == []
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import ClassVar
 
 from radar_pipeline.core.errors import brief
-from radar_pipeline.settings.ti import waveform
-from radar_pipeline.settings.ti.waveform import ChirpCommand, ChirpPlan, Commands, Refusal, checked
+from radar_pipeline.settings.ti import chirp_plan
+from radar_pipeline.settings.ti.chirp_plan import ChirpCommand, ChirpPlan, Commands, Refusal, checked
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ def read_sdk_cfg(text: str, name: str) -> ChirpPlan:
         if words := _COMMENT.split(line, 1)[0].split():
             where = f"{name}, line {number}"
             radar.send(where, words[0], words[1:])
-    return radar.waveform(where)
+    return radar.plan(where)
 
 
 class _Radar:
@@ -74,7 +74,7 @@ class _Radar:
         self._earlier[key, *values[:naming]] = where, values
         read(self, where, values)
 
-    def waveform(self, last_line: str) -> ChirpPlan:
+    def plan(self, last_line: str) -> ChirpPlan:
         commands = self.commands
         for refusal in filter(None, self._unsupported.values()):
             raise refusal
@@ -84,7 +84,7 @@ class _Radar:
             raise Refusal(last_line, f"the commands end here, and there is no {missing}")
         if self._buffer and self._buffer[1] != (commands.adc_format == 0):
             raise Refusal(self._buffer[0], "adcbufCfg and adcCfg disagree on whether the samples are real or complex")
-        return waveform.waveform_of(commands, commands.antennas, commands.frame)
+        return chirp_plan.plan_of(commands, commands.antennas, commands.frame)
 
     def _mode(self, where: str, values: Arguments) -> None:
         mode = checked(where, "dfeDataOutputMode", values[0], 1, 3, whole=True)
@@ -94,11 +94,11 @@ class _Radar:
     def _channels(self, where: str, values: Arguments) -> None:
         if any(values[2:]):
             raise Refusal(where, "cascaded radars are not supported")
-        self.commands.antennas = waveform.make_antennas(where, receivers=values[0], transmitters=values[1])
+        self.commands.antennas = chirp_plan.make_antennas(where, receivers=values[0], transmitters=values[1])
 
     def _adc(self, where: str, values: Arguments) -> None:
-        self.commands.bits = waveform.adc_bits(where, values[0])
-        self.commands.adc_format = waveform.adc_format(where, values[1])
+        self.commands.bits = chirp_plan.adc_bits(where, values[0])
+        self.commands.adc_format = chirp_plan.adc_format(where, values[1])
 
     def _adc_buffer(self, where: str, values: Arguments) -> None:
         is_real, swaps_iq, _, _ = values[-4:]  # newer SDKs put a subframe's number first
@@ -107,7 +107,7 @@ class _Radar:
 
     def _profile(self, where: str, values: Arguments) -> None:
         number, start, idle, adc_start, ramp_end, _, _, slope, _, samples, rate, *_ = values
-        self.commands.profiles[self._profile_number(where, number)] = waveform.make_profile(
+        self.commands.profiles[self._profile_number(where, number)] = chirp_plan.make_profile(
             where,
             start_ghz=start,
             idle_us=idle,
@@ -123,16 +123,16 @@ class _Radar:
         chirp = ChirpCommand(
             where,
             self._profile_number(where, profile),
-            waveform.make_variation(
+            chirp_plan.make_variation(
                 where, start_hz=start, slope_khz_per_us=slope, idle_us=idle, adc_start_us=adc_start
             ),
             int(checked(where, "the mask of transmitters", mask, 0, 15, whole=True)),
         )
-        self.commands.chirps |= dict.fromkeys(waveform.chirp_indices(where, first, last), chirp)
+        self.commands.chirps |= dict.fromkeys(chirp_plan.chirp_indices(where, first, last), chirp)
 
     def _frame(self, where: str, values: Arguments) -> None:
         first, last, loops, _, period_ms, _, _ = values
-        self.commands.frame = waveform.make_frame(where, first=first, last=last, loops=loops, period_ms=period_ms)
+        self.commands.frame = chirp_plan.make_frame(where, first=first, last=last, loops=loops, period_ms=period_ms)
 
     def _phase_coding(self, where: str, values: Arguments) -> None:
         is_enabled = values[-3]

@@ -13,9 +13,9 @@ from radar_pipeline.core.text import read_text
 from radar_pipeline.settings.service import PathText
 from radar_pipeline.settings.sources import Dca1000, Fmcw, StreamSettings
 from radar_pipeline.settings.ti.boards import BOARDS, Board, BoardName
+from radar_pipeline.settings.ti.chirp_plan import ChirpPlan
 from radar_pipeline.settings.ti.sdk_cfg import read_sdk_cfg
 from radar_pipeline.settings.ti.studio_json import read_studio_json
-from radar_pipeline.settings.ti.waveform import ChirpPlan
 from radar_pipeline.settings.validation import Section, Whole
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ class Ti(Section):
     )
 
 
-def read_waveform(path: Path) -> ChirpPlan:
+def read_chirp_plan(path: Path) -> ChirpPlan:
     """From either kind of file, told apart by its content. Raises SettingsError."""
     try:
         text = read_text(path, MAX_FILE_BYTES, comment=b"%")
@@ -61,10 +61,10 @@ def filled_in(given: Mapping[str, Any]) -> Tree:
     tree = dict(given)
     if (known := _validated(tree, "ti")) is None or known.ti == Ti():
         return tree
-    waveform = read_waveform(Path(known.ti.config)) if known.ti.config else None
+    plan = read_chirp_plan(Path(known.ti.config)) if known.ti.config else None
     board = BOARDS[known.ti.board] if known.ti.board else None
-    if waveform:
-        _fill_from_file(tree, waveform)
+    if plan:
+        _fill_from_file(tree, plan)
     if board:
         _fill(tree, "dca1000", lanes=board.lanes)
     ti = Ti.model_validate(_keys_set(tree["ti"]))
@@ -74,12 +74,12 @@ def filled_in(given: Mapping[str, Any]) -> Tree:
         _fill(tree, "fmcw", transmitters=len(ti.transmitters), mimo="interleaved" if len(ti.transmitters) > 1 else None)
     if (known := _validated(tree, "ti", "stream", "dca1000", "fmcw")) is None:
         return tree
-    if waveform:
-        _fill_timing(tree, waveform, known)
+    if plan:
+        _fill_timing(tree, plan, known)
     if board:
         _fill_from_board(tree, board, known)
-    if board and waveform:
-        _warn_of_mismatch(waveform, board, known)
+    if board and plan:
+        _warn_of_mismatch(plan, board, known)
     return tree
 
 
@@ -116,32 +116,32 @@ def _tidy(value: float) -> float:
     return float(f"{value:.12g}")
 
 
-def _fill_from_file(tree: Tree, waveform: ChirpPlan) -> None:
-    _fill(tree, "ti", transmitters=waveform.transmitters or None, receivers=waveform.receivers)
+def _fill_from_file(tree: Tree, plan: ChirpPlan) -> None:
+    _fill(tree, "ti", transmitters=plan.transmitters or None, receivers=plan.receivers)
     _fill(
         tree,
         "dca1000",
-        iq_order=waveform.iq_order,
-        lanes=waveform.lanes,
-        samples_per_chirp=waveform.samples_per_chirp,
-        chirps_per_frame=waveform.chirps_per_frame,
-        bits=waveform.bits,
-        chirp_header_bytes="auto" if waveform.has_headers else None,
+        iq_order=plan.iq_order,
+        lanes=plan.lanes,
+        samples_per_chirp=plan.samples_per_chirp,
+        chirps_per_frame=plan.chirps_per_frame,
+        bits=plan.bits,
+        chirp_header_bytes="auto" if plan.has_headers else None,
     )
-    _fill(tree, "fmcw", slope_hz_per_s=_tidy(waveform.slope_hz_per_s), adc_rate_hz=_tidy(waveform.adc_rate_hz))
-    _fill(tree, "array", carrier_hz=_tidy(waveform.carrier_hz))
-    _fill(tree, "track", frame_period_s=_tidy(waveform.frame_period_s))
+    _fill(tree, "fmcw", slope_hz_per_s=_tidy(plan.slope_hz_per_s), adc_rate_hz=_tidy(plan.adc_rate_hz))
+    _fill(tree, "array", carrier_hz=_tidy(plan.carrier_hz))
+    _fill(tree, "track", frame_period_s=_tidy(plan.frame_period_s))
 
 
-def _fill_timing(tree: Tree, waveform: ChirpPlan, known: _Known) -> None:
+def _fill_timing(tree: Tree, plan: ChirpPlan, known: _Known) -> None:
     """The source's time axis counts chirps, or whole loops where each transmitter has its own channels."""
     chirps_per_step = known.fmcw.transmitters if known.fmcw.mimo == "stacked" else 1
     chirps, samples = known.dca1000.chirps_per_frame, known.dca1000.samples_per_chirp
     assert chirps is not None
     assert samples is not None
-    rate_hz = _tidy(1 / (waveform.chirp_period_s * chirps_per_step))
+    rate_hz = _tidy(1 / (plan.chirp_period_s * chirps_per_step))
     _fill(tree, "stream", sample_rate_hz=rate_hz, frame_samples=max(chirps // chirps_per_step, 1))
-    if waveform.has_image_band:
+    if plan.has_image_band:
         _fill(tree, "fmcw", bins=(0, max(samples // 2 - 1, 0)))
 
 
@@ -181,11 +181,11 @@ def _transmitters(board: Board, known: _Known) -> Sequence[int]:
     return order
 
 
-def _warn_of_mismatch(waveform: ChirpPlan, board: Board, known: _Known) -> None:
+def _warn_of_mismatch(plan: ChirpPlan, board: Board, known: _Known) -> None:
     ti, (low_hz, high_hz) = known.ti, board.band_hz
-    if not low_hz <= waveform.carrier_hz <= high_hz:
+    if not low_hz <= plan.carrier_hz <= high_hz:
         text = "%s sweeps about %.1f GHz, and the %s works from %g to %g GHz. Check ti.board."
-        log.warning(text, ti.config, waveform.carrier_hz / 1e9, ti.board, low_hz / 1e9, high_hz / 1e9)
+        log.warning(text, ti.config, plan.carrier_hz / 1e9, ti.board, low_hz / 1e9, high_hz / 1e9)
     if known.dca1000.lanes != board.lanes:
         text = "Captures are read as %d lanes, and the %s has %d. Check ti.board, or set dca1000.lanes."
         log.warning(text, known.dca1000.lanes, ti.board, board.lanes)

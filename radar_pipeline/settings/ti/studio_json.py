@@ -5,8 +5,8 @@ import re
 from typing import Any
 
 from radar_pipeline.core.errors import brief
-from radar_pipeline.settings.ti import waveform
-from radar_pipeline.settings.ti.waveform import ChirpCommand, ChirpPlan, Commands, Refusal, checked
+from radar_pipeline.settings.ti import chirp_plan
+from radar_pipeline.settings.ti.chirp_plan import ChirpCommand, ChirpPlan, Commands, Refusal, checked
 
 _PLAIN_FRAMES = ("legacyFrameChirp", "singleFrameChirp")
 _ADC_DATA_ALONE = 0x01
@@ -73,18 +73,18 @@ def read_studio_json(text: str, name: str) -> ChirpPlan:
     _refuse_other_waveforms(radio)
     _read_chirps(radio, commands)
     adc, channels, frame = radio["rlAdcOutCfg_t"]["fmt"], radio["rlChanCfg_t"], radio["rlFrameCfg_t"]
-    commands.bits = waveform.adc_bits(adc.where, adc.number("b2AdcBits"))
-    commands.adc_format = waveform.adc_format(adc.where, adc.number("b2AdcOutFmt"))
+    commands.bits = chirp_plan.adc_bits(adc.where, adc.number("b2AdcBits"))
+    commands.adc_format = chirp_plan.adc_format(adc.where, adc.number("b2AdcOutFmt"))
     if "rawDataCaptureConfig" in devices[0]:
         _read_capture(devices[0]["rawDataCaptureConfig"], commands)
     if frame.number("numDummyChirpsAtEnd", 0):
         raise Refusal(frame.where, "dummy chirps (numDummyChirpsAtEnd) are not supported")
-    return waveform.waveform_of(
+    return chirp_plan.plan_of(
         commands,
-        waveform.make_antennas(
+        chirp_plan.make_antennas(
             channels.where, receivers=channels.number("rxChannelEn"), transmitters=channels.number("txChannelEn")
         ),
-        waveform.make_frame(
+        chirp_plan.make_frame(
             frame.where,
             first=frame.number("chirpStartIdx"),
             last=frame.number("chirpEndIdx"),
@@ -111,7 +111,7 @@ def _refuse_other_waveforms(radio: _Node) -> None:
 
 def _read_chirps(radio: _Node, commands: Commands) -> None:
     for profile in (entry["rlProfileCfg_t"] for entry in radio.entries("rlProfiles")):
-        commands.profiles[profile.whole("profileId", 255)] = waveform.make_profile(
+        commands.profiles[profile.whole("profileId", 255)] = chirp_plan.make_profile(
             profile.where,
             start_ghz=profile.number("startFreqConst_GHz"),
             idle_us=profile.number("idleTimeConst_usec"),
@@ -122,14 +122,14 @@ def _read_chirps(radio: _Node, commands: Commands) -> None:
             rate_ksps=profile.number("digOutSampleRate"),
         )
     for chirp in (entry["rlChirpCfg_t"] for entry in radio.entries("rlChirps")):
-        variation = waveform.make_variation(
+        variation = chirp_plan.make_variation(
             chirp.where,
             start_hz=chirp.number("startFreqVar_MHz", 0) * 1e6,
             slope_khz_per_us=chirp.number("freqSlopeVar_KHz_usec", 0),
             idle_us=chirp.number("idleTimeVar_usec", 0),
             adc_start_us=chirp.number("adcStartTimeVar_usec", 0),
         )
-        indices = waveform.chirp_indices(chirp.where, chirp.number("chirpStartIdx"), chirp.number("chirpEndIdx"))
+        indices = chirp_plan.chirp_indices(chirp.where, chirp.number("chirpStartIdx"), chirp.number("chirpEndIdx"))
         sent = ChirpCommand(chirp.where, chirp.whole("profileId", 255), variation, chirp.whole("txEnable", 15))
         commands.chirps |= dict.fromkeys(indices, sent)
 

@@ -1,6 +1,6 @@
 """What a TI radar was told to do, in the terms that its two kinds of configuration file share.
 
-The readers only translate. `waveform_of` holds the rules: which chirps a frame sends, and what we cannot process.
+The readers only translate. `plan_of` decides which chirps a frame sends, and what we cannot process.
 """
 
 import math
@@ -188,7 +188,7 @@ def adc_format(where: str, code: float) -> int:
     return int(checked(where, "the ADC's output format", code, 0, 2, whole=True))
 
 
-def waveform_of(commands: Commands, antennas: Antennas, frame: Frame) -> ChirpPlan:
+def plan_of(commands: Commands, antennas: Antennas, frame: Frame) -> ChirpPlan:
     """Raises Refusal if the commands contradict each other, or describe a frame that has no steady slow time."""
     chirps = _chirps_sent(commands, antennas, frame)
     profile = commands.profiles[chirps[0].profile]
