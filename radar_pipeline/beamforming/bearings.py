@@ -67,11 +67,12 @@ class BearingFinder:
             raise SettingsError(
                 "solver.elevation is true, and array.positions_m lie on a line, which gives no elevation"
             )
-        self.angles = 1 + bool(height and not is_line if options.elevation == "auto" else options.elevation)
+        has_elevation = (height and not is_line) if options.elevation == "auto" else options.elevation
+        self.angles = 2 if has_elevation else 1
         azimuth_deg = options.azimuth_range_deg or ((-180 * width, 180) if depth else (-90, 90))
         # A horizontal array cannot tell up from down.
         elevation_deg = options.elevation_range_deg or ((-90, 90) if height else (0, 90))
-        self._limits = np.radians([azimuth_deg, elevation_deg][: self.angles])
+        self._limits = np.radians([azimuth_deg, elevation_deg] if has_elevation else [azimuth_deg])
         across = 2 * np.linalg.norm(positions, axis=1).max()
         self._step = min(0.15 / across, 0.1)
         counts = np.ceil(np.diff(self._limits)[:, 0] / self._step).astype(int)

@@ -71,7 +71,8 @@ class Directions:
             raise InputError("interference rejection needs an array with some width; these positions differ only in z")
         step = min(0.2 / np.linalg.norm(extent), _LONGEST_STEP_RAD)
         half_turn = np.pi if extent[0] > 1e-3 else np.pi / 2  # with no depth, front and back look alike
-        self.angles = 1 + (extent[2] > 1e-3)
+        has_height = extent[2] > 1e-3
+        self.angles = 2 if has_height else 1
         if (2 * half_turn / step) * (np.pi / step) ** (self.angles - 1) > _MOST_DIRECTIONS:
             raise InputError(
                 f"the array is {np.linalg.norm(extent):.0f} wavelengths across, too wide to search; "
@@ -79,7 +80,7 @@ class Directions:
             )
         azimuth = np.arange(-half_turn + step / 2, half_turn, step)
         elevation = np.arange(-np.pi / 2 + step / 2, np.pi / 2, step)
-        axes = [azimuth, elevation][: self.angles]
+        axes = [azimuth, elevation] if has_height else [azimuth]
         self._search = DirectionSearch(self.positions, axes, _LONGEST_STEP_RAD, _STEPS)
 
     def fit(self, phasors: Array, whitener: Array, length: int) -> Bearing:

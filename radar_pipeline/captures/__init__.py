@@ -55,7 +55,8 @@ def open_captures(paths: Sequence[Path], settings: SettingsLike = None) -> Captu
     def blocks() -> Iterator[Block]:
         series = 0
         for before, capture in zip([None, *captures], captures, strict=False):
-            series += before is None or capture.part <= before.part
+            if before is None or capture.part <= before.part:
+                series += 1
             yield from (replace(block, series=series) for block in capture.blocks())
 
     files = tuple(file for capture in captures for file in capture.files)

@@ -143,7 +143,7 @@ def _value(cell: str, decimal: str) -> float:
     whole, mark, fraction = cell.partition(decimal)
     if "_" in cell or (grouping in whole and not _GROUPED[grouping].fullmatch(whole)):
         raise ValueError
-    return float(whole.replace(grouping, "") + "." * bool(mark) + fraction)
+    return float(whole.replace(grouping, "") + ("." if mark else "") + fraction)
 
 
 def read_rows(table: CsvTable) -> Iterator[tuple[int, list[float]]]:

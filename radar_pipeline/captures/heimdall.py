@@ -97,7 +97,9 @@ class Frames:
         ):
             self._run, self._next_sample, self._shape, missing = self._run + 1, 0, None, 0  # the firmware has restarted
         if self._shape:
-            self._next_sample += missing * self._data_length + header.length * (objection == "unsynchronised")
+            self._next_sample += missing * self._data_length
+            if objection == "unsynchronised":
+                self._next_sample += header.length
         if objection:
             self.skipped[objection] += 1
             self._is_broken |= objection != "unsynchronised"

@@ -77,7 +77,7 @@ def _open(path: Path, blob: Blob, axes: tuple[str, ...] | None, seeks_freely: bo
         raise InputError(f"{blob.name} has the shape {shape}: fewer samples of time than channels{hint}")
 
     # On disk it is (outer, time, inner), whichever way it was saved.
-    stored = list(sizes)[:: -1 if is_fortran else 1]
+    stored = list(reversed(sizes)) if is_fortran else list(sizes)
     outer, inner = (math.prod(sizes[axis] for axis in part) for part in np.split(stored, [stored.index("time")]))
     inner //= stated
     length = min(stated, max((blob.size - position) // (dtype.itemsize * inner) - (outer - 1) * stated, 0))

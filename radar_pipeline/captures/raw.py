@@ -15,10 +15,11 @@ def open_raw(path: Path, settings: Settings) -> Capture:
     layout, blob = settings.capture, Blob.of(path)
     name = layout.dtype or TYPE_OF_ENDING.get(path.suffix.lower())
     if name is None or layout.channels is None:
-        missing = ["capture.dtype"] * (name is None) + ["capture.channels"] * (layout.channels is None)
-        other = "; for a DCA1000 capture, set ti.config or the dca1000 section instead" * (
-            path.suffix.lower() == ".bin"
-        )
+        needed = {"capture.dtype": name, "capture.channels": layout.channels}
+        missing = [key for key, value in needed.items() if value is None]
+        other = ""
+        if path.suffix.lower() == ".bin":
+            other = "; for a DCA1000 capture, set ti.config or the dca1000 section instead"
         raise SettingsError(f"{path} does not say what it holds: set {' and '.join(missing)}{other}")
     dtype = dtype_named(name)
     shape = checked_shape((0, layout.channels, layout.bins), dtype)[1:]

@@ -135,10 +135,11 @@ def _roles(table: CsvTable, head: Array, settings: Settings) -> tuple[int | None
         raise InputError(f"capture.time_column is {chosen}; the numbers of {table.path} are in columns {table.columns}")
     # Some instruments repeat the times beside every channel, or on another clock.
     copies = [] if time is None else [time]
-    for place in places if time is not None else ():
-        is_named = any(map(_TIME_NAME.search, table.labels(table.columns[place])))
-        if np.array_equal(head[:, place], head[:, time]) or (is_named and (steps[:, place] >= 0).all()):
-            copies.append(place)
+    if time is not None:
+        for place in places:
+            is_named = any(map(_TIME_NAME.search, table.labels(table.columns[place])))
+            if np.array_equal(head[:, place], head[:, time]) or (is_named and (steps[:, place] >= 0).all()):
+                copies.append(place)
     return time, [place for place in places if place not in counters + copies]
 
 
@@ -205,10 +206,10 @@ def _time_step(path: Path, rows: Rows, column: int, length: int, settings: Setti
         return step
     problem = f"{path} has uneven time steps: {culprit[2]:.6g} at line {culprit[1]}, where {usual:.6g} is usual"
     if not settings.stream.sample_rate_hz or settings.capture.time_gaps:
-        gaps = "" if settings.capture.time_gaps else "capture.time_gaps to true if rows are missing, or "
-        raise InputError(
-            f"{problem}. Set {gaps}stream.sample_rate_hz{' without capture.time_gaps' * (not gaps)} to take the rows "
-            f"as evenly spaced"
-        )
+        if settings.capture.time_gaps:
+            remedy = "stream.sample_rate_hz without capture.time_gaps"
+        else:
+            remedy = "capture.time_gaps to true if rows are missing, or stream.sample_rate_hz"
+        raise InputError(f"{problem}. Set {remedy} to take the rows as evenly spaced")
     log.warning("%s. The rows are taken as evenly spaced, since stream.sample_rate_hz is set.", problem)
     return None

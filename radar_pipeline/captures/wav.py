@@ -35,7 +35,8 @@ def open_wav(path: Path, settings: Settings) -> Capture:
     )
     if not info.frames:
         unfinished = "; if its recorder was killed before it wrote the length, rename it .raw and set capture.dtype"
-        raise InputError(damage or f"{path} is empty{unfinished * (path.stat().st_size > 2**12)}")
+        hint = unfinished if path.stat().st_size > 2**12 else ""
+        raise InputError(damage or f"{path} is empty{hint}")
 
     def blocks() -> Iterator[Block]:
         step, read_as = block_length(8 * info.channels), _READ_AS.get(info.subtype, "float32")

@@ -45,5 +45,6 @@ def follow(subscriber: Subscriber, endpoints: list[str]) -> None:
             elif parts := [part for at, part in recent if now - at < _KEEP_S]:
                 found, room = latest(parts), max(console.height - 6, 1)
                 lines = list(table_lines(found[np.sort(np.argsort(-found.snr_db)[:room])], console.width, True))
-                state += f" Showing the strongest {room} of {len(found):,}." * (len(found) > room)
+                if len(found) > room:
+                    state += f" Showing the strongest {room} of {len(found):,}."
             live.update(Text("\n".join([*lines, state]), no_wrap=True), refresh=True)

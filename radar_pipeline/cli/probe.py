@@ -34,7 +34,12 @@ def probe(
     capture = None if listener else open_captures(list(map(Path, [target, *others])), settings)
     surveys: dict[object, Survey] = {}
     arrivals: list[tuple[float, int]] = []
-    for block in listener.blocks(seconds) if listener else capture.blocks() if capture else ():
+    if listener:
+        blocks = listener.blocks(seconds)
+    else:
+        assert capture is not None
+        blocks = capture.blocks()
+    for block in blocks:
         key = (block.run, block.series, block.layout)
         if key not in surveys and len(surveys) < _MOST_RUNS:
             surveys[key] = Survey(block.layout)
@@ -42,16 +47,19 @@ def probe(
             surveys[key].add(block)
             arrivals[1:] = [(time.monotonic(), surveys[key].samples)]
     for number, survey in enumerate(surveys.values(), 1):
-        heading = f"Run {number} of {len(surveys)}: a restart, or more than one sender\n" * (len(surveys) > 1)
-        print(heading + "\n".join(survey.lines(settings.stream.sample_rate_hz)) + "\n")
+        if len(surveys) > 1:
+            print(f"Run {number} of {len(surveys)}: a restart, or more than one sender")
+        print("\n".join(survey.lines(settings.stream.sample_rate_hz)) + "\n")
     if listener and len(surveys) == 1 and len(arrivals) == 2 and arrivals[1][0] > arrivals[0][0] + 0.5:
         print(
             f"Samples arrived at {(arrivals[1][1] - arrivals[0][1]) / (arrivals[1][0] - arrivals[0][0]):.4g} a second."
         )
-    for reason, count in listener.reasons.most_common() if listener else ():
-        print(reason + f" ({count:,} messages)" * (count > 1))
-    for mistake in capture.layout_mistakes() if capture else ():
-        print(mistake)
+    if listener:
+        for reason, count in listener.reasons.most_common():
+            print(f"{reason} ({count:,} messages)" if count > 1 else reason)
+    if capture:
+        for mistake in capture.layout_mistakes():
+            print(mistake)
     if capture and capture.damage:
         raise InputError(capture.damage)
     if not surveys:

@@ -50,8 +50,5 @@ def reflectors(
     response = {"real": fit.response.real, "imag": fit.response.imag, "std": fit.std}
     write_out(b"".join(jsonl.lines({"delay_ps": delays, "frequency_hz": frequency_hz} | response)))
     residual = (fit.misfit * fit.noise_variance) ** 0.5
-    say(
-        f"Condition number {fit.condition:.3g}; RMS residual {residual:.3g}"
-        + f"; misfit {fit.misfit:.3g}" * bool(noise_variance)
-        + "."
-    )
+    misfit = f"; misfit {fit.misfit:.3g}" if noise_variance else ""
+    say(f"Condition number {fit.condition:.3g}; RMS residual {residual:.3g}{misfit}.")

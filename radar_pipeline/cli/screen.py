@@ -20,9 +20,9 @@ _SILENCE_S = 3.0
 def silence(heard_at: float, endpoints: list[str]) -> str:
     """A complaint, if nothing has come from there for too long."""
     silent_s = time.monotonic() - heard_at
-    return f"Nothing from {' or '.join(endpoints)} for {silent_s:.0f} s. Is its publisher running?" * (
-        silent_s > _SILENCE_S
-    )
+    if silent_s > _SILENCE_S:
+        return f"Nothing from {' or '.join(endpoints)} for {silent_s:.0f} s. Is its publisher running?"
+    return ""
 
 
 class RowPrinter:

@@ -102,8 +102,9 @@ def _write_capture(base: Path, scene: "Scene", force: bool) -> None:
         size, free = scene.length * first.samples[0].nbytes, shutil.disk_usage(base.parent).free
         if size > free:
             raise InputError(f"the scene needs {size / 1e9:,.1f} GB, and {base.parent} has {free / 1e9:,.1f} GB free")
-        for suffix in (".sigmf-meta", ".sigmf-data") if force else ():
-            Path(f"{base}{suffix}").unlink(missing_ok=True)
+        if force:
+            for suffix in (".sigmf-meta", ".sigmf-data"):
+                Path(f"{base}{suffix}").unlink(missing_ok=True)
         writer = SigmfWriter(base, first, {"radar:truth": scene.truth()})
     with contextlib.closing(writer), progress_bar(base.name, scene.length) as advance:
         held_bytes = 0

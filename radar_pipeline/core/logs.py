@@ -57,7 +57,9 @@ class _Format(logging.Formatter):
             }
             return json.dumps({key: value for key, value in fields.items() if value})
         held_back = f" ({repeats} more like this since it was last shown)" if repeats else ""
-        return f"{when} " * self._timestamps + f"{level}: " * (level != "info") + text + held_back
+        stamp = f"{when} " if self._timestamps else ""
+        label = "" if level == "info" else f"{level}: "
+        return stamp + label + text + held_back
 
 
 class _StandardError(logging.Handler):

@@ -43,7 +43,8 @@ class Rows:
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         """Join one or more sets of rows with the same fields, in the order given."""
-        join: dict[bool, Any] = {True: np.ma.concatenate, False: np.concatenate}
-        return cls(
-            {name: join[name == "time_ns"]([part._columns[name] for part in parts]) for name in parts[0]._columns}
-        )
+        joined: dict[str, Any] = {}
+        for name in parts[0]._columns:
+            join = np.ma.concatenate if name == "time_ns" else np.concatenate
+            joined[name] = join([part._columns[name] for part in parts])
+        return cls(joined)

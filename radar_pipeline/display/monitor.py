@@ -76,7 +76,8 @@ class Monitor:
         chosen = [each for each in (bin_, self._chosen) if each is not None][:1]
         view = view_of(history, status.get("counters", {}), sorted({*choices, *chosen}), chosen)
         (then_s, before), (now_s, now) = (self._received[end] if self._received else (0, 0) for end in (0, -1))
-        rate, load = 0 if alarm else (now - before) / max(now_s - then_s, 1e-3), status.get("load")
+        rate = 0 if alarm else (now - before) / max(now_s - then_s, 1e-3)
+        load = status.get("load")
         rejected = status.get("counters", {}).get("messages_rejected", 0)
         view["facts"] += [
             ("Input", f"{rate:,.0f} samples/s", False),

@@ -63,10 +63,8 @@ class Report:
             if history.favourite is not None and not 0 <= history.favourite - slow.first_bin < slow.bins:
                 last = slow.first_bin + slow.bins - 1
                 raise InputError(f"--report-bin is {history.favourite}; there are bins {slow.first_bin} to {last}")
-        has_restarted, self._restarts = (
-            self._pipeline.counters.restarts != self._restarts,
-            self._pipeline.counters.restarts,
-        )
+        has_restarted = self._pipeline.counters.restarts != self._restarts
+        self._restarts = self._pipeline.counters.restarts
         is_broken = self._before and (has_restarted or not snapshot.follows_on(self._before[0]))
         if is_broken and self._held and self._breaks < _MOST_BREAKS:
             self._breaks += 1
@@ -148,9 +146,11 @@ class Report:
             "Time counts samples, so pauses between frames take none. Grey in the map is no data.",
         ]
         banner = " ".join(text for text in trouble if text)
+        title = ", ".join(names[:3]).encode(errors="replace").decode()
+        if len(names) > 3:
+            title += f" and {len(names) - 3} more"
         view |= {
-            "title": ", ".join(names[:3]).encode(errors="replace").decode()
-            + f" and {len(names) - 3} more" * (len(names) > 3),
+            "title": title,
             "banner": banner or f"{counters.measurements:,} results from {counters.windows:,} windows, with no loss.",
             "alarm": bool(banner),
             "settings": yaml.safe_dump(used, default_flow_style=None, sort_keys=False, allow_unicode=True)[:_MOST_TEXT],

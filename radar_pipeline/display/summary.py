@@ -35,12 +35,11 @@ def view_of(
     faults = [f"{row[0]}: {row[-1].lower()}" for row in channels[1:] if row[-1].isupper()]
     if dead := counters.get("measurements_with_dead_channel"):
         faults.insert(0, f"one is dead in {dead:,} results")
+    listed = "; ".join(faults[:4])
+    if len(faults) > 4:
+        listed += "; …"
     facts += [
-        (
-            "Channels",
-            "; ".join(faults[:4]) + "; …" * (len(faults) > 4) or ("ok" if channels else "unknown"),
-            bool(faults),
-        ),
+        ("Channels", listed or ("ok" if channels else "unknown"), bool(faults)),
         ("Calibration", calibration, calibration == "stale"),
     ]
     if history.cells and (sense := history.cells[-1].gate["phase_sense"]):
@@ -56,6 +55,6 @@ def view_of(
         "sources": views.overview(history),
         "bins": {
             bin_: {"sources": views.of_bin(history, bin_), "caption": views.caption(history, bin_)}
-            for bin_ in [*drawn, None][: max(len(drawn), 1)]
+            for bin_ in ([*drawn] if drawn else [None])
         },
     }

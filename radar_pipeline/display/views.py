@@ -142,7 +142,9 @@ def _closely(history: History, bin_: int | None) -> Sources:
 def caption(history: History, bin_: int | None) -> str:
     if not (excerpt := history.excerpts.get(-1 if bin_ is None else bin_)):
         return "No samples of this bin were kept."
-    note = " The published method locks so unsteadily that the EKF run again may differ." * bool(excerpt["phase_delay"])
+    note = ""
+    if excerpt["phase_delay"]:
+        note += " The published method locks so unsteadily that the EKF run again may differ."
     if excerpt["whitened"]:
         note += (
             " Interference is rejected after these samples, so there is no alpha, and the gate's levels are whitened."

@@ -49,9 +49,12 @@ class SelfTuningFilter:
         self.estimate: Array = np.zeros(())
         self.noise_variance: Array = np.zeros(())
         self.gain: Array = np.full((), 0.5)
-        self._z, self._u, self._power, self._lagged, self._differences, self._innovations = (
-            np.zeros(()) for _ in range(6)
-        )
+        self._z: Array = np.zeros(())  # the last sample
+        self._u: Array = np.zeros(())  # the last z - a z'
+        self._power: Array = np.zeros(())  # the mean of z^2
+        self._lagged: Array = np.zeros(())  # the mean of z z'
+        self._differences: Array = np.zeros(())  # the mean of u u'
+        self._innovations: Array = np.zeros(())  # the mean square of the innovations
 
     @property
     def error_variance(self) -> Array:

@@ -67,7 +67,8 @@ class Pipeline:
         block = samples if isinstance(samples, Block) else Block(samples)  # type: ignore[arg-type]
         if self._run is None or (block.run, block.series) != self._run.name:
             fresh = _Run(block, self.settings, self.calibration, self.counters, self._observers)
-            self.counters.restarts += self._run is not None
+            if self._run is not None:
+                self.counters.restarts += 1
             self.finish()
             self._run = fresh
         return self._run.push(block)
@@ -184,7 +185,8 @@ class _Run:
             raise InputError(f"the samples changed within one run, from {self._layout} to {block.layout}")
         block, lost = self._continuity.place(block)
         self._counters.samples_lost += lost
-        self._counters.gaps += lost > 0
+        if lost > 0:
+            self._counters.gaps += 1
         retuned = is_retune(self._carrier_hz, block.carrier_hz)
         self._carrier_hz = block.carrier_hz or self._carrier_hz
         if lost or retuned or (block.new_frame and not self.settings.fmcw.averages_frames):

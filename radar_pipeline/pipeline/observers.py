@@ -72,7 +72,7 @@ class Snapshot(NamedTuple):
             "whitened": settings.interference.enabled,
             "alpha": float(found.alpha[0]) if len(found) else None,
             "first_alpha": float(np.cos(self.parameters.middle)) if is_paper else None,
-            "phase_delay": PHASE_DELAY * is_paper,
+            "phase_delay": PHASE_DELAY if is_paper else 0,
         }
 
 

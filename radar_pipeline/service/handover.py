@@ -34,7 +34,8 @@ class Handover:
         self._streak += 1
 
     def note_present_run(self, run: str) -> None:
-        self._streak, self._overlap = 0, (self._overlap + 1) * bool(self._held)
+        self._streak = 0
+        self._overlap = self._overlap + 1 if self._held else 0
         if self._overlap == _OVERLAP:
             self.overlaps += 1
             text = "There are two senders on this input. Run %r keeps it, and run %r is rejected unless that ends now."

@@ -24,9 +24,10 @@ class LoadMeter:
             return self._figures
         signal, windows = signal_s - self._signal_s, counters["windows"] - self._windows
         load, busy = self.busy_s / signal if signal else 0.0, min(self.busy_s / (now - self._since), 1.0)
-        open_bins = (
-            (counters["windows_open"] - self._open) / windows if windows else self._figures["open_bins"] * bool(signal)
-        )
+        if windows:
+            open_bins = (counters["windows_open"] - self._open) / windows
+        else:
+            open_bins = self._figures["open_bins"] if signal else 0.0
         if self.overflowed or (load > 1 and busy > _SATURATED):
             log.warning(
                 "Processing is too slow for the input: load %.2f (seconds of work for each second of signal), "

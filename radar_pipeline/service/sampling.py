@@ -29,7 +29,9 @@ class GateSampler:
         return None
 
     def see(self, snapshot: Snapshot) -> None:
-        self._windows = self._windows * snapshot.follows_on(self._end_sample) + len(snapshot.windows.offsets)
+        if not snapshot.follows_on(self._end_sample):
+            self._windows = 0
+        self._windows += len(snapshot.windows.offsets)
         self._end_sample = int(snapshot.windows.start_sample[-1]) + snapshot.plan.settings.window
         if (now := time.monotonic()) < self._due:
             return

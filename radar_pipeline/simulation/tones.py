@@ -42,11 +42,12 @@ def _examples(scene: Scene) -> list[Target]:
     """A strong steady echo, a weak one that arrives late, and one that fades and accelerates, each in its own bin."""
     rate, receding = scene.sample_rate_hz, -1 if scene.kind == "complex" else 1
     drift = min(rate * rate / 3.2e6, 0.1 * rate / scene.duration_s)
-    return [
+    examples = [
         Target(bin=scene.bins // 5, frequency_hz=0.072 * rate, snr_db=25),
         Target(bin=scene.bins // 2, frequency_hz=receding * 0.15 * rate, snr_db=0, start_s=scene.duration_s / 4),
         Target(bin=scene.bins * 4 // 5, frequency_hz=rate / 4, snr_db=12, drift_hz_per_s=drift, fading_hz=rate / 8e3),
-    ][: 0 if scene.movers else scene.bins]
+    ]
+    return [] if scene.movers else examples[: scene.bins]
 
 
 class Simulator:

@@ -50,7 +50,7 @@ class SolverCounters:
             "Misfits": self.measurements_misfit,
             "With too few live channels": self.measurements_unsolved,
         }
-        tracks = f" Tracks: {self.tracks_confirmed:,}." * with_tracks
+        tracks = f" Tracks: {self.tracks_confirmed:,}." if with_tracks else ""
         return f"Positions: {self.positions:,}.{tracks}" + "".join(
             f" {name}: {n:,}." for name, n in counts.items() if n
         )
@@ -178,7 +178,8 @@ class Solver:
             log.warning(
                 "%d of %d measurements do not fit array.positions_m. That usually means no calibration, swapped "
                 "cables, or a capture read with the wrong layout.",
-                *(counters.measurements_misfit, counters.measurements),
+                counters.measurements_misfit,
+                counters.measurements,
             )
         if (
             len(found)

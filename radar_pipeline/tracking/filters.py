@@ -96,8 +96,8 @@ class TrackingFilter:
                 f"the kind must be one of {', '.join(get_args(FilterKind))}, and the state must have 6 values"
             )
         self._model, self._kind, self._least_scale = model, kind, least_noise_scale
-        self._q = np.array([process_noise, manoeuvre_noise][: 1 + (kind == "imm")])
-        self._axes = np.diag([1.0, 1.0, not planar])
+        self._q = np.array([process_noise, manoeuvre_noise] if kind == "imm" else [process_noise])
+        self._axes = np.diag([1.0, 1.0, 0.0 if planar else 1.0])
         self._size = model.predict(np.ones(6))[0].size
         self._memory = self._new_memory(state, covariance)
         self._outlier_distance = special.chdtri(self._size, outlier_rate) if outlier_rate else None
@@ -112,7 +112,7 @@ class TrackingFilter:
             "scale": np.ones(count),
             "fading": np.ones(count),
             "roughness": np.ones((count, _HISTORY)),
-            "innovations": np.full((count, _HISTORY * (self._kind == "iae"), self._size), np.nan),
+            "innovations": np.full((count, _HISTORY if self._kind == "iae" else 0, self._size), np.nan),
             "drift": np.zeros((count, self._size)),
             "measured": np.full((count, 2, self._size), np.nan),
             "interval": np.full(count, np.nan),

@@ -63,7 +63,7 @@ class Line:
             self._socket.send_multipart(frames, zmq.NOBLOCK)
         except zmq.Again:
             self.blocks_sent -= 1
-            time.sleep(0.001 * wait)
+            time.sleep(0.001 if wait else 0)
             return False
         if self.is_given_up:
             log.info("%s takes samples again.", self.endpoint, extra={"cause": self.endpoint})

@@ -67,9 +67,10 @@ class Sender:
             for each in endpoint_list(endpoint, checked.input.endpoint):
                 self._lines.append(Line(each, checked))
             deadline = time.monotonic() + _PATIENCE_S
-            for line in () if wait else self._lines:  # so that the first blocks are not dropped while it connects
-                while not line.is_ready(True) and time.monotonic() < deadline:
-                    pass
+            if not wait:
+                for line in self._lines:  # so that the first blocks are not dropped while it connects
+                    while not line.is_ready(True) and time.monotonic() < deadline:
+                        pass
         except BaseException:
             self.close(0)
             raise
@@ -142,7 +143,8 @@ class Sender:
             if len(left) < len(pieces):
                 self.samples_sent += instants
                 left = [line for line in left if not line.offer(pieces[line], wait=False)]
-        self.samples_dropped += instants * bool(left)
+        if left:
+            self.samples_dropped += instants
         for line in left:
             line.samples_dropped += instants
             text = "%s is absent or behind; samples dropped so far: %d."
@@ -157,12 +159,14 @@ class Sender:
                     del waiting[line]
                     taken_at = min(taken_at, time.monotonic())
             now = time.monotonic()
-            for line in waiting if taken_at <= now else ():
-                line.is_given_up |= line.has_hung_up or now > taken_at + GIVE_UP_S
+            if taken_at <= now:
+                for line in waiting:
+                    line.is_given_up |= line.has_hung_up or now > taken_at + GIVE_UP_S
             if not self._wait or (taken_at <= now and all(line.is_given_up for line in waiting)):
                 return
             if all(line.is_given_up for line in waiting):
                 time.sleep(0.01)
-            for line in waiting if now > began + _PATIENCE_S else ():
-                text = "Waiting for the daemon at %s, which is absent or behind."
-                log.warning(text, line.endpoint, extra={"cause": line.endpoint})
+            if now > began + _PATIENCE_S:
+                for line in waiting:
+                    text = "Waiting for the daemon at %s, which is absent or behind."
+                    log.warning(text, line.endpoint, extra={"cause": line.endpoint})

@@ -177,10 +177,11 @@ class Link:
         self.tend()
         with contextlib.ExitStack() as stack:
             copies = []
-            for descriptor in self._descriptors if self._endpoint.startswith("ipc") else ():
-                with contextlib.suppress(OSError):
-                    copies.append(os.dup(descriptor))
-                    stack.callback(os.close, copies[-1])
+            if self._endpoint.startswith("ipc"):
+                for descriptor in self._descriptors:
+                    with contextlib.suppress(OSError):
+                        copies.append(os.dup(descriptor))
+                        stack.callback(os.close, copies[-1])
             self.close()
             self._socket.close(linger=-1 if timeout_s is None else math.ceil(timeout_s * 1000))
             self._socket.context.destroy()

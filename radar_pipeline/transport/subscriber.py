@@ -119,7 +119,8 @@ class Subscriber:
             if self._merger:  # time that our caller spends elsewhere is not held against a daemon
                 self._queue(self._merger.wait(min(time.monotonic() - self._listened_at, _TICK_S)))
                 self._listened_at = time.monotonic()
-            if not self._ready and time.monotonic() >= deadline + _TICK_S * bool(readable):
+            grace_s = _TICK_S if readable else 0.0
+            if not self._ready and time.monotonic() >= deadline + grace_s:
                 return None
         return self._ready.popleft()
 
@@ -161,9 +162,10 @@ class Subscriber:
                 feed.next_seq = dict.fromkeys(self._topics, 0)
             feed.run = message.run
         published = message.body.get("published")
-        for topic, count in published.items() if isinstance(published, dict) else ():
-            if type(count) is int:
-                self._advance(feed, topic, count, count)
+        if isinstance(published, dict):
+            for topic, count in published.items():
+                if type(count) is int:
+                    self._advance(feed, topic, count, count)
         self._advance(feed, message.topic, message.seq, message.seq + 1)
 
     def _advance(self, feed: _Feed, topic: str, seen: int, following: int) -> None:

@@ -49,8 +49,12 @@ def _table(title: str, *headings: str) -> Table:
 
 
 def _described(target: Target) -> str:
-    traits = [f"{target.snr_db:g} dB", "fading" * bool(target.fading_hz), "drifting" * bool(target.drift_hz_per_s)]
-    return ", ".join(filter(None, traits))
+    traits = [f"{target.snr_db:g} dB"]
+    if target.fading_hz:
+        traits.append("fading")
+    if target.drift_hz_per_s:
+        traits.append("drifting")
+    return ", ".join(traits)
 
 
 def _add_last_window(table: Table, target: Target, result: Comparison, reference: int) -> None:

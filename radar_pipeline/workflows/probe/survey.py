@@ -71,7 +71,11 @@ class Survey:
         lines = [f"{'channel':>7} {'DC':>10} {'RMS':>10} {'peak':>10} {'clipped':>9} {'not finite':>10}"]
         for k in range(self.layout.channels):
             is_weak = level[k] < level.max() * 10 ** (-_QUIET_DB / 20)
-            note = "  constant" if not level[k] else f"  over {_QUIET_DB:.0f} dB down" * bool(is_weak)
+            note = ""
+            if not level[k]:
+                note = "  constant"
+            elif is_weak:
+                note = f"  over {_QUIET_DB:.0f} dB down"
             lines.append(
                 f"{k:>7} {dc[k]:>10.4g} {level[k]:>10.4g} {self._peak[k]:>10.4g} {self._clipped[k]:>9,} "
                 f"{bad[k]:>10,}{note}"
