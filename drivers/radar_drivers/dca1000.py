@@ -24,7 +24,8 @@ _QUIET_S = 5.0
 
 class Dca1000Source:
     def __init__(self, address: str, settings: Settings) -> None:
-        self._chirps, self._address = ChirpLayout(settings.dca1000), host_and_port(address, DATA_PORT)
+        self._chirps = ChirpLayout(settings.dca1000)
+        self._address = host_and_port(address, DATA_PORT)
         self._assembler = Assembler(self._chirps, chirp_rate_hz(settings))
         self.skipped = self._assembler.skipped
 
@@ -51,7 +52,8 @@ class Dca1000Source:
                 yield from assembler.take()
 
     def _listening(self) -> socket.socket:
-        card, needed = socket.socket(type=socket.SOCK_DGRAM), 2 * self._chirps.bytes * self._chirps.per_frame
+        card = socket.socket(type=socket.SOCK_DGRAM)
+        needed = 2 * self._chirps.bytes * self._chirps.per_frame
         try:
             card.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, min(max(needed, _BUFFER_BYTES), 2**30))
             card.bind(self._address)

@@ -40,15 +40,18 @@ class Decoder:
         self._shape = checked_shape((0, self.channels, self.bins), self._dtype)[1:]
         self._instant_bytes = self.channels * self.bins * self._dtype.itemsize
         self._item_bytes = self._dtype.itemsize if self.interleaved else self._instant_bytes
-        self._next_byte, self._held = 0, b""  # the start of an instant that a message ended in
+        self._next_byte = 0
+        self._held = b""  # the start of an instant that a message ended in
         self._hidden = 0  # instants lost ahead of the sink, which its count does not show
         self._stamp: tuple[int, int] | None = None
         self._carrier_hz: float | None = None
-        self._is_broken, self._last_message = False, (0, 0, 1.0)
+        self._is_broken = False
+        self._last_message = (0, 0, 1.0)
 
     def interrupt(self) -> None:
         """Something of unknown size may have been lost."""
-        self._is_broken, self._held = True, b""
+        self._is_broken = True
+        self._held = b""
         self._next_byte += 0 if self.has_tags else -self._next_byte % self._instant_bytes
 
     def decode(self, message: bytes) -> list[Block]:
@@ -64,7 +67,8 @@ class Decoder:
         self._check_item_size(item, (len(message) - start) // self._item_bytes)
         position = item * self._item_bytes
         if position < self._next_byte:  # the flowgraph has restarted
-            self._hidden, self._stamp = 0, None
+            self._hidden = 0
+            self._stamp = None
         data = (self._held if position == self._next_byte else b"") + message[start:]
         self._next_byte = position + len(message) - start
         first, skip = divmod(self._next_byte - len(data), self._instant_bytes)
@@ -88,7 +92,8 @@ class Decoder:
             )
 
     def _split_at_tags(self, block: Block, tags: list[pmt.Tag]) -> Iterator[Block]:
-        first, at_row = block.first_sample or 0, dict[int, list[pmt.Tag]]({0: []})
+        first = block.first_sample or 0
+        at_row = dict[int, list[pmt.Tag]]({0: []})
         for tag in tags:
             if tag.key in ("rx_time", "rx_rate", "rx_freq"):
                 row = tag.item * self._item_bytes // self._instant_bytes - first

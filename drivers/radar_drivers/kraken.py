@@ -16,7 +16,8 @@ _TIMEOUT_S = 30.0
 
 class KrakenSource:
     def __init__(self, address: str) -> None:
-        self._address, self._frames = host_and_port(address, DATA_PORT), heimdall.Frames()
+        self._address = host_and_port(address, DATA_PORT)
+        self._frames = heimdall.Frames()
         self.skipped = self._frames.skipped
 
     def blocks(self) -> Iterator[Block]:

@@ -31,14 +31,17 @@ class PipeSource:
         shape = checked_shape((0, self.channels, self.bins), dtype)[1:]
         if os.isatty(self.descriptor):
             raise InputError("standard input is a terminal; pipe the samples in, as from `arecord -t raw`")
-        size, held, is_first = self.channels * self.bins * dtype.itemsize, bytearray(), True
+        size = self.channels * self.bins * dtype.itemsize
+        held = bytearray()
+        is_first = True
         while data := os.read(self.descriptor, _READ_BYTES):
             if is_first and data[:4] in (b"RIFF", b"RIFX", b"RF64") and data[8:12] == b"WAVE":
                 raise InputError(
                     "the input starts with a WAV header, which would shift the channels; use `arecord -t raw`"
                 )
             held += data
-            is_first, whole = False, len(held) - len(held) % size  # a read may end in the middle of a sample
+            is_first = False
+            whole = len(held) - len(held) % size  # a read may end in the middle of a sample
             if whole:
                 yield Block(np.frombuffer(held[:whole], dtype).reshape(-1, *shape), sample_rate_hz=self.sample_rate_hz)
                 del held[:whole]

@@ -27,7 +27,9 @@ class Tag(NamedTuple):
 
 class _Reader:
     def __init__(self, data: bytes) -> None:
-        self.data, self.at, self._values = data, 0, 0
+        self.data = data
+        self.at = 0
+        self._values = 0
 
     def skip(self, count: int) -> int:
         if count > len(self.data) - self.at:
@@ -70,7 +72,8 @@ def parse_header(message: bytes) -> tuple[int, list[Tag], int]:
     """The index of the first item, the tags, and where the samples begin."""
     if not message.startswith(MAGIC):
         raise InputError("it has no tag header; turn on Pass Tags in the sink, or leave out --tags")
-    reader, tags = _Reader(message), []
+    reader = _Reader(message)
+    tags = []
     first_item, count = reader.unpack("<3xQQ")
     for _ in range(count):
         tags.append(Tag(reader.unpack("<Q")[0], reader.value(), reader.value()))

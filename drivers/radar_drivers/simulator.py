@@ -29,12 +29,14 @@ class SimulatorSource:
         simulator = Simulator(self.scene)
         size = self._block_length(self.scene.sample_rate_hz, simulator.block_length)
         blocks = map(simulator.take, itertools.repeat(size)) if self.endless else simulator.blocks(size)
-        began_ns, period_ns = time.time_ns(), 1e9 / self.scene.sample_rate_hz
+        began_ns = time.time_ns()
+        period_ns = 1e9 / self.scene.sample_rate_hz
         stamped = (replace(block, time_ns=began_ns + round((block.first_sample or 0) * period_ns)) for block in blocks)
         return paced(stamped, self.speed, None)
 
     def _raw_blocks(self) -> Iterator[Block]:
-        simulator, radar = RawSimulator(self.scene), self.scene.radar
+        simulator = RawSimulator(self.scene)
+        radar = self.scene.radar
         blocks = simulator.blocks(self._block_length(radar.rate_hz, simulator.block_length), self.endless)
         began_ns = time.time_ns()
         stamped = (replace(block, time_ns=began_ns + (block.time_ns or 0)) for block in blocks)

@@ -17,7 +17,8 @@ from radar_pipeline.core.errors import RadarPipelineError, SettingsError
 
 log = logging.getLogger(__name__)
 
-_RX, _HAS_TIME = 1, 4
+_RX = 1
+_HAS_TIME = 4
 _TIMEOUT, _CORRUPT, _OVERFLOW, _NOT_SUPPORTED = -1, -3, -4, -5
 _START_DELAY_NS = 200_000_000
 _READ_TIMEOUT_US = 100_000
@@ -92,7 +93,8 @@ class SoapySource:
             raise RuntimeError(f"it would not start (code {code})")
 
     def _read(self, device: Any, stream: Any) -> Iterator[Block]:
-        rate_hz, carrier_hz = device.getSampleRate(_RX, 0), device.getFrequency(_RX, 0) or None
+        rate_hz = device.getSampleRate(_RX, 0)
+        carrier_hz = device.getFrequency(_RX, 0) or None
         # The binding checks nothing about its buffers. They must be contiguous complex64, one for each channel.
         buffer = np.empty((self.channels, min(max(round(rate_hz * _BLOCK_S), 64), 2**18)), np.complex64)
         first = filled = 0
@@ -113,22 +115,31 @@ class SoapySource:
             )
             if result.ret <= 0:
                 yield from block(filled)
-                first, filled, is_broken = first + filled, 0, is_broken and not filled
+                is_broken = is_broken and not filled
+                first += filled
+                filled = 0
                 has_overflowed |= self._is_loss(result.ret, heard_at)
                 continue
-            index, missing = first + filled, 0
+            index = first + filled
+            missing = 0
             if result.flags & _HAS_TIME and stamp:
                 missing = round((result.timeNs - stamp[1]) * 1e-9 * rate_hz) - (index - stamp[0])
             if missing or has_overflowed:
                 yield from block(filled)
                 buffer[:, : result.ret] = buffer[:, filled : filled + result.ret].copy()
                 index += max(missing, 0)
-                first, filled, is_broken, has_overflowed, stamp = index, 0, missing <= 0, False, None
+                first = index
+                filled = 0
+                is_broken = missing <= 0
+                has_overflowed = False
+                stamp = None
             stamp = (index, result.timeNs) if result.flags & _HAS_TIME else stamp
             filled += result.ret
             if filled == buffer.shape[1]:
                 yield from block(filled)
-                first, filled, is_broken = first + filled, 0, False
+                first = first + filled
+                filled = 0
+                is_broken = False
             heard_at = time.monotonic()
 
     def _is_loss(self, code: int, heard_at: float) -> bool:

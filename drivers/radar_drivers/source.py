@@ -52,7 +52,8 @@ class Ledger:
         self._is_interrupted = self._stream is not None
 
     def place(self, block: Block) -> Block:
-        stream, continues = (block.run, block.series, block.layout), self._stream is not None
+        stream = (block.run, block.series, block.layout)
+        continues = self._stream is not None
         if continues and (self.continuity.jump(block) < 0 or stream != self._stream):
             self.restarts += 1
             self.continuity.next_sample = None
@@ -62,7 +63,8 @@ class Ledger:
             log.warning("The source lost %d samples; %d in all.", lost, self.lost)
         new_frame = block.new_frame or (self._is_interrupted and continues)
         self.breaks += new_frame and continues
-        self._stream, self._is_interrupted = stream, False
+        self._stream = stream
+        self._is_interrupted = False
         return replace(block, new_frame=new_frame, run=str(self.restarts), series=0)
 
 
@@ -83,7 +85,8 @@ def reconnecting(source: Source, ledger: Ledger) -> Iterator[Block]:
 
 def drive(source: Source, endpoints: list[str] | None, settings: Settings, drop: bool = False) -> None:
     """Send until the source ends or a signal asks for a stop. With `drop`, never wait for the daemon."""
-    ledger, sender = Ledger(), Sender(endpoints, settings=settings, wait=not drop)
+    ledger = Ledger()
+    sender = Sender(endpoints, settings=settings, wait=not drop)
     with stop_on_sigterm(), sender:
         for block in reconnecting(source, ledger):
             sender.send(block)

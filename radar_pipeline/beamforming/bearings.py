@@ -98,13 +98,16 @@ class BearingFinder:
         return Bearings(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _weights(self, found: Measurements) -> Array:
-        std, shared = found.phase_diff_std_rad, found.reference_std_rad[:, None] ** 2
+        std = found.phase_diff_std_rad
+        shared = found.reference_std_rad[:, None] ** 2
         own = np.where(std == 0, shared, np.maximum(std**2 - shared, 1e-4 * std**2))
         own = np.where(found.model_based[:, None], np.nan_to_num(std**2).max(1, keepdims=True, initial=0), own)
         return np.asarray(np.where(np.isnan(own + found.phase_diff_rad), 0, 1 / np.maximum(own + self._floor, 1e-18)))
 
     def _find(self, found: Measurements, signs: tuple[int, ...]) -> Bearings:
-        count, weights, phases = len(found), self._weights(found), np.nan_to_num(found.phase_diff_rad)
+        count = len(found)
+        weights = self._weights(found)
+        phases = np.nan_to_num(found.phase_diff_rad)
         live = np.count_nonzero(weights, axis=1)
         fits = []
         for sign in signs:
@@ -115,7 +118,8 @@ class BearingFinder:
         order = np.lexsort((cost, row))
         row, angles, cost, information, slopes = (values[order] for values in (row, angles, cost, information, slopes))
         best = np.flatnonzero(np.diff(row, prepend=-1))
-        solved, freedom = row[best], (live - 1 - self.angles)[row[best]]
+        solved = row[best]
+        freedom = (live - 1 - self.angles)[row[best]]
         freedom += (angles[best][..., None] == self._limits).any(2).sum(1)  # an angle held at the edge fits nothing
 
         out = Bearings(
@@ -154,8 +158,10 @@ class BearingFinder:
         return self._search.lobes(height, np.where(is_solvable[:, None], lowest, np.inf))
 
     def _fit_at(self, phases: Array, weights: Array, angles: Array) -> _PhaseFit:
-        share, positions = weights / weights.sum(1, keepdims=True), 2 * np.pi * self._positions.T
-        azimuth, elevation = angles[:, 0], angles[:, 1] if self.angles == 2 else np.zeros(len(angles))
+        share = weights / weights.sum(1, keepdims=True)
+        positions = 2 * np.pi * self._positions.T
+        azimuth = angles[:, 0]
+        elevation = angles[:, 1] if self.angles == 2 else np.zeros(len(angles))
         left = phases - direction(azimuth, elevation) @ positions
         left = wrap(left - np.angle((share * np.exp(1j * left)).sum(1, keepdims=True)))
         left -= (share * left).sum(1, keepdims=True)

@@ -45,7 +45,8 @@ def steering_vector(
 
 def positions_wavelengths(settings: Settings, channels: int, purpose: str) -> Array:
     """Raises SettingsError, naming the `purpose`, if the geometry is missing or does not fit."""
-    positions_m, carrier_hz = settings.array.positions_m, settings.array.carrier_hz
+    positions_m = settings.array.positions_m
+    carrier_hz = settings.array.carrier_hz
     if positions_m is None or carrier_hz is None:
         raise SettingsError(f"{purpose} needs the array's geometry: set array.positions_m and array.carrier_hz")
     if len(positions_m) != channels:

@@ -44,7 +44,10 @@ class DirectionSearch:
         steps: int,
         limits: Array | None = None,
     ) -> None:
-        self._shape, self._longest_step, self._steps, self._limits = tuple(map(len, axes)), longest_step, steps, limits
+        self._shape = tuple(map(len, axes))
+        self._longest_step = longest_step
+        self._steps = steps
+        self._limits = limits
         self.grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
         self.steering = steering_vector(positions_wavelengths, *self.grid.T)
 
@@ -53,9 +56,11 @@ class DirectionSearch:
 
         Returns the row of each, and its angles as (lobe, angle).
         """
-        keep, height = (height >= lowest).reshape(-1, *self._shape), height.reshape(-1, *self._shape)
+        keep = (height >= lowest).reshape(-1, *self._shape)
+        height = height.reshape(-1, *self._shape)
         for axis in range(1, height.ndim):
-            here, rise = np.moveaxis(keep, axis, 0), np.moveaxis(np.diff(height, axis=axis), axis, 0)
+            here = np.moveaxis(keep, axis, 0)
+            rise = np.moveaxis(np.diff(height, axis=axis), axis, 0)
             here[1:] &= rise > 0
             here[:-1] &= rise <= 0
         row, cell = np.nonzero(keep.reshape(len(keep), len(self.grid)))

@@ -17,7 +17,8 @@ from radar_pipeline.core.sampletypes import Array
 
 FEWEST_CHANNELS = 3
 _MOST_DIRECTIONS = 200_000
-_STEPS, _LONGEST_STEP_RAD = 6, 0.03
+_STEPS = 6
+_LONGEST_STEP_RAD = 0.03
 
 
 class Bearing(NamedTuple):
@@ -104,11 +105,13 @@ class Directions:
         turns = direction_slopes(azimuth, elevation)
         slopes = 2 * np.pi * self.positions @ np.transpose(turns[: self.angles])
         wave = steering_vector(self.positions, azimuth, elevation)
-        seen, tangent = whitener @ wave, whitener @ (1j * slopes * wave[:, None])
+        seen = whitener @ wave
+        tangent = whitener @ (1j * slopes * wave[:, None])
         power = np.vdot(seen, seen).real
         amplitude = np.vdot(seen, phasors) / power
         tangent = amplitude * (tangent - np.outer(seen, seen.conj() @ tangent) / power)
-        left, information = phasors - amplitude * seen, (tangent.conj().T @ tangent).real
+        left = phasors - amplitude * seen
+        information = (tangent.conj().T @ tangent).real
         inverse = np.linalg.inv(information + 1e-12 * (np.trace(information) + power) * np.eye(self.angles))
         return _WaveFit(inverse @ (tangent.conj().T @ left).real, amplitude, wave, slopes, left, inverse)
 
@@ -141,7 +144,9 @@ def whitened_bearing(
         InputError: The samples are real or wrongly shaped, or the array has fewer than 3 elements, has no width, or is
             too wide to search.
     """
-    x, free, directions = np.asarray(samples), np.asarray(training), Directions(positions_wavelengths)
+    x = np.asarray(samples)
+    free = np.asarray(training)
+    directions = Directions(positions_wavelengths)
     if x.dtype.kind != "c" or free.dtype.kind != "c":
         raise InputError("interference rejection needs complex samples, and these are real")
     channels = len(directions.positions)

@@ -25,7 +25,8 @@ _MEMORY_TIMES = 20  # correlation times, over which the drift filter tunes itsel
 
 def check_calibration(calibration: Calibration | None, plan: Plan) -> None:
     """Raises SettingsError."""
-    settings, slow = plan.settings, plan.slow
+    settings = plan.settings
+    slow = plan.slow
     if calibration and len(calibration.channels) != slow.channels:
         raise SettingsError(
             f"calibration.file is for {len(calibration.channels)} channels, and the samples have {slow.channels}"
@@ -53,11 +54,15 @@ class Reflector:
 
     def __init__(self, plan: Plan, calibration: Calibration | None) -> None:
         settings = plan.settings
-        self._bin, self._plan, self._windows = settings.calibration.reflector_bin or 0, plan, 0
+        self._bin = settings.calibration.reflector_bin or 0
+        self._plan = plan
+        self._windows = 0
         windows_per_time = settings.calibration.drift_time_s * plan.rate_hz / settings.window
         a = min(math.exp(-1 / max(windows_per_time, 1)), 1 - 1e-12)
         self._filter = SelfTuningFilter(a, memory=max(_MEMORY_TIMES * windows_per_time, 100), noise_from="differences")
-        self._most_rad_per_window, self._followed, self._unseen = np.pi / max(windows_per_time, 1), 0, 0
+        self._most_rad_per_window = np.pi / max(windows_per_time, 1)
+        self._followed = 0
+        self._unseen = 0
         self._usual_noise: Array = np.zeros(plan.slow.channels)
         self._sum = np.zeros(plan.slow.channels, np.complex128)
         self._baseline: Array | None = None
@@ -73,7 +78,8 @@ class Reflector:
 
     def follow(self, windows: Windows) -> tuple[Array, Array]:
         """For each window and channel, the drift and its variance. Without the reflector: the last drift, and NaN."""
-        settings, slow = self._plan.settings, self._plan.slow
+        settings = self._plan.settings
+        slow = self._plan.slow
         reference = settings.estimator.reference_channel
         drift, variance = np.full((2, len(windows.offsets), slow.channels), np.nan)
         for number in range(len(drift)):
@@ -90,10 +96,12 @@ class Reflector:
             phases = np.angle(mean * mean[reference].conj())
             noise = np.where(is_live, own + own[reference], 0) * (np.arange(slow.channels) != reference)
             if self._baseline is None:
-                self._sum, self._windows = self._sum + np.exp(1j * phases), self._windows + 1
+                self._sum = self._sum + np.exp(1j * phases)
+                self._windows += 1
                 drift[number] = variance[number] = 0
                 if self._windows == _BASELINE_WINDOWS:
-                    self._baseline, self._baseline_variance = self.mean_phases, noise / _BASELINE_WINDOWS
+                    self._baseline = self.mean_phases
+                    self._baseline_variance = noise / _BASELINE_WINDOWS
                 continue
             expected = self._filter.estimate
             change = wrap(phases - self._baseline - expected) * is_live
@@ -102,7 +110,8 @@ class Reflector:
             if self._followed >= _BASELINE_WINDOWS and np.any(np.abs(change) > limit):
                 drift[number] = self._hold("has jumped, as when something moves in its bin")
                 continue
-            self._followed, self._unseen = self._followed + 1, 0
+            self._followed += 1
+            self._unseen = 0
             self._usual_noise += (noise - self._usual_noise) / min(self._followed, 100)
             drift[number] = self._filter.update((expected + change) * is_live)
             variance[number] = (
@@ -122,14 +131,13 @@ class Corrector:
 
     def __init__(self, calibration: Calibration | None, plan: Plan, run: str) -> None:
         check_calibration(calibration, plan)
-        self._calibration, self._use, self._reference = (
-            calibration,
-            plan.settings.calibration,
-            plan.settings.estimator.reference_channel,
-        )
+        self._calibration = calibration
+        self._use = plan.settings.calibration
+        self._reference = plan.settings.estimator.reference_channel
         self.reflector = None if self._use.reflector_bin is None else Reflector(plan, calibration)
         self._carrier_hz = plan.settings.array.carrier_hz
-        self._run, self._staleness = run, ""
+        self._run = run
+        self._staleness = ""
         table = (
             [(c.phase_rad, c.phase_std_rad**2, c.gain) for c in calibration.channels]
             if calibration
@@ -154,7 +162,8 @@ class Corrector:
         if self._calibration is None:
             return
         self._carrier_hz = carrier_hz or self._carrier_hz
-        made, staleness = self._calibration, ""
+        made = self._calibration
+        staleness = ""
         if made.run and self._run and made.run != self._run and not self._use.survives_restart:
             staleness = f"it was made in run {made.run!r}, and this is {self._run!r} (see calibration.survives_restart)"
         elif made.carrier_hz and self._carrier_hz and not math.isclose(made.carrier_hz, self._carrier_hz, rel_tol=1e-9):
@@ -168,16 +177,17 @@ class Corrector:
         """Call this for all windows in turn. Without `removes_offsets`, only their uncertainty is added."""
         if self.reflector is None and not self.holds:
             return found
-        shape, reference = found.amplitude.shape, self._reference
-        offset, variance, calibrated = np.zeros(shape), np.zeros(shape), np.full(len(found), self.holds)
+        shape = found.amplitude.shape
+        reference = self._reference
+        offset = np.zeros(shape)
+        variance = np.zeros(shape)
+        calibrated = np.full(len(found), self.holds)
         if self.reflector is not None:
             which = np.searchsorted(windows.start_sample, found.start_sample)
             drift, drift_variance = (column[which] for column in self.reflector.follow(windows))
-            offset, variance, calibrated = (
-                np.nan_to_num(drift),
-                np.nan_to_num(drift_variance),
-                calibrated & ~np.isnan(drift_variance[:, 0]),
-            )
+            offset = np.nan_to_num(drift)
+            variance = np.nan_to_num(drift_variance)
+            calibrated = calibrated & ~np.isnan(drift_variance[:, 0])
         if self.holds:
             offset += self._phase - self._phase[reference]
             variance += (self._variance + self._variance[reference]) * (np.arange(shape[1]) != reference)

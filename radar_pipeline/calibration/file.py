@@ -86,7 +86,8 @@ class Calibration(Section):
         Raises:
             InputError: The file cannot be written.
         """
-        draft, tree = Path(f"{path}.new"), self.model_dump(mode="json")
+        draft = Path(f"{path}.new")
+        tree = self.model_dump(mode="json")
         run = tree.pop("run")  # always quoted, since a name such as 12e4 would come back as a number
         text = yaml.safe_dump(tree, sort_keys=False) + (
             "" if run is None else "run: " + yaml.safe_dump(run, default_style='"', width=10**6)

@@ -90,7 +90,8 @@ def open_capture(path: str | os.PathLike[str], settings: SettingsLike = None) ->
         InputError: The file is missing, empty or not of its format.
         SettingsError: A setting that the format needs is missing. The message names it.
     """
-    checked, path = as_settings(settings), Path(path)
+    checked = as_settings(settings)
+    path = Path(path)
     try:
         path = _with_ending(path)
         if not path.stat().st_size and path.is_file():

@@ -151,7 +151,8 @@ def read_rows(table: CsvTable) -> Iterator[tuple[int, list[float]]]:
 
     An empty cell is NaN. Raises EOFError, at the end, if the last row is cut short.
     """
-    path, columns = table.path, table.columns
+    path = table.path
+    columns = table.columns
     odd: Line | None = None
     for number, cells in _split(_texts(path), table.separator):
         if number < table.first_line or cells in table.headings:

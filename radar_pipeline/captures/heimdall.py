@@ -20,7 +20,11 @@ log = logging.getLogger(__name__)
 HEADER_BYTES = 1024
 MAX_PAYLOAD_BYTES = 2**28
 
-_SYNC_WORD, _VERSION, _DATA, _CALIBRATION, _TRACKING = 0x2BF7B95A, 7, 0, 3, 6
+_SYNC_WORD = 0x2BF7B95A
+_VERSION = 7
+_DATA = 0
+_CALIBRATION = 3
+_TRACKING = 6
 _FIELDS = struct.Struct("<II20xI8xQ8xQI4xQ4xI12xII128xIIII768xI")  # skips what we do not use, and the C struct's holes
 
 
@@ -91,11 +95,15 @@ class Frames:
 
     def place(self, header: Header, payload: bytes | bytearray) -> Block | None:
         missing = (header.number - self._last.number - 1) % 2**32 if self._last else 0
-        self._last, objection = header, header.objection
+        self._last = header
+        objection = header.objection
         if missing >= 2**31 or (
             objection is None and self._shape not in (None, (header.channels, header.sample_rate_hz))
         ):
-            self._run, self._next_sample, self._shape, missing = self._run + 1, 0, None, 0  # the firmware has restarted
+            self._run += 1  # the firmware has restarted
+            self._next_sample = 0
+            self._shape = None
+            missing = 0
         if self._shape:
             self._next_sample += missing * self._data_length
             if objection == "unsynchronised":
@@ -121,7 +129,9 @@ class Frames:
             clipped=bool(header.overdrive),
         )
         self._next_sample += header.length
-        self._shape, self._data_length, self._is_broken = (header.channels, header.sample_rate_hz), header.length, False
+        self._shape = (header.channels, header.sample_rate_hz)
+        self._data_length = header.length
+        self._is_broken = False
         return block
 
 
@@ -132,7 +142,8 @@ def _in_number_order(path: Path) -> list[str]:
 def open_iqf(paths: Sequence[Path]) -> Capture:
     """The firmware's recorder writes one frame to a file, so several files are one capture."""
     paths = sorted(set(paths), key=_in_number_order)
-    frames, damage = [], None
+    frames = []
+    damage = None
     for blob in map(Blob.of, paths):
         position = 0
         while position < blob.size:

@@ -12,7 +12,8 @@ TYPE_OF_ENDING = {".cf32": "cf32_le", ".cfile": "cf32_le", ".cs16": "ci16_le", "
 
 
 def open_raw(path: Path, settings: Settings) -> Capture:
-    layout, blob = settings.capture, Blob.of(path)
+    layout = settings.capture
+    blob = Blob.of(path)
     name = layout.dtype or TYPE_OF_ENDING.get(path.suffix.lower())
     if name is None or layout.channels is None:
         needed = {"capture.dtype": name, "capture.channels": layout.channels}

@@ -85,7 +85,9 @@ def open_csv(path: Path, settings: Settings) -> Capture:
 
 
 def _parsed(table: CsvTable) -> tuple[Rows, int, str | None]:
-    store, length, damage = tempfile.TemporaryFile(), 0, None  # noqa: SIM115 - it lives as long as `rows` does
+    store = tempfile.TemporaryFile()  # noqa: SIM115 - it lives as long as `rows` does
+    length = 0
+    damage = None
     width = 1 + len(table.columns)
 
     def rows() -> Iterator[Array]:
@@ -109,7 +111,9 @@ def _parsed(table: CsvTable) -> tuple[Rows, int, str | None]:
 
 def _roles(table: CsvTable, head: Array, settings: Settings) -> tuple[int | None, list[int]]:
     """Which of the numeric columns holds the times, and which the channels. Row counters are neither."""
-    steps, places, chosen = np.diff(head, axis=0), range(len(table.columns)), settings.capture.time_column
+    steps = np.diff(head, axis=0)
+    places = range(len(table.columns))
+    chosen = settings.capture.time_column
     counters = [p for p in places if len(steps) > 1 and np.mean(steps[:, p] == 1) > 0.9 and (steps[:, p] >= 1).all()]
     if chosen == "auto":
         named = [
@@ -184,12 +188,16 @@ def _time_step(path: Path, rows: Rows, column: int, length: int, settings: Setti
         steps = np.diff(head)
         step = float(steps[np.abs(steps - usual) < usual / 2].mean())
     else:  # least squares, which sees through times that are rounded
-        moment, first = 0.0, 0
+        moment = 0.0
+        first = 0
         for piece in rows():
             moment += float((np.arange(first, first + len(piece)) - (length - 1) / 2) @ (piece[:, column] - head[0]))
             first += len(piece)
         step = 12 * moment / (length * (length**2 - 1))
-    first, worst, previous, culprit = 0, 0.0, head[0] - usual, (0.0, 0, 0.0)
+    first = 0
+    worst = 0.0
+    previous = head[0] - usual
+    culprit = (0.0, 0, 0.0)
     for piece in rows():
         times = piece[:, column]
         steps = np.diff(times, prepend=previous)
@@ -201,7 +209,8 @@ def _time_step(path: Path, rows: Rows, column: int, length: int, settings: Setti
         worst = max(worst, float(np.nan_to_num(off, nan=np.inf).max()))
         at = int(np.argmax(oddness := np.nan_to_num(np.abs(steps - usual), nan=np.inf)))
         culprit = max(culprit, (oddness[at], int(piece[at, 0]), steps[at]))
-        first, previous = first + len(times), times[-1]
+        first = first + len(times)
+        previous = times[-1]
     if step > 0 and worst < _UNEVEN:
         return step
     problem = f"{path} has uneven time steps: {culprit[2]:.6g} at line {culprit[1]}, where {usual:.6g} is usual"

@@ -20,7 +20,8 @@ def read_parameter(path: Path, name: str) -> tuple[Array, Array]:
     if ports is None:
         raise InputError(f"--parameter is {name!r}; it must be like S11 or S21")
     # skrf.Network would first try to unpickle the file, so the text parser is called directly.
-    parser, text = require("skrf.io.touchstone", "touchstone").Touchstone, read_text(path, MAX_FILE_BYTES, comment=b"!")
+    parser = require("skrf.io.touchstone", "touchstone").Touchstone
+    text = read_text(path, MAX_FILE_BYTES, comment=b"!")
     stream = io.StringIO("\n".join(line.strip() for line in text.splitlines() if line.strip()) + "\n")
     stream.name = path.name.lower()  # its ending gives the number of ports
     try:

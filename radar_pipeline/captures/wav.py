@@ -39,7 +39,8 @@ def open_wav(path: Path, settings: Settings) -> Capture:
         raise InputError(damage or f"{path} is empty{hint}")
 
     def blocks() -> Iterator[Block]:
-        step, read_as = block_length(8 * info.channels), _READ_AS.get(info.subtype, "float32")
+        step = block_length(8 * info.channels)
+        read_as = _READ_AS.get(info.subtype, "float32")
         try:
             for samples in soundfile.blocks(name, step, dtype=read_as, always_2d=True):
                 yield Block(_as_stored(samples, info.subtype), sample_rate_hz=info.samplerate)

@@ -42,7 +42,9 @@ def batch(
     if scheduler and workers:
         raise typer.BadParameter("--workers is for the local cluster, so not with --scheduler")
     settings = settings_from(config, overrides)
-    jobs, tally, left = jobs_for(paths, out_dir, settings, emit.value), Counter[str](), []
+    jobs = jobs_for(paths, out_dir, settings, emit.value)
+    tally = Counter[str]()
+    left = []
     require("distributed", "batch")
     Replay(settings, emit.value)  # a bad calibration or geometry is one error, and not one for each capture
     try:

@@ -13,7 +13,8 @@ from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.results.table import table_lines
 from radar_pipeline.transport.subscriber import Subscriber
 
-_REDRAW_S, _KEEP_S = 0.25, 2.0
+_REDRAW_S = 0.25
+_KEEP_S = 2.0
 _MOST_MESSAGES = 128
 
 
@@ -27,7 +28,8 @@ def latest(parts: list[Measurements]) -> Measurements:
 def follow(subscriber: Subscriber, endpoints: list[str]) -> None:
     """Run until interrupted."""
     recent: deque[tuple[float, Measurements]] = deque(maxlen=_MOST_MESSAGES)
-    console, total = Console(), 0
+    console = Console()
+    total = 0
     began = due = time.monotonic()
     with Live(console=console, auto_refresh=False) as live:
         while True:
@@ -43,7 +45,8 @@ def follow(subscriber: Subscriber, endpoints: list[str]) -> None:
             if complaint := silence(subscriber.last_heard or began, endpoints):
                 lines = [complaint]
             elif parts := [part for at, part in recent if now - at < _KEEP_S]:
-                found, room = latest(parts), max(console.height - 6, 1)
+                found = latest(parts)
+                room = max(console.height - 6, 1)
                 lines = list(table_lines(found[np.sort(np.argsort(-found.snr_db)[:room])], console.width, True))
                 if len(found) > room:
                     state += f" Showing the strongest {room} of {len(found):,}."

@@ -68,7 +68,8 @@ def replay(
         from radar_pipeline.workflows.replay import Replay
 
         chain = Replay(settings, emit.value, (report, capture.length, report_bin) if report else None)
-        pipeline, stage = chain.pipeline, None
+        pipeline = chain.pipeline
+        stage = None
         sleep: Callable[[float], None] = time.sleep
         if publish:
             from radar_pipeline.service.broadcast import broadcast
@@ -76,7 +77,8 @@ def replay(
             check_layout(settings, next(capture.blocks()).layout, pipeline.calibration)  # before anyone is kept waiting
             stage = stack.enter_context(broadcast(settings, pipeline, subscribers, emit.value))
             sleep = stage.sleep
-        advance, began = stack.enter_context(progress_bar(paths[0].name, capture.length)), time.monotonic()
+        advance = stack.enter_context(progress_bar(paths[0].name, capture.length))
+        began = time.monotonic()
         for block in paced(capture.blocks(), speed, settings.stream.sample_rate_hz, sleep):
             rows = chain.push(block)
             write(rows)

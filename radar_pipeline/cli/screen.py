@@ -39,7 +39,8 @@ class RowPrinter:
             for text in jsonl.lines(found.columns()):
                 write_out(text)
         elif isinstance(found, Measurements):
-            is_new, self._shown = found.amplitude.shape[1] != self._shown, found.amplitude.shape[1]
+            is_new = found.amplitude.shape[1] != self._shown
+            self._shown = found.amplitude.shape[1]
             print("\n".join(table.table_lines(found, shutil.get_terminal_size().columns, is_new)), flush=True)
         else:
             self.solved(list(found.rows()))
@@ -50,7 +51,8 @@ class RowPrinter:
             write_out(b"".join(orjson.dumps({"v": jsonl.FORMAT_VERSION} | row) + b"\n" for row in rows))
         elif rows:
             lines = table.track_lines if "track_id" in rows[0] else table.position_lines
-            is_new, self._shown = lines != self._shown, lines
+            is_new = lines != self._shown
+            self._shown = lines
             print("\n".join(lines(rows, is_new)), flush=True)
 
 

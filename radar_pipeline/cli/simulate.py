@@ -53,7 +53,8 @@ def simulate(
             raise SettingsError("--settings-only needs a scene with simulation.objects")
         _write_capture(base, scene, force)
         return
-    processing, settings_path = processing_for(settings), Path(f"{base}.yaml")
+    processing = processing_for(settings)
+    settings_path = Path(f"{base}.yaml")
     with _errors_named(settings_path):
         if config and settings_path.exists() and settings_path.samefile(config):
             raise InputError(f"{settings_path} holds the scene, and the settings would replace it; choose another name")
@@ -63,7 +64,8 @@ def simulate(
         _write_capture(base, scene, force)
     _write_settings(settings_path, processing)
     _describe(scene)
-    file, has_array = shlex.quote(str(settings_path)), "positions_m" in processing["array"]
+    file = shlex.quote(str(settings_path))
+    has_array = "positions_m" in processing["array"]
     rows = "phase" if not has_array else "position" if scene.radar.waveform == "cw" else "track"
     if not settings_only:
         say(f"Next:\n  radar-pipeline replay {shlex.quote(f'{base}.sigmf-meta')} -c {file} --emit {rows}")
@@ -96,10 +98,12 @@ def _write_capture(base: Path, scene: "Scene", force: bool) -> None:
     from radar_pipeline.simulation import simulator_for
 
     simulator = simulator_for(scene)
-    scene, blocks = simulator.scene, simulator.blocks()
+    scene = simulator.scene
+    blocks = simulator.blocks()
     first = next(blocks)
     with _errors_named(base):
-        size, free = scene.length * first.samples[0].nbytes, shutil.disk_usage(base.parent).free
+        size = scene.length * first.samples[0].nbytes
+        free = shutil.disk_usage(base.parent).free
         if size > free:
             raise InputError(f"the scene needs {size / 1e9:,.1f} GB, and {base.parent} has {free / 1e9:,.1f} GB free")
         if force:

@@ -46,7 +46,10 @@ def subscribe(
     from radar_pipeline.transport.sockets import reachable
     from radar_pipeline.transport.subscriber import Subscriber
 
-    settings, show, left, began = settings_from(config, overrides), RowPrinter(), count or math.inf, time.monotonic()
+    settings = settings_from(config, overrides)
+    show = RowPrinter()
+    left = count or math.inf
+    began = time.monotonic()
     is_solved = bool({Topic.position, Topic.track} & set(topics or ()))
     endpoints = endpoints or [reachable((settings.solver if is_solved else settings.output).endpoint)]
     with Subscriber(endpoints, [topic.value for topic in topics or [Topic.phase]], settings=settings) as subscriber:

@@ -27,7 +27,8 @@ class RepeatLimiter(logging.Filter):
         cause = getattr(record, "cause", "" if record.levelno >= logging.WARNING else None)
         if cause is None:
             return True
-        kind, now = (str(record.msg), cause), self._clock()
+        kind = (str(record.msg), cause)
+        now = self._clock()
         quiet_until, held = self._seen.get(kind, (now, 0))
         if now < quiet_until:
             self._seen[kind] = quiet_until, held + 1
@@ -44,7 +45,8 @@ class _Format(logging.Formatter):
         self._timestamps = timestamps and "JOURNAL_STREAM" not in os.environ  # the journal adds its own
 
     def format(self, record: logging.LogRecord) -> str:
-        text, repeats = super().format(record), getattr(record, "repeats", 0)
+        text = super().format(record)
+        repeats = getattr(record, "repeats", 0)
         level = "info" if hasattr(record, "notice") else record.levelname.lower()
         when = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
         if self._as_json:
@@ -78,5 +80,6 @@ def set_up_logging(form: str = "plain", level: str = "info", timestamps: bool = 
     handler.setFormatter(_Format(form == "json", timestamps))
     handler.addFilter(RepeatLimiter())
     for logger in map(logging.getLogger, ("radar_pipeline", "radar_drivers")):
-        logger.handlers, logger.propagate = [handler], False
+        logger.handlers = [handler]
+        logger.propagate = False
         logger.setLevel(level.upper())

@@ -94,7 +94,8 @@ def at_limits(samples: Array) -> Array | None:
     part = part_type(samples.dtype)
     if part.kind not in "iu" or not samples.size:
         return None
-    values, limits = as_parts(samples), np.iinfo(part)
+    values = as_parts(samples)
+    limits = np.iinfo(part)
     if values.min() > limits.min and values.max() < limits.max:
         return None
     return np.asarray(((values == limits.min) | (values == limits.max)).any(-1))

@@ -23,7 +23,8 @@ class Timeline:
 
     def __init__(self, rate_hz: float, frame_samples: int | None = None) -> None:
         self.next_sample: int | None = None
-        self._period_ns, self._frame = 1e9 / rate_hz, frame_samples
+        self._period_ns = 1e9 / rate_hz
+        self._frame = frame_samples
         self._frame_origin = 0
         self._anchor: tuple[int, int] | None = None
 
@@ -31,7 +32,8 @@ class Timeline:
         """Take note of a block. Returns whether its timestamp said anything new."""
         self.next_sample = first_sample + count
         if new_frame:
-            self._frame_origin, self._anchor = first_sample, None
+            self._frame_origin = first_sample
+            self._anchor = None
         if time_ns is None or abs(int(self.times_ns(np.array([first_sample]))[0]) - time_ns) <= ROUNDING_NS:
             return False
         self._anchor = first_sample, int(time_ns)

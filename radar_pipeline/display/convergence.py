@@ -13,22 +13,27 @@ def alpha_trace(samples: Array, first_alpha: float | None) -> tuple[Array, Array
 
     Without `first_alpha` the spectrum's peak seeds it.
     """
-    length, centred = samples.shape[1], samples - samples.mean(1, keepdims=True)
+    length = samples.shape[1]
+    centred = samples - samples.mean(1, keepdims=True)
     power = np.abs(np.fft.rfft(centred * np.hanning(length), 2 * length)) ** 2
     noise = np.maximum(np.median(power, 1) / (0.375 * length * np.log(2)), 1e-6 * centred.var(1))
     is_live = noise > 0
     if not is_live.any():
         return np.empty(0), np.empty(0)
-    z, w = centred[is_live] / np.sqrt(noise[is_live, None]), np.pi * power[is_live].sum(0).argmax() / length
+    z = centred[is_live] / np.sqrt(noise[is_live, None])
+    w = np.pi * power[is_live].sum(0).argmax() / length
     rows = len(z)
     now, ahead = np.arange(rows), rows + np.arange(rows)
     x, p = np.zeros(2 * rows + 1), np.eye(2 * rows + 1)
     if first_alpha is None:
         p *= 100 * z.var()
-        x[-1], p[-1, -1] = np.cos(w), (max(np.sin(w), 1 / length) * np.pi / length) ** 2
+        x[-1] = np.cos(w)
+        p[-1, -1] = (max(np.sin(w), 1 / length) * np.pi / length) ** 2
     else:
         x[-1], p[:-1] = first_alpha, p[:-1] / noise[is_live].mean()  # the identity, in the source's units
-    alpha, variance, f = np.empty(length), np.empty(length), np.zeros_like(p)
+    alpha = np.empty(length)
+    variance = np.empty(length)
+    f = np.zeros_like(p)
     f[now, ahead], f[ahead, now], f[-1, -1] = 1, -1, 1
     for n in range(length):
         gain = p[:, now] @ np.linalg.inv(p[:rows, :rows] + np.eye(rows))

@@ -20,7 +20,8 @@ def _figure(title: str, x_label: str, y_label: str, height: int = 310, **options
         title=title, x_axis_label=x_label, y_axis_label=y_label, height=height, sizing_mode="stretch_width",
         tools="pan,box_zoom,wheel_zoom,reset,save", toolbar_location="above", min_border_left=70, **options,
     )  # fmt: skip
-    made.axis.axis_label_text_font_style, made.toolbar.logo = "normal", None
+    made.axis.axis_label_text_font_style = "normal"
+    made.toolbar.logo = None
     return made
 
 
@@ -47,7 +48,8 @@ def _with_band(plot: Figure, source: Any, colour: str, marker: str = "circle") -
 
 def all_figures() -> dict[str, Figure]:
     """By the id of the element that each goes into."""
-    nothing, make = History(1), ColumnDataSource
+    nothing = History(1)
+    make = ColumnDataSource
     sources = {
         name: make({key: [] for key in columns}, name=name)
         for name, columns in (overview(nothing) | of_bin(nothing, None)).items()
@@ -57,7 +59,9 @@ def all_figures() -> dict[str, Figure]:
     colours: Any = LinearColorMapper(palette="Viridis256", low=0, high=20, nan_color="#eeeeee", name="colours")
     image = levels.image("image", "x", "y", "dw", "dh", source=sources["map"], color_mapper=colours)
     levels.add_layout(image.construct_color_bar(width=12), "right")
-    levels.y_range.range_padding, levels.yaxis.ticker.min_interval, levels.yaxis.minor_tick_line_color = 0, 1, None
+    levels.y_range.range_padding = 0
+    levels.yaxis.ticker.min_interval = 1
+    levels.yaxis.minor_tick_line_color = None
     echoes = _figure("Doppler of all bins", "Time (s)", "Doppler (Hz)", 340, x_range=time_s)
     echoes.scatter("time_s", "hz", source=sources["echoes"], color=GREY, size=2)
     _legend(echoes, {"Chosen bin": echoes.scatter("time_s", "value", source=sources["doppler"], color=BLUE, size=4)})

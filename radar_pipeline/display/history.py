@@ -9,7 +9,10 @@ import numpy as np
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
 
-MOST_ROWS, MOST_POSITIONS, MOST_TRACKS, MOST_CHANNELS = 32, 8, 20, 8
+MOST_ROWS = 32
+MOST_POSITIONS = 8
+MOST_TRACKS = 20
+MOST_CHANNELS = 8
 MOST_EXCERPTS = 256
 
 
@@ -34,7 +37,8 @@ class History:
         self.excerpts: dict[int, dict[str, Any]] = {}
         self.channels: dict[str, Any] | None = None
         self.used_channels = used_channels
-        self.favourite, self.is_crowded = favourite, False
+        self.favourite = favourite
+        self.is_crowded = False
         self._open = Cell()
 
     def add_rows(self, found: Measurements) -> None:
@@ -53,7 +57,8 @@ class History:
         if not len(starts := columns["start_sample"]):
             return
         cell = cell or self._open
-        last, place = np.flatnonzero(starts == starts[-1]), columns["position_m"][:, :2]
+        last = np.flatnonzero(starts == starts[-1])
+        place = columns["position_m"][:, :2]
         if topic == "position":
             last = last[np.argsort(-columns["snr_db"][last])[:MOST_POSITIONS]]
             cell.positions = [(columns["azimuth_deg"][row], *place[row]) for row in last]
@@ -68,11 +73,14 @@ class History:
 
     def add_gate(self, gate: dict[str, Any], windows: int, has_restarted: bool = False) -> None:
         """Closes the cell, which reaches back by at most that many windows."""
-        cell, last, rate_hz = self._open, self.cells[-1] if self.cells else None, gate["sample_rate_hz"]
+        cell = self._open
+        last = self.cells[-1] if self.cells else None
+        rate_hz = gate["sample_rate_hz"]
         cell.gate = {name: gate[name] for name in ("start_sample", "n_samples", "first_bin", "bins", "calibration")}
         cell.gate |= {name: np.array(gate[name], np.float64) for name in ("bin", "variance", "floor", "threshold")}
         cell.gate["phase_sense"] = gate.get("phase_sense")
-        cell.gate["sample_rate_hz"], end_s = rate_hz, (gate["start_sample"] + gate["n_samples"]) / rate_hz
+        cell.gate["sample_rate_hz"] = rate_hz
+        end_s = (gate["start_sample"] + gate["n_samples"]) / rate_hz
         covered_s = windows * gate["n_samples"] / rate_hz
         if last:
             has_restarted |= last.origin_s + end_s <= last.to_s

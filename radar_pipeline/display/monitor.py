@@ -23,21 +23,25 @@ _MOST_CHOICES = 64
 class Monitor:
     def __init__(self, settings: Settings, endpoint: str) -> None:
         self.missed = 0
-        self._endpoint, self._stall_s = endpoint, settings.metrics.stall_s
+        self._endpoint = endpoint
+        self._stall_s = settings.metrics.stall_s
         self._history = History(MOST_CELLS, settings.stream.channels)
         self._follower = Follower(Solver(settings), self._add_solved) if settings.array.positions_m else None
         self._status: dict[str, Any] = {}
         self._received: deque[tuple[float, int]] = deque(maxlen=5)
-        self._heard_at, self._run = time.monotonic(), ""
+        self._heard_at = time.monotonic()
+        self._run = ""
         self._chosen: int | None = None
 
     def _add_solved(self, topic: str, columns: Any) -> None:
         self._history.add_solved(topic, columns)
 
     def take(self, message: Message) -> None:
-        self._heard_at, body = time.monotonic(), message.body
+        self._heard_at = time.monotonic()
+        body = message.body
         if message.run != self._run:
-            self._run, self._history = message.run, History(MOST_CELLS, self._history.used_channels)
+            self._run = message.run
+            self._history = History(MOST_CELLS, self._history.used_channels)
             self._received.clear()
         try:
             if message.topic == "gate":
@@ -58,7 +62,8 @@ class Monitor:
             self._follower.take(message)
 
     def _banner(self) -> tuple[str, bool]:
-        status, unheard_s = self._status, time.monotonic() - self._heard_at
+        status = self._status
+        unheard_s = time.monotonic() - self._heard_at
         if status.get("state") == "finished":
             return f"The daemon stopped {unheard_s:.0f} s ago. Waiting for it to return.", True
         if unheard_s > _DAEMON_SILENT_S or not status:
@@ -69,7 +74,9 @@ class Monitor:
 
     def view(self, bin_: int | None) -> dict[str, Any]:
         """With no bin asked for, it stays with the first one that had results."""
-        history, status, (banner, alarm) = self._history, self._status, self._banner()
+        history = self._history
+        status = self._status
+        (banner, alarm) = self._banner()
         choices = views.choices(history, _MOST_CHOICES)
         if choices and not any((self._chosen, 0) in cell.rows for cell in history.cells):
             self._chosen = choices[0]

@@ -18,7 +18,9 @@ def page(view: dict[str, Any] | None) -> bytes:
 
     from radar_pipeline.display.figures import all_figures
 
-    document, figures, folder = Document(), all_figures(), resources.files(__package__)
+    document = Document()
+    figures = all_figures()
+    folder = resources.files(__package__)
     for plot in figures.values():
         document.add_root(plot)
     data = {"document": document.to_json(deferred=False), "places": list(figures), "view": view}

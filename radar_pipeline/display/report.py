@@ -33,7 +33,9 @@ class Report:
         require("bokeh", "display")
         if path.suffix.lower() not in (".html", ".htm") or path.is_dir() or not path.parent.is_dir():
             raise InputError(f"--report {path}: it must name an .html file in a folder that exists")
-        self._path, self._pipeline, self._length = path, pipeline, length
+        self._path = path
+        self._pipeline = pipeline
+        self._length = length
         self._history = History(MOST_CELLS + _MOST_BREAKS + 1, pipeline.settings.stream.channels, bin_)
         self._notes: list[str] = []
         self._stride = self._held = self._breaks = self._restarts = 0
@@ -45,7 +47,8 @@ class Report:
 
     def note(self, block: Block) -> None:
         """Each channel keeps the highest level that it had."""
-        levels, known = channel_levels(block), self._history.channels
+        levels = channel_levels(block)
+        known = self._history.channels
         if not known:
             self._history.channels = levels
         elif (len(known["rms"]), known["full_scale"]) == (len(levels["rms"]), levels["full_scale"]):
@@ -57,7 +60,9 @@ class Report:
         return max(self._stride - self._held, 1)
 
     def see(self, snapshot: Snapshot) -> None:
-        settings, slow, history = snapshot.plan.settings, snapshot.plan.slow, self._history
+        settings = snapshot.plan.settings
+        slow = snapshot.plan.slow
+        history = self._history
         if not self._stride:
             self._stride = -(-self._length // (settings.reduction * settings.window * MOST_CELLS))
             if history.favourite is not None and not 0 <= history.favourite - slow.first_bin < slow.bins:
@@ -71,21 +76,27 @@ class Report:
             self._close_cell()
         self._has_restarted |= has_restarted
         history.add_rows(snapshot.found)
-        self._gate, self._held = snapshot.gate(history.favourite), self._held + len(snapshot.windows.offsets)
+        self._gate = snapshot.gate(history.favourite)
+        self._held += len(snapshot.windows.offsets)
         self._keep_excerpts(snapshot)
         if self._held >= self._stride:
             self._close_cell()
 
     def _close_cell(self) -> None:
         self._history.add_gate(self._gate, self._held, self._has_restarted)
-        self._held, self._has_restarted = 0, False
+        self._held = 0
+        self._has_restarted = False
         self._unsolved.append(self._history.cells[-1])
 
     def _keep_excerpts(self, snapshot: Snapshot) -> None:
         """A bin's first window with a tone, and the window before it. Until then, any window."""
-        history, found, settings = self._history, snapshot.found, snapshot.plan.settings
-        window, reference = settings.window, settings.estimator.reference_channel
-        windows, first_bin = snapshot.windows, snapshot.plan.slow.first_bin
+        history = self._history
+        found = snapshot.found
+        settings = snapshot.plan.settings
+        window = settings.window
+        reference = settings.estimator.reference_channel
+        windows = snapshot.windows
+        first_bin = snapshot.plan.slow.first_bin
         if not history.excerpts:
             quiet = self._gate["bin"][np.argsort(-self._gate["variance"])[: views.MOST_CHOICES]].tolist()
             for bin_ in {*quiet, quiet[0] if history.favourite is None else history.favourite}:
@@ -96,7 +107,9 @@ class Report:
         fresh = fresh[np.argsort(-found.snr_db[fresh] - 1000 * (found.bin[fresh] == history.favourite))]
         room = max(MOST_EXCERPTS - 2 * views.MOST_CHOICES - len(done), 0) + (history.favourite in found.bin[fresh])
         for bin_, start in zip(found.bin[fresh[:room]].tolist(), found.start_sample[fresh], strict=False):
-            number, at, before = int(np.searchsorted(windows.start_sample, start)), bin_ - first_bin, np.empty(0)
+            number = int(np.searchsorted(windows.start_sample, start))
+            at = bin_ - first_bin
+            before = np.empty(0)
             if number and windows.follows[number]:
                 before = windows.values(number - 1, window, slice(at, at + 1))[:, reference, 0].real
             elif windows.follows[number] and self._before and self._before[0] == start:
@@ -123,8 +136,10 @@ class Report:
         """Call this once the pipeline has finished. An older file is replaced only by a whole new one."""
         if self._held:
             self._close_cell()
-        pipeline, choices = self._pipeline, views.choices(self._history)
-        counters, used = pipeline.counters, pipeline.settings.processing()
+        pipeline = self._pipeline
+        choices = views.choices(self._history)
+        counters = pipeline.counters
+        used = pipeline.settings.processing()
         used |= pipeline.settings.model_dump(mode="json", include={"solver", "track"}) if solver else {}
         view = view_of(self._history, asdict(counters), choices, choices)
         trouble = [

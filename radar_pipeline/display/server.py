@@ -19,7 +19,9 @@ log = logging.getLogger(__name__)
 def serve(settings: Settings, endpoint: str, host: str, port: int) -> None:
     """Run until interrupted."""
     require("bokeh", "display")
-    monitor, lock, html = Monitor(settings, endpoint), threading.Lock(), page(None)
+    monitor = Monitor(settings, endpoint)
+    lock = threading.Lock()
+    html = page(None)
 
     def answer(url: SplitResult) -> Reply:
         if is_loopback(host) and not is_loopback(url.hostname or host):  # a site whose name was pointed at this machine

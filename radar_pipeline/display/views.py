@@ -11,7 +11,9 @@ from radar_pipeline.display.history import MOST_CHANNELS, MOST_ROWS, Cell, Histo
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-MAP_COLUMNS, MAP_ROWS, MOST_CHOICES = 600, 256, 24
+MAP_COLUMNS = 600
+MAP_ROWS = 256
+MOST_CHOICES = 24
 Sources = dict[str, dict[str, Any]]
 
 
@@ -54,10 +56,13 @@ def _map(history: History) -> dict[str, Any]:
     if not (cells := history.cells):
         return {"image": [], "x": [], "y": [], "dw": [], "dh": []}
     low = min(cell.gate["first_bin"] for cell in cells)
-    bins, start_s = max(cell.gate["first_bin"] + cell.gate["bins"] for cell in cells) - low, cells[0].from_s
-    image, span_s = np.full((min(bins, MAP_ROWS), MAP_COLUMNS), np.nan), cells[-1].to_s - start_s
+    bins = max(cell.gate["first_bin"] + cell.gate["bins"] for cell in cells) - low
+    start_s = cells[0].from_s
+    image = np.full((min(bins, MAP_ROWS), MAP_COLUMNS), np.nan)
+    span_s = cells[-1].to_s - start_s
     for cell in cells:
-        column, lit = np.full(len(image), np.nan), np.r_[cell.gate["bin"], [bin_ for bin_, _ in cell.rows]].astype(int)
+        column = np.full(len(image), np.nan)
+        lit = np.r_[cell.gate["bin"], [bin_ for bin_, _ in cell.rows]].astype(int)
         with np.errstate(all="ignore"):
             ratio = np.r_[
                 cell.gate["variance"] / cell.gate["floor"], [10 ** (r["snr_db"] / 10) for r in cell.rows.values()]
@@ -92,9 +97,11 @@ def overview(history: History) -> Sources:
 
 def of_bin(history: History, bin_: int | None) -> Sources:
     levels: list[tuple[Any, ...]] = []
-    doppler, phases = [], []
+    doppler = []
+    phases = []
     for cell in history.cells:
-        at, names = np.flatnonzero(cell.gate["bin"] == bin_), ("variance", "floor", "threshold")
+        at = np.flatnonzero(cell.gate["bin"] == bin_)
+        names = ("variance", "floor", "threshold")
         values = [_decibels(cell.gate[name][at[0]]) if len(at) else np.nan for name in names]
         if levels and cell.from_s > levels[-1][0] + 1e-9:
             levels.append((cell.from_s, np.nan, np.nan, np.nan))  # no line across lost samples
@@ -119,16 +126,22 @@ def of_bin(history: History, bin_: int | None) -> Sources:
 
 def _closely(history: History, bin_: int | None) -> Sources:
     """The excerpt, against the sample's number in its window."""
-    excerpt, raw, alpha, events, published = history.excerpts.get(-1 if bin_ is None else bin_), [], [], [], []
+    excerpt = history.excerpts.get(-1 if bin_ is None else bin_)
+    raw = []
+    alpha = []
+    events = []
+    published = []
     if excerpt:
-        before, samples = excerpt.get("before", ()), excerpt["samples"]
+        before = excerpt.get("before", ())
+        samples = excerpt["samples"]
         raw = list(enumerate([*before, *samples[0]], -len(before)))
     if excerpt and excerpt["alpha"] is not None and np.isfinite(samples).all() and not excerpt["whitened"]:
         alpha = [
             (n, a, a - 2 * s, a + 2 * s)
             for n, (a, s) in enumerate(np.transpose(alpha_trace(samples, excerpt["first_alpha"])))
         ]
-        published, delay = [(samples.shape[1] - 1, excerpt["alpha"])], excerpt["phase_delay"]
+        published = [(samples.shape[1] - 1, excerpt["alpha"])]
+        delay = excerpt["phase_delay"]
         labels = [(0, " EKF on", 0), (delay, " phase filter on", -14)] if delay else [(0, " EKF, then phase filter", 0)]
         events = [(at, label, np.max([value for _, value in raw]), offset) for at, label, offset in labels]
     return {
@@ -158,7 +171,8 @@ def caption(history: History, bin_: int | None) -> str:
 def channel_table(history: History) -> list[list[str]]:
     if not (levels := history.channels):
         return []
-    scale, unit = levels["full_scale"] or 1, "dBFS" if levels["full_scale"] else "dB"
+    scale = levels["full_scale"] or 1
+    unit = "dBFS" if levels["full_scale"] else "dB"
     rms, peak = (_decibels((np.array(levels[name], np.float64) / scale) ** 2) for name in ("rms", "peak"))
     states = [
         "CLIPPED" if clipped else "ok" if level > -np.inf else "NO SIGNAL"

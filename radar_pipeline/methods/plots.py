@@ -72,7 +72,8 @@ def plot_reflectors(fit: ReflectorFit, path: str | os.PathLike[str]) -> None:
     figure, (top, bottom) = _figure(2)
     frequency_ghz = fit.frequency_hz / 1e9
     for delay_s, response, std in zip(fit.delay_s, fit.response, fit.std * np.sqrt(2), strict=True):
-        size, phase_deg = np.abs(response), np.degrees(np.unwrap(np.angle(response)))
+        size = np.abs(response)
+        phase_deg = np.degrees(np.unwrap(np.angle(response)))
         (line,) = top.plot(frequency_ghz, size, label=f"{delay_s * 1e12:g} ps")
         bottom.plot(frequency_ghz, phase_deg)
         turn_deg = np.degrees(np.minimum(std / np.maximum(size, 1e-300), np.pi))

@@ -90,7 +90,8 @@ def _kalman(h: Array, z: Array, noise: float, prior: float) -> tuple[Array, Arra
     x, p = np.zeros(h.shape[1], np.complex128), prior * identity.astype(np.complex128)
     for row, value in zip(h, z, strict=True):
         gain = p @ row.conj() / ((row @ p @ row.conj()).real + noise)
-        x, keep = x + gain * (value - row @ x), identity - np.outer(gain, row)
+        x = x + gain * (value - row @ x)
+        keep = identity - np.outer(gain, row)
         p = keep @ p @ keep.conj().T + noise * np.outer(gain, gain.conj())
     return x, p
 
@@ -147,11 +148,9 @@ def fit_reflectors(
         InputError: An array is wrongly shaped or not finite, reflectors x knots is not below the number of frequencies
             or is too large, an option is out of range, or the unscented filter loses its precision.
     """
-    f, z, delays = (
-        np.asarray(frequency_hz, np.float64),
-        np.asarray(response, np.complex128),
-        np.asarray(delay_s, np.float64),
-    )
+    f = np.asarray(frequency_hz, np.float64)
+    z = np.asarray(response, np.complex128)
+    delays = np.asarray(delay_s, np.float64)
     unknowns = delays.size * knots
     if f.ndim != 1 or f.shape != z.shape or delays.ndim != 1 or not all(np.isfinite(a).all() for a in (f, z, delays)):
         raise InputError(

@@ -45,7 +45,10 @@ class SelfTuningFilter:
     ) -> None:
         if not 0 < abs(a) < 1 or not memory >= 1 or noise_from not in ("lags", "differences"):
             raise InputError("it needs 0 < |a| < 1, a memory of 1 or more, and noise_from 'lags' or 'differences'")
-        self._a, self._memory, self._noise_from, self._steps = a, memory, noise_from, 0
+        self._a = a
+        self._memory = memory
+        self._noise_from = noise_from
+        self._steps = 0
         self.estimate: Array = np.zeros(())
         self.noise_variance: Array = np.zeros(())
         self.gain: Array = np.full((), 0.5)
@@ -74,11 +77,14 @@ class SelfTuningFilter:
         Raises:
             InputError: A sample is not finite.
         """
-        z, a = np.array(sample, np.float64), self._a
+        z = np.array(sample, np.float64)
+        a = self._a
         if not np.isfinite(z).all():
             raise InputError("a sample is not finite")
         self._steps += 1
-        weight, innovation, u = 1 / min(self._steps, self._memory), z - a * self.estimate, z - a * self._z
+        weight = 1 / min(self._steps, self._memory)
+        innovation = z - a * self.estimate
+        u = z - a * self._z
         self._power = self._power + weight * (self._z**2 - self._power)
         self._lagged = self._lagged + weight * (z * self._z - self._lagged)
         self._differences = self._differences + weight * (u * self._u * (self._steps > 2) - self._differences)
@@ -90,5 +96,7 @@ class SelfTuningFilter:
         is_tuned = (self._steps > _WARM_UP) & (self._power > 0) & (self._innovations > 0)
         tuned = np.clip(1 - self.noise_variance / np.where(is_tuned, self._innovations, 1), 0.01, 0.999)
         self.gain = np.where(is_tuned, tuned, 0.5)
-        self.estimate, self._z, self._u = a * self.estimate + self.gain * innovation, z, u
+        self.estimate = a * self.estimate + self.gain * innovation
+        self._z = z
+        self._u = u
         return self.estimate

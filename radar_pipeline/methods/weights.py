@@ -55,7 +55,8 @@ class WienerWeights:
 
     def __init__(self, steering: npt.ArrayLike, *, forgetting: float = 1.0, loading: float = 1.0) -> None:
         _check_forgetting(forgetting)
-        self._steering, self._forgetting = np.asarray(steering, np.complex128), forgetting
+        self._steering = np.asarray(steering, np.complex128)
+        self._forgetting = forgetting
         self._loading = loading * np.eye(len(self._steering))
         self._sum: Array = np.zeros_like(self._loading)
 
@@ -104,14 +105,18 @@ class KalmanWeights:
         forgetting: float = 1.0,
     ) -> None:
         _check_forgetting(forgetting)
-        self._channels, self._q, self._phi, self._forgetting = channels, drift_variance, transition, forgetting
+        self._channels = channels
+        self._q = drift_variance
+        self._phi = transition
+        self._forgetting = forgetting
         self._r = 1 / channels if noise_variance is None else noise_variance
         if not (self._q >= 0 and self._r > 0):
             raise InputError("drift_variance must be 0 or more, and noise_variance above 0")
         self._fixed = self._basis = None
         if steering is not None:  # w = fixed - B u, with B spanning all that is orthogonal to the steering vector
             a = _checked(steering, channels)
-            self._fixed, self._basis = a / _inner(a, a), np.linalg.svd(a[:, None])[0][:, 1:]
+            self._fixed = a / _inner(a, a)
+            self._basis = np.linalg.svd(a[:, None])[0][:, 1:]
         size = channels - (steering is not None)
         self._state: Array = np.zeros(size, np.complex128)
         self._covariance: Array = np.eye(size, dtype=np.complex128)
@@ -129,7 +134,8 @@ class KalmanWeights:
         if (pilot is None) == (self._fixed is None):
             raise InputError("give either a steering vector at the start, or a pilot with every snapshot")
         if self._fixed is not None and self._basis is not None:
-            x, pilot = x @ self._basis.conj(), _inner(self._fixed, x)
+            pilot = _inner(self._fixed, x)
+            x = x @ self._basis.conj()
         state = self._phi * self._state
         covariance = self._phi**2 / self._forgetting * self._covariance + self._q * np.eye(x.shape[-1])
         spread = _times(covariance, x)
@@ -152,7 +158,9 @@ def sinr_loss_db(weights: npt.ArrayLike, steering: npt.ArrayLike, interference: 
         steering: The signal's steering vector, shaped (channel,).
         interference: The covariance of the interference and noise together, shaped (channel, channel).
     """
-    w, a, covariance = np.asarray(weights), np.asarray(steering), np.asarray(interference)
+    w = np.asarray(weights)
+    a = np.asarray(steering)
+    covariance = np.asarray(interference)
     best = _inner(a, np.linalg.solve(covariance, a)).real
     return np.asarray(10 * np.log10(best * _inner(w, _times(covariance, w)).real / np.abs(_inner(w, a)) ** 2))
 

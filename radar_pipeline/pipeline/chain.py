@@ -116,12 +116,15 @@ class _Run:
             text = "stream.sample_rate_hz is %g, and overrides the source's %g Hz."
             log.warning(text, plan.source_rate_hz, block.sample_rate_hz)
         self.name: tuple[str, int] | None = block.run, block.series
-        self.settings, self._layout, self._counters = plan.settings, block.layout, counters
+        self.settings = plan.settings
+        self._layout = block.layout
+        self._counters = counters
         self._windower = Windower(self.settings.window, self.settings.slow_frame, plan.rate_hz, counters)
         slow = plan.slow._replace(dtype=np.dtype(np.complex128)) if self._rejector else plan.slow
         self.estimator = Estimator(self.settings, slow, counters)
         self._nothing = Measurements.empty(plan.slow.channels)
-        self._plan, self._reached = plan, 0
+        self._plan = plan
+        self._reached = 0
         self._continuity = Continuity()
         self._carrier_hz: float | None = None
 
@@ -130,7 +133,8 @@ class _Run:
         for observer in self._observers:
             observer.note(block)
         self.corrector.note_carrier(block.carrier_hz)
-        windows_before, found = self._counters.windows, self._nothing
+        windows_before = self._counters.windows
+        found = self._nothing
         if (slow := self._front_ends.process(block, retuned)) is not None:
             if parts := [part for windows in self._windower.cut(slow) for part in self._measure(windows)]:
                 found = Measurements.concatenate(parts)
@@ -155,10 +159,13 @@ class _Run:
         )
 
     def _measure(self, windows: Windows) -> Iterator[Measurements]:
-        rejector, count, first = self._rejector, len(windows.offsets), 0
+        rejector = self._rejector
+        count = len(windows.offsets)
+        first = 0
         while first < count:
             size = 1 if rejector else min((observer.wants() or count for observer in self._observers), default=count)
-            batch, first = windows.select(first, first + size) if size < count else windows, first + size
+            batch = windows.select(first, first + size) if size < count else windows
+            first = first + size
             found = self.estimator.process(rejector.whiten(batch) if rejector else batch)
             if found and rejector:
                 found = rejector.measure(found, self.corrector.response)
@@ -195,11 +202,10 @@ class _Run:
 
     def _settle(self, received: int, windows: int) -> None:
         """Keep the books, in samples of the source. What is neither processed nor still held has been discarded."""
-        counters, step = self._counters, self._step
-        processed, pending = (
-            windows * self.settings.window * step,
-            self._windower.held * step + self._front_ends.pending,
-        )
+        counters = self._counters
+        step = self._step
+        processed = windows * self.settings.window * step
+        pending = self._windower.held * step + self._front_ends.pending
         counters.samples_received += received
         counters.samples_processed += processed
         counters.samples_discarded += counters.samples_pending + received - processed - pending

@@ -31,7 +31,8 @@ class Snapshot(NamedTuple):
 
     def gate(self, favourite: int | None = None) -> dict[str, Any]:
         """Past MOST_BINS, the bin that is furthest over its floor speaks for each group, or the favourite."""
-        slow, (variance, floor, threshold) = self.plan.slow, self.gate_levels()
+        slow = self.plan.slow
+        (variance, floor, threshold) = self.gate_levels()
         group = -(-slow.bins // MOST_BINS)
         with np.errstate(all="ignore"):
             ratio = np.pad(np.nan_to_num(variance / floor), (0, -slow.bins % group), constant_values=-1)
@@ -58,8 +59,10 @@ class Snapshot(NamedTuple):
 
     def excerpt(self, bin_: int, number: int) -> dict[str, Any]:
         """One bin of one window, as real rows: the reference first, and I before Q."""
-        settings, start = self.plan.settings, int(self.windows.start_sample[number])
-        at, reference = bin_ - self.plan.slow.first_bin, settings.estimator.reference_channel
+        settings = self.plan.settings
+        start = int(self.windows.start_sample[number])
+        at = bin_ - self.plan.slow.first_bin
+        reference = settings.estimator.reference_channel
         values = self.windows.values(number, min(settings.window, MOST_SAMPLES), slice(at, at + 1))[:, :, 0]
         values = np.roll(values, -reference, 1)
         rows = np.stack([values.real, values.imag], -1).reshape(len(values), -1) if np.iscomplexobj(values) else values

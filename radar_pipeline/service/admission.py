@@ -51,7 +51,9 @@ class Admission:
 
     def admit(self, block: Block, now: float) -> None:
         """Raises Rejected, and then the stream is as it was."""
-        first, layout, known = block.first_sample or 0, block.layout, self._runs.get(block.run)
+        first = block.first_sample or 0
+        layout = block.layout
+        known = self._runs.get(block.run)
         is_current = block.run == self.run
         if known and not is_current and self.heard_at is not None and now < self.heard_at + TAKEOVER_S:
             raise Rejected(
@@ -75,7 +77,8 @@ class Admission:
             log.warning("Lost %d samples before sample %d; %d in all.", lost, first, self.continuity.lost)
         self._runs[block.run] = _KnownRun(layout, first + len(block), first - lost if lost > WILD_JUMP else None)
         self.samples_received += len(block)
-        self.heard_at, self._odd_layout = now, (None, 0)
+        self.heard_at = now
+        self._odd_layout = (None, 0)
 
     def _insist(self, layout: Layout, rejection: Rejected) -> None:
         """Reject a change until it has lasted."""

@@ -51,7 +51,8 @@ class Backlog:
         self.blocks_shed += 1
 
     def take(self) -> Waiting:
-        mark, self._shed_mark = self._shed_mark, None
+        mark = self._shed_mark
+        self._shed_mark = None
         return mark or self._remove()
 
     def _remove(self) -> Waiting:

@@ -22,7 +22,9 @@ _SETTLE_S = 0.1  # for a subscriber's other topics, which arrive one by one
 
 class Broadcast:
     def __init__(self, publisher: Publisher, pipeline: Pipeline) -> None:
-        self._publisher, self._pipeline, self._next_status = publisher, pipeline, 0.0
+        self._publisher = publisher
+        self._pipeline = pipeline
+        self._next_status = 0.0
         self._sampler = GateSampler()
         add_observer(pipeline, self._sampler)
 

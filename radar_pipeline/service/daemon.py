@@ -62,18 +62,23 @@ class _Daemon:
             cleanup.enter_context(
                 serving(settings.metrics.host, settings.metrics.port, self._metrics.answer, "metrics")
             )
-        self._signals, self._poller = signals, zmq.Poller()
+        self._signals = signals
+        self._poller = zmq.Poller()
         self._poller.register(self._receiver.socket, zmq.POLLIN)
-        self._processor, self._notifier = Processor(settings), Notifier()
+        self._processor = Processor(settings)
+        self._notifier = Notifier()
         self._notifier.send("STATUS=Loading the kernels")
         self._warm = kernels_of(settings)
         warm_up(self._warm)
         gc.freeze()  # a full collection would otherwise walk the compiler's objects, and stall the stream
         self._ready_at = self._next_status = self._next_tick = time.monotonic()
-        self._meter, self._is_stalled, self._tells_progress = LoadMeter(self._ready_at), False, False
+        self._meter = LoadMeter(self._ready_at)
+        self._is_stalled = False
+        self._tells_progress = False
 
     def run(self, load_settings: Callable[[], Settings]) -> None:
-        signals, settings = self._signals, self._processor.settings
+        signals = self._signals
+        settings = self._processor.settings
         signals.work_has_begun = True
         self._report()
         log.info("Ready: input on %s, output on %s.", settings.input.endpoint, settings.output.endpoint)
@@ -101,7 +106,8 @@ class _Daemon:
             self._tick(now)
 
     def _take_in(self, deadline: float) -> None:
-        backlog, may_shed = self._processor.backlog, self._processor.settings.input.overload == "shed"
+        backlog = self._processor.backlog
+        may_shed = self._processor.settings.input.overload == "shed"
         while time.monotonic() < deadline:
             if backlog.is_full and len(backlog) > 1 and self._receiver.socket.poll(0):
                 self._meter.overflowed = True
@@ -145,7 +151,9 @@ class _Daemon:
             self._report()
 
     def _report(self, state: str = "running") -> dict[str, Any]:
-        now, processor, settings = time.monotonic(), self._processor, self._processor.settings
+        now = time.monotonic()
+        processor = self._processor
+        settings = self._processor.settings
         self._next_status = now + STATUS_INTERVAL_S - _TICK_S
         status = {"state": state, "time_ns": time.time_ns()} | processor.report()
         counters: Any = status["counters"]
@@ -180,7 +188,8 @@ class _Daemon:
         set_up_logging(settings.log.format, settings.log.level, timestamps=True)
         if self._guard.allowed - allowed:
             log.warning("A client whose key was removed keeps its present connection. Restart to cut it off.")
-        self._guard.allowed, self._metrics.stall_s = allowed, settings.metrics.stall_s
+        self._guard.allowed = allowed
+        self._metrics.stall_s = settings.metrics.stall_s
         log.info("Reloaded the settings.")
         self._notifier.send("READY=1", "STATUS=Reloaded the settings")
 

@@ -21,7 +21,8 @@ _OVERLAP = 3  # blocks of the present run after a newcomer's, which are worth a 
 class Handover:
     def __init__(self, capacity_bytes: int) -> None:
         self.overlaps = 0
-        self._capacity_bytes, self._bytes = capacity_bytes, 0
+        self._capacity_bytes = capacity_bytes
+        self._bytes = 0
         self._held: deque[tuple[Block, float]] = deque()
         self._streak = self._overlap = 0
 

@@ -14,16 +14,22 @@ class LoadMeter:
     """The loop adds to `busy_s`, and sets `overflowed` when its queue is full."""
 
     def __init__(self, now: float) -> None:
-        self.busy_s, self.overflowed = 0.0, False
-        self._since, self._signal_s, self._windows, self._open = now, 0.0, 0, 0
+        self.busy_s = 0.0
+        self.overflowed = False
+        self._since = now
+        self._signal_s = 0.0
+        self._windows = 0
+        self._open = 0
         self._figures = {"load": 0.0, "busy": 0.0, "open_bins": 0.0}
 
     def read(self, now: float, signal_s: float, counters: dict[str, Any], policy: str) -> dict[str, float]:
         """`signal_s` and `counters` are running totals."""
         if now < self._since + _SHORTEST_S:
             return self._figures
-        signal, windows = signal_s - self._signal_s, counters["windows"] - self._windows
-        load, busy = self.busy_s / signal if signal else 0.0, min(self.busy_s / (now - self._since), 1.0)
+        signal = signal_s - self._signal_s
+        windows = counters["windows"] - self._windows
+        load = self.busy_s / signal if signal else 0.0
+        busy = min(self.busy_s / (now - self._since), 1.0)
         if windows:
             open_bins = (counters["windows_open"] - self._open) / windows
         else:
@@ -35,6 +41,10 @@ class LoadMeter:
                 *(load, 100 * busy, _REMEDIES[policy] if self.overflowed else "The queue is filling"),
             )
         self._figures = {"load": load, "busy": busy, "open_bins": open_bins}
-        self._since, self._signal_s, self.busy_s, self.overflowed = now, signal_s, 0.0, False
-        self._windows, self._open = counters["windows"], counters["windows_open"]
+        self._since = now
+        self._signal_s = signal_s
+        self.busy_s = 0.0
+        self.overflowed = False
+        self._windows = counters["windows"]
+        self._open = counters["windows_open"]
         return self._figures

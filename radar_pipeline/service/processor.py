@@ -62,7 +62,8 @@ class Processor:
         self._rejected = dict.fromkeys(CAUSES, 0)
         self._admission = Admission(lambda layout: check_layout(self.settings, layout, self._pipeline.calibration))
         self._handover = Handover(settings.input.queue_bytes)
-        self._pipeline, self._epoch = Pipeline(settings), 0
+        self._pipeline = Pipeline(settings)
+        self._epoch = 0
         self._digest = _digest_of(self._pipeline)
         self.sampler = GateSampler()
         add_observer(self._pipeline, self.sampler)
@@ -84,7 +85,9 @@ class Processor:
         return described and replace(described, restarts=described.restarts + self._reloads)
 
     def accept(self, block: Block) -> None:
-        now, admission, handover = time.monotonic(), self._admission, self._handover
+        now = time.monotonic()
+        admission = self._admission
+        handover = self._handover
         silent_s = now - (admission.heard_at or -math.inf)
         if block.run == admission.run:
             handover.note_present_run(block.run)
@@ -135,7 +138,8 @@ class Processor:
     def process_next(self) -> tuple[Measurements, float]:
         """The results of the oldest waiting block, and when it arrived."""
         block, epoch, arrived_at = self.backlog.take()
-        fresh, self._epoch = epoch != self._epoch, epoch
+        fresh = epoch != self._epoch
+        self._epoch = epoch
         if fresh:
             self._pipeline.finish()
         block, self.run = self._in_step(block), block.run
@@ -179,11 +183,14 @@ class Processor:
             if recorder or processing_changes:  # a recording repeats the results only if it starts where they do
                 self._pipeline.finish()
         if processing_changes:
-            counters, self._pipeline = self._pipeline.counters, fresh
-            self._pipeline.counters, self._reloads = counters, self._reloads + 1
+            counters = self._pipeline.counters
+            self._pipeline = fresh
+            self._pipeline.counters = counters
+            self._reloads += 1
             self._digest = _digest_of(fresh)
             add_observer(fresh, self.sampler)
-        self.settings, self.backlog.capacity_bytes = settings, settings.input.queue_bytes
+        self.settings = settings
+        self.backlog.capacity_bytes = settings.input.queue_bytes
 
     def finish(self) -> None:
         self._pipeline.finish()
@@ -192,7 +199,10 @@ class Processor:
 
     def report(self) -> dict[str, Any]:
         """Its share of a status message. The pipeline sees shed blocks as gaps, so losses are counted on admission."""
-        admission, backlog, inner, recorder = self._admission, self.backlog, self._pipeline.counters, self._recorder
+        admission = self._admission
+        backlog = self.backlog
+        inner = self._pipeline.counters
+        recorder = self._recorder
         discarded = {"shed": backlog.samples_shed, "incomplete_window": inner.samples_discarded + self._samples_skipped}
         counters = asdict(inner) | {
             "samples_received": admission.samples_received,

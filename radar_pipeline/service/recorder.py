@@ -55,19 +55,22 @@ class Recorder:
         assert settings.record.path is not None
         self.failure: str | None = None
         self._samples_refused = self._samples_failed = 0  # each is written by one thread only
-        self._prefix, self._stream, self._cap = (
-            prefix_of(settings.record.path),
-            settings.stream,
-            settings.record.max_total_bytes,
-        )
+        self._prefix = prefix_of(settings.record.path)
+        self._stream = settings.stream
+        self._cap = settings.record.max_total_bytes
         self._part_bytes = (
             min(settings.record.rotate_bytes, self._cap // 4) if self._cap else settings.record.rotate_bytes
         )
-        self._lock, self._wake, self._closing = threading.Lock(), threading.Event(), False
+        self._lock = threading.Lock()
+        self._wake = threading.Event()
+        self._closing = False
         self._entries: list[_Entry] = []
-        self._queued_bytes, self._owes_fresh = 0, True
+        self._queued_bytes = 0
+        self._owes_fresh = True
         self._writer: SigmfWriter | None = None
-        self._timeline, self._part, self._numbers = Timeline(1.0), 0, itertools.count()
+        self._timeline = Timeline(1.0)
+        self._part = 0
+        self._numbers = itertools.count()
         self._older: list[tuple[Path, int]] = []  # finished parts, oldest first, with their sizes
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self._thread.start()
@@ -102,7 +105,9 @@ class Recorder:
             self._wake.wait(FLUSH_INTERVAL_S)
             self._wake.clear()
             with self._lock:
-                closing, entries, self._entries = self._closing, self._entries, []
+                closing = self._closing
+                entries = self._entries
+                self._entries = []
             self._store(entries, closing)
             with self._lock:
                 self._queued_bytes -= sum(cost_bytes(entry.block) for entry in entries)
@@ -133,10 +138,12 @@ class Recorder:
         if fresh:
             self._end_part()
             rate_hz = self._stream.sample_rate_hz or block.sample_rate_hz or 1.0
-            self._timeline, self._part = Timeline(rate_hz, self._stream.frame_samples or block.frame_samples), 0
+            self._timeline = Timeline(rate_hz, self._stream.frame_samples or block.frame_samples)
+            self._part = 0
         writer = self._writer or self._begin_part(block)
         is_due = writer.size_bytes + block.samples.nbytes >= self._part_bytes or len(writer.segments) >= MOST_SEGMENTS
-        cut, first = len(block) - pending, block.first_sample or 0
+        cut = len(block) - pending
+        first = block.first_sample or 0
         if frame := self._stream.frame_samples or block.frame_samples:  # and between frames, whose places it must show
             origin = first if block.new_frame else self._timeline.frame_start(first)
             cut = len(block) - (first + len(block) - origin) % frame

@@ -35,7 +35,9 @@ class GateSampler:
         self._end_sample = int(snapshot.windows.start_sample[-1]) + snapshot.plan.settings.window
         if (now := time.monotonic()) < self._due:
             return
-        self._due, self._turn, gate = now + INTERVAL_S, self._turn + 1, snapshot.gate()
+        gate = snapshot.gate()
+        self._due = now + INTERVAL_S
+        self._turn += 1
         last = np.flatnonzero(snapshot.found.start_sample == gate["start_sample"])
         bins = np.sort(snapshot.found.bin[last[np.argsort(-snapshot.found.snr_db[last])[:_STRONGEST]]])
         chosen = bins[self._turn % len(bins)] if len(bins) else gate["bin"][np.nan_to_num(gate["variance"]).argmax()]
@@ -44,5 +46,8 @@ class GateSampler:
 
     def take(self) -> dict[str, Any] | None:
         """Call this after each block, once its results are out."""
-        ready, block, self._ready, self._block = self._ready, self._block, None, None
+        ready = self._ready
+        block = self._block
+        self._ready = None
+        self._block = None
         return ready | {"channels": channel_levels(block, _LEVEL_VALUES)} if ready and block else None

@@ -32,8 +32,10 @@ class Follower:
     """Joins the messages of each window, and passes whole windows to the solver."""
 
     def __init__(self, solver: Solver, publish: Callable[[str, dict[str, Array]], None]) -> None:
-        self.solver, self.refused = solver, 0
-        self._publish, self._lives = publish, 0
+        self.solver = solver
+        self.refused = 0
+        self._publish = publish
+        self._lives = 0
         self._source: tuple[str, int] | None = None
         self._held: list[Measurements] = []
 
@@ -46,12 +48,15 @@ class Follower:
                     raise InputError("it does not describe its stream")
                 return
             if (message.run, stream.restarts) != self._source:  # the daemon or its sender has restarted
-                self._source, self._lives, self._held = (message.run, stream.restarts), self._lives + 1, []
+                self._source = (message.run, stream.restarts)
+                self._lives += 1
+                self._held = []
             if message.topic == "phase":
                 self._held.append(message.measurements)
                 if message.body.get("more") and len(self._held) < _MOST_HELD:
                     return
-            held, self._held = self._held, []
+            held = self._held
+            self._held = []
             found = Measurements.concatenate(held or [Measurements.empty(1)])
             solution = self.solver.push(found, replace(stream, restarts=self._lives))
         except (RadarPipelineError, ValueError) as error:
@@ -64,19 +69,20 @@ class Follower:
 
 def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Sequence[str] = ()) -> None:
     """Run until `signals` asks for a stop."""
-    settings, notifier, context = load_settings(), Notifier(), zmq.Context()
+    settings = load_settings()
+    notifier = Notifier()
+    context = zmq.Context()
     set_up_logging(settings.log.format, settings.log.level, timestamps=True)
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(context.destroy)
-        solver, guard = Solver(settings), cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
+        solver = Solver(settings)
+        guard = cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
         publisher = Publisher(context, settings.output.model_copy(update={"endpoint": settings.solver.endpoint}), guard)
         cleanup.callback(publisher.link.close)
         endpoints = endpoints or [reachable(settings.output.endpoint)]
         source = ", ".join(endpoints)
-        subscriber, follower = (
-            cleanup.enter_context(Subscriber(endpoints, ["phase", "status"], settings=settings)),
-            Follower(solver, publisher.publish_rows),
-        )
+        subscriber = cleanup.enter_context(Subscriber(endpoints, ["phase", "status"], settings=settings))
+        follower = Follower(solver, publisher.publish_rows)
         began = next_tick = next_status = time.monotonic()
 
         def report(state: str) -> None:

@@ -42,7 +42,8 @@ class Chirps(Section):
 
     @model_validator(mode="after")
     def _chirp_fits_its_period(self) -> Self:
-        key, sampled_s = "simulation.radar.fmcw", self.samples_per_chirp / self.adc_rate_hz
+        key = "simulation.radar.fmcw"
+        sampled_s = self.samples_per_chirp / self.adc_rate_hz
         if abs(self.slope_hz_per_s) < 1:
             raise ValueError(f"{key}.slope_hz_per_s is {self.slope_hz_per_s:g}; its size must be 1 or more")
         if sampled_s > self.chirp_period_s * (1 + _ROUNDING):
@@ -68,7 +69,8 @@ class Pulses(Section):
 
     @model_validator(mode="after")
     def _pulse_fits_its_period(self) -> Self:
-        key, period_s = "simulation.radar.pulsed", self.samples_per_pulse / self.adc_rate_hz
+        key = "simulation.radar.pulsed"
+        period_s = self.samples_per_pulse / self.adc_rate_hz
         if self.width_s > period_s / 4:
             raise ValueError(
                 f"{key}.width_s is {self.width_s:g}; it must be at most {period_s / 4:g}, a quarter of the period"
@@ -138,7 +140,8 @@ class Radar(Section):
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
-        key, transmitters = "simulation.radar", len(self.transmitters_m)
+        key = "simulation.radar"
+        transmitters = len(self.transmitters_m)
         unused = [name for name in ("fmcw", "pulsed", "cw") if name != self.waveform]
         if self.waveform != "fmcw":
             unused += ["inverted_transmitters", "inverted_receivers"]

@@ -73,7 +73,9 @@ def _section_in(annotation: Any) -> type[Section] | None:
 def _explain(root: type[Section], given: Any, problem: Mapping[str, Any]) -> str:
     if problem["type"] == "value_error" and not isinstance(problem["ctx"]["error"], NotAllowed | ValidationError):
         return str(problem["ctx"]["error"])
-    section, path, value = root, [], given
+    section = root
+    path = []
+    value = given
     for step in problem["loc"]:
         path.append(str(step))
         if isinstance(step, int) and isinstance(value, list | tuple):
@@ -85,7 +87,8 @@ def _explain(root: type[Section], given: Any, problem: Mapping[str, Any]) -> str
             return _unknown(root, section, key)
         if step not in value:
             return f"{key} is missing; it must be {field.description}"
-        value, inner = value[step], _section_in(field.annotation)
+        value = value[step]
+        inner = _section_in(field.annotation)
         if inner is None or (field.description and not isinstance(value, list | tuple)):
             return f"{key} is {_shown(value)}; it must be {field.description}"
         section = inner

@@ -38,7 +38,8 @@ def _xyz(vector: tuple[float, ...]) -> Array:
 
 def centre_m(thing: SceneObject, time_s: Array) -> Array:
     """Return where the object's centre is, shaped (..., 3) for times shaped (...)."""
-    (x, y, z), (speed_x, speed_y, speed_z) = _xyz(thing.position_m), _xyz(thing.velocity_m_s)
+    (x, y, z) = _xyz(thing.position_m)
+    (speed_x, speed_y, speed_z) = _xyz(thing.velocity_m_s)
     course = Mover(
         position_m=(x, y),
         velocity_m_s=(speed_x, speed_y),
@@ -91,7 +92,8 @@ class Body:
 
     def positions_m(self, time_s: Array) -> Array:
         """Return where the scatterers are, shaped (scatterer, ..., 3) for times shaped (...)."""
-        thing, times = self.thing, time_s.ravel()
+        thing = self.thing
+        times = time_s.ravel()
         forward, left, up = self._offsets_m.T[:, :, None]
         stride = np.sin(2 * np.pi * (self._stride_hz * times + self._stride_start_cycles))
         ground = (forward + self._swings_m[:, None] * stride + 1j * left) * np.exp(1j * _heading_rad(thing, times))

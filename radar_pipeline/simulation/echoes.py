@@ -31,7 +31,8 @@ def echoes(scene: Scene, waveform: Waveform, bodies: Iterable[Body], start_s: Ar
     `start_s` is (slot, loop): when each transmitter's period starts. A scatterer is taken to be where it is when its
     echo is sampled.
     """
-    radar, receivers = scene.radar, receivers_m(scene)
+    radar = scene.radar
+    receivers = receivers_m(scene)
     transmitters = np.array(radar.transmitters_m)
     in_phase, quadrature = np.zeros((2, len(receivers), *start_s.shape, waveform.samples), np.float32)
     for body in bodies:

@@ -44,6 +44,7 @@ def add_echo(samples: Array, mover: Mover, time_s: Array, scene: Scene) -> None:
     wave = np.sqrt(scene.noise_variance * 10 ** (mover.snr_db / 10)) * np.exp(1j * phases)
     for offset in _SPREAD:
         bins = np.floor(cells).astype(np.int64) + offset
-        inside, off = (bins >= 0) & (bins < scene.bins), bins - cells
+        inside = (bins >= 0) & (bins < scene.bins)
+        off = bins - cells
         echo = (wave * (np.sinc(off) + (np.sinc(off - 1) + np.sinc(off + 1)) / 2)[:, None])[inside]
         samples[np.flatnonzero(inside), :, bins[inside]] += echo if scene.kind == "complex" else np.sqrt(2) * echo.real

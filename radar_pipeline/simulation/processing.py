@@ -22,7 +22,8 @@ def processing_for(settings: Settings) -> Tree:
 
     Raises SettingsError if those keys do not suit the radar.
     """
-    scene, radar = settings.simulation, settings.simulation.radar
+    scene = settings.simulation
+    radar = settings.simulation.radar
     tree = {"fmcw": _for_chirps, "pulsed": _for_pulses, "cw": _for_cw}[radar.waveform](scene)
     if radar.swap_iq:
         tree = _merged(tree, {"stream": {"conjugate": True}})
@@ -41,7 +42,8 @@ def _merged(tree: Tree, overrides: Tree) -> Tree:
 
 
 def _for_chirps(scene: Scene) -> Tree:
-    radar, chirps = scene.radar, scene.radar.fmcw
+    radar = scene.radar
+    chirps = scene.radar.fmcw
     fmcw: Tree = {"enabled": True, "slope_hz_per_s": chirps.slope_hz_per_s, "adc_rate_hz": chirps.adc_rate_hz}
     tree: Tree = {"fmcw": fmcw}
     if len(radar.transmitters_m) > 1:

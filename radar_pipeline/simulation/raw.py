@@ -63,8 +63,10 @@ class RawSimulator:
 
     def take(self, count: int) -> Block:
         """Return the next instants. `time_ns` counts from the start of the scene."""
-        radar, first = self.scene.radar, self._next_sample
-        batches, available = [self._held], len(self._held)
+        radar = self.scene.radar
+        first = self._next_sample
+        batches = [self._held]
+        available = len(self._held)
         while available < count:
             batches.append(self._next_batch())
             available += len(batches[-1])
@@ -89,7 +91,8 @@ class RawSimulator:
         return np.asarray(periods * self._waveform.period_s + pauses * radar.pause_s)
 
     def _next_batch(self) -> Array:
-        scene, cw = self.scene, self.scene.radar.cw
+        scene = self.scene
+        cw = self.scene.radar.cw
         start_s = self._starts_s(self._next_loop + np.arange(self._batch_loops))
         self._next_loop += self._batch_loops
         mixed = echoes(scene, self._waveform, self._moving, start_s) + self._still_echoes
@@ -100,7 +103,8 @@ class RawSimulator:
 
     def _laid_out(self, mixed: Array) -> Array:
         """Turn (loop, slot, receiver, sample) into the source's (time, channel, bin)."""
-        radar, (loops, _, receivers, samples) = self.scene.radar, mixed.shape
+        radar = self.scene.radar
+        (loops, _, receivers, samples) = mixed.shape
         if radar.waveform == "fmcw":
             if radar.fmcw.layout == "interleaved":
                 return mixed.reshape(-1, receivers, samples)

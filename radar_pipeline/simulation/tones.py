@@ -40,7 +40,8 @@ def resolved(scene: Scene) -> Scene:
 
 def _examples(scene: Scene) -> list[Target]:
     """A strong steady echo, a weak one that arrives late, and one that fades and accelerates, each in its own bin."""
-    rate, receding = scene.sample_rate_hz, -1 if scene.kind == "complex" else 1
+    rate = scene.sample_rate_hz
+    receding = -1 if scene.kind == "complex" else 1
     drift = min(rate * rate / 3.2e6, 0.1 * rate / scene.duration_s)
     examples = [
         Target(bin=scene.bins // 5, frequency_hz=0.072 * rate, snr_db=25),
@@ -70,7 +71,8 @@ class Simulator:
             yield self.take(min(size, self.scene.length - self._next))
 
     def take(self, count: int) -> Block:
-        scene, first = self.scene, self._next
+        scene = self.scene
+        first = self._next
         parts = 2 if scene.kind == "complex" else 1
         noise = self._noise.standard_normal((count, scene.channels, scene.bins * parts), np.float32)
         noise *= math.sqrt(scene.noise_variance / parts)
@@ -115,7 +117,8 @@ def compare(scene: Scene, target: Target, found: Measurements, settings: Setting
 
     `scene` must be resolved.
     """
-    window, reference = settings.window, settings.estimator.reference_channel
+    window = settings.window
+    reference = settings.estimator.reference_channel
     frame = settings.stream.frame_samples or scene.length
     starts = (np.arange(0, scene.length, frame)[:, None] + np.arange(0, frame - window + 1, window)).ravel()
     stop_s = min(target.stop_s or math.inf, scene.duration_s)
@@ -129,8 +132,10 @@ def compare(scene: Scene, target: Target, found: Measurements, settings: Setting
     rivals = [other for other in scene.targets or () if other.bin == target.bin]
     distances = [np.abs(fold(_frequency_hz(scene, other, time_s)) - rows.frequency_hz) for other in rivals]
     own = np.argmin(distances, 0) == rivals.index(target)
-    rows, frequency_hz = rows[own], _frequency_hz(scene, target, time_s[own])
-    phases, others = np.radians(target.phases_deg or ()), np.arange(scene.channels) != reference
+    rows = rows[own]
+    frequency_hz = _frequency_hz(scene, target, time_s[own])
+    phases = np.radians(target.phases_deg or ())
+    others = np.arange(scene.channels) != reference
     mirrored = (frequency_hz < 0) & (scene.kind == "real")
     truth = wrap(np.outer(1 - 2 * mirrored, phases - phases[reference]))
     errors = wrap(rows.phase_diff_rad - truth)[:, others]

@@ -20,7 +20,8 @@ _CHECKED_TIMES = 200
 
 def window_time_s(settings: Settings, start_sample: Array) -> Array:
     """Return the scene's time at the centre of the windows that start at these steps of slow time."""
-    first, last = start_sample * settings.reduction, (start_sample + settings.window) * settings.reduction - 1
+    first = start_sample * settings.reduction
+    last = (start_sample + settings.window) * settings.reduction - 1
     radar = settings.simulation.radar
     return np.asarray((time_of_s(radar, first) + time_of_s(radar, last)) / 2)
 
@@ -68,7 +69,8 @@ def describe_radar(scene: Scene) -> str:
 
 def beyond_the_radar(scene: Scene) -> list[str]:
     """Return a sentence for each object whose centre is at some time too far or too fast to be measured."""
-    time_s, sentences = np.linspace(0, scene.duration_s, _CHECKED_TIMES), []
+    time_s = np.linspace(0, scene.duration_s, _CHECKED_TIMES)
+    sentences = []
     for number, thing in enumerate(scene.objects or ()):
         range_m = np.linalg.norm(centre_m(thing, time_s), axis=-1).max()
         speed_m_s = np.abs(radial_velocity_m_s(thing, time_s)).max()

@@ -25,9 +25,11 @@ class Waveform(ABC):
     """
 
     def __init__(self, carrier_hz: float, adc_rate_hz: float, samples: int, period_s: float | None = None) -> None:
-        self.samples, self.period_s = samples, period_s or samples / adc_rate_hz
+        self.samples = samples
+        self.period_s = period_s or samples / adc_rate_hz
         self.knots_s = np.array([0.0, 0.5, 1.0]) * samples / adc_rate_hz
-        self._carrier_hz, self._times_s = carrier_hz, np.arange(samples) / adc_rate_hz
+        self._carrier_hz = carrier_hz
+        self._times_s = np.arange(samples) / adc_rate_hz
         x = np.arange(samples) / samples
         self._lagrange = np.array([(1 - x) * (1 - 2 * x), 4 * x * (1 - x), x * (2 * x - 1)])
 

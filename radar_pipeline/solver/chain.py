@@ -87,11 +87,14 @@ class Solver:
     """
 
     def __init__(self, settings: SettingsLike, *, tracking: bool | None = None) -> None:
-        self.settings, self.counters, self._tracking = as_settings(settings), SolverCounters(), tracking
+        self.settings = as_settings(settings)
+        self.counters = SolverCounters()
+        self._tracking = tracking
         elements = len(self.settings.array.positions_m or ())
         self._finder = BearingFinder(positions_wavelengths(self.settings, elements, "the solver"), self.settings.solver)
         self._restarts: int | None = None
-        self._tracker, self._last = self._new_tracker(True), _Window(-1, 0, 0.0, None)
+        self._tracker = self._new_tracker(True)
+        self._last = _Window(-1, 0, 0.0, None)
 
     def push(self, found: Measurements, stream: StreamInfo | None) -> Solution:
         """Take the measurements of the next whole windows, and return their positions and tracks.
@@ -116,21 +119,21 @@ class Solver:
         seen = self._positions(_in_the_carriers_sense(found, stream), stream)
         has_ranges = bool(settings.range.step_m or stream.range_step_m)
         if stream.restarts != self._restarts or (len(seen) and seen.start_sample[0] < self._last.sample):
-            self._restarts, self._last = stream.restarts, _Window(-1, 0, 0.0, None)
+            self._restarts = stream.restarts
+            self._last = _Window(-1, 0, 0.0, None)
             self._tracker = self._new_tracker(stream.is_complex)
         parts = []
         if has_ranges and stream.sample_rate_hz and self._tracking is not False:
             edges = np.flatnonzero(np.diff(seen.start_sample, prepend=-1, append=-1))
             for window in (seen[first:stop] for first, stop in itertools.pairwise(edges)):
-                sample, length, time_ns = (
-                    int(window.start_sample[0]),
-                    int(window.n_samples[0]),
-                    window.time_ns.tolist()[0],
-                )
+                sample = int(window.start_sample[0])
+                length = int(window.n_samples[0])
+                time_ns = window.time_ns.tolist()[0]
                 parts += self._coast(seen[:0], sample, stream)
                 parts.append(self._step(window, self._placed(sample, length, time_ns, stream)))
             parts += self._coast(seen[:0], stream.next_sample or 0, stream)
-        self.counters.tracks_confirmed, self.counters.tracks_alive = self._tracker.last_id, len(self._tracker)
+        self.counters.tracks_confirmed = self._tracker.last_id
+        self.counters.tracks_alive = len(self._tracker)
         return Solution(seen, Rows.concatenate(parts or [self._step(seen[:0], self._last)[:0]]))
 
     def check(self, stream: StreamInfo, channels: int | None) -> None:
@@ -144,7 +147,9 @@ class Solver:
             positions_wavelengths(self.settings, channels, "the solver")
         if self._tracking and not (self.settings.range.step_m or stream.range_step_m):
             raise SettingsError("tracks need ranges: set range.step_m, or the chirp settings of fmcw")
-        period_s, frame, rate_hz = self.settings.track.frame_period_s, stream.frame_samples, stream.sample_rate_hz
+        period_s = self.settings.track.frame_period_s
+        frame = stream.frame_samples
+        rate_hz = stream.sample_rate_hz
         if period_s and frame and rate_hz and period_s < 0.999 * frame / rate_hz:
             raise SettingsError(f"track.frame_period_s is {period_s:g}, and one frame lasts {frame / rate_hz:g} s")
 
@@ -162,7 +167,8 @@ class Solver:
         return Tracker(self.settings.track, self._finder.angles == 2, has_doppler, self.counters.tracks_confirmed)
 
     def _positions(self, found: Measurements, stream: StreamInfo) -> Rows:
-        bearings, counters = self._finder.find(found, stream.is_complex), self.counters
+        bearings = self._finder.find(found, stream.is_complex)
+        counters = self.counters
         is_solved = ~np.isnan(bearings.angles[:, 0])
         counters.measurements += len(found)
         counters.measurements_unsolved += int(np.count_nonzero(~is_solved))
@@ -197,13 +203,12 @@ class Solver:
 
     def _placed(self, sample: int, length: int, time_ns: int | None, stream: StreamInfo) -> _Window:
         """Timestamps give the time since the last window where both have one, and otherwise the sample count does."""
-        last, frame, period_s, rate_hz = (
-            self._last,
-            stream.frame_samples,
-            self.settings.track.frame_period_s,
-            stream.sample_rate_hz or 1.0,
-        )
-        elapsed_s, frames = (sample - last.sample) / rate_hz, sample // frame - last.sample // frame if frame else 0
+        last = self._last
+        frame = stream.frame_samples
+        period_s = self.settings.track.frame_period_s
+        rate_hz = stream.sample_rate_hz or 1.0
+        elapsed_s = (sample - last.sample) / rate_hz
+        frames = sample // frame - last.sample // frame if frame else 0
         if time_ns is not None and last.time_ns is not None and time_ns > last.time_ns:
             elapsed_s = (time_ns - last.time_ns) / 1e9
         elif frame and period_s:
@@ -223,7 +228,8 @@ class Solver:
         return parts
 
     def _step(self, seen: Rows, window: _Window) -> Rows:
-        self._last, columns = window, self._tracker.step(seen, window.time_s, window.sample, window.length)
+        columns = self._tracker.step(seen, window.time_s, window.sample, window.length)
+        self._last = window
         count = len(columns["track_id"])
         time_ns = np.ma.MaskedArray(np.full(count, window.time_ns or 0), np.full(count, window.time_ns is None))
         return Rows(

@@ -20,9 +20,12 @@ _POINT_SPREAD = 0.5  # bins squared: the most that a range window spreads one po
 
 def _targets(found: Measurements, bearings: Bearings, power: Array, rate_hz: float | None) -> Array:
     """Labels rows alike that lie in adjacent bins of one window, with the same Doppler and the same bearing."""
-    labels, std = np.arange(len(found)), np.sqrt(np.einsum("nii->ni", bearings.covariance))
-    frequency_std, half_bin_hz = np.nan_to_num(found.frequency_std_hz), (rate_hz or 0) / found.n_samples / 2
-    directions, links = np.concatenate([bearings.angles[:, None], bearings.alternatives], 1), []
+    labels = np.arange(len(found))
+    std = np.sqrt(np.einsum("nii->ni", bearings.covariance))
+    frequency_std = np.nan_to_num(found.frequency_std_hz)
+    half_bin_hz = (rate_hz or 0) / found.n_samples / 2
+    directions = np.concatenate([bearings.angles[:, None], bearings.alternatives], 1)
+    links = []
     for apart in range(1, 2 * int(found.tone.max(initial=0)) + 2):
         a, b = slice(-apart), slice(apart, None)
         same = (found.start_sample[a] == found.start_sample[b]) & (found.bin[b] == found.bin[a] + 1)
@@ -48,14 +51,16 @@ def _lists(alternatives_rad: Array) -> Array:
 
 def positions(found: Measurements, bearings: Bearings, settings: Settings, stream: StreamInfo) -> Rows:
     """One row for each target. All rows of `found` must have a bearing, and be in the carrier's sense."""
-    step_m, range_m = settings.range.step_m or stream.range_step_m, found.range_m
+    step_m = settings.range.step_m or stream.range_step_m
+    range_m = found.range_m
     if settings.range.step_m:
         range_m = np.where(
             np.isnan(range_m), (settings.range.first_m or 0) + settings.range.step_m * found.bin, range_m
         )
     if stream.chirp_slope_hz_per_s:  # a beat holds the Doppler shift too, which the range transform took for range
         range_m = range_m + found.frequency_hz * LIGHT_M_S / (2 * stream.chirp_slope_hz_per_s)
-    kept, bins = np.arange(len(found)), np.ones(len(found), np.int64)
+    kept = np.arange(len(found))
+    bins = np.ones(len(found), np.int64)
     std_bins = np.full(len(found), _ONE_BIN_STD)
     if step_m and settings.solver.merge_bins:  # the centroid of power gives the range, and the strongest bin the rest
         power = (found.amplitude**2).sum(1)
@@ -63,15 +68,19 @@ def positions(found: Measurements, bearings: Bearings, settings: Settings, strea
         order = np.lexsort((-power, labels))
         kept = np.sort(order[np.diff(labels[order], prepend=-1) != 0])
         bins = np.bincount(labels)[labels[kept]]
-        share, offset = power / np.bincount(labels, power)[labels], found.bin - found.bin[labels]
+        share = power / np.bincount(labels, power)[labels]
+        offset = found.bin - found.bin[labels]
         range_m, mean, square = (
             np.bincount(labels, share * each)[labels[kept]] for each in (range_m, offset, offset**2)
         )
         extent = np.maximum(square - mean**2 - _POINT_SPREAD, 0)
         std_bins = np.where(bins > 1, np.sqrt(_CENTROID_STD**2 + extent), _ONE_BIN_STD)
-    found, (angles, covariance, misfit, alternatives) = found[kept], (values[kept] for values in bearings)
-    count, has_elevation = len(found), angles.shape[1] == 2
-    azimuth, elevation = angles[:, 0], angles[:, 1] if has_elevation else np.zeros(count)
+    found = found[kept]
+    (angles, covariance, misfit, alternatives) = (values[kept] for values in bearings)
+    count = len(found)
+    has_elevation = angles.shape[1] == 2
+    azimuth = angles[:, 0]
+    elevation = angles[:, 1] if has_elevation else np.zeros(count)
     range_std = (step_m or np.nan) * std_bins
 
     unit = direction(azimuth, elevation)
@@ -82,7 +91,8 @@ def positions(found: Measurements, bearings: Bearings, settings: Settings, strea
         across @ covariance @ across.swapaxes(1, 2)
         + range_std[:, None, None] ** 2 * unit[:, :, None] * unit[:, None, :]
     )
-    angle_std_deg, unknown = np.degrees(np.sqrt(np.einsum("nii->ni", covariance))), np.full(count, np.nan)
+    angle_std_deg = np.degrees(np.sqrt(np.einsum("nii->ni", covariance)))
+    unknown = np.full(count, np.nan)
     # A real receiver cannot tell approaching from receding.
     m_s_per_hz = LIGHT_M_S / (2 * (settings.array.carrier_hz or np.nan)) if stream.is_complex else np.nan
     return Rows({

@@ -19,9 +19,11 @@ from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings.solver import FilterKind
 from radar_pipeline.tracking.models import MeasurementModel
 
-_HISTORY, _RECENT = 50, 4
+_HISTORY = 50
+_RECENT = 4
 _SWITCH = 0.001  # the IMM's chance, at each update, of changing model
-_SMOOTHING, _MOST_FADING = 0.025, 1.5
+_SMOOTHING = 0.025
+_MOST_FADING = 1.5
 _MOST_UNEVEN = 3.0  # ratio of two successive time steps, past which a second difference says little of the noise
 
 
@@ -95,7 +97,9 @@ class TrackingFilter:
             raise InputError(
                 f"the kind must be one of {', '.join(get_args(FilterKind))}, and the state must have 6 values"
             )
-        self._model, self._kind, self._least_scale = model, kind, least_noise_scale
+        self._model = model
+        self._kind = kind
+        self._least_scale = least_noise_scale
         self._q = np.array([process_noise, manoeuvre_noise] if kind == "imm" else [process_noise])
         self._axes = np.diag([1.0, 1.0, 0.0 if planar else 1.0])
         self._size = model.predict(np.ones(6))[0].size
@@ -104,7 +108,8 @@ class TrackingFilter:
 
     def _new_memory(self, state: npt.ArrayLike, covariance: npt.ArrayLike) -> dict[str, Array]:
         x = np.reshape(state, (-1, 6)).astype(np.float64)
-        count, models = len(x), len(self._q)
+        count = len(x)
+        models = len(self._q)
         return {
             "weights": np.full((count, models), 1 / models),
             "states": np.repeat(x[:, None], models, 1),
@@ -202,11 +207,13 @@ class TrackingFilter:
             raise InputError(f"the measurement must be {len(x)} x {self._size} values, each finite or NaN")
         if np.shape(noise)[-2:] != (self._size, self._size):
             raise InputError(f"the noise must be a covariance of {self._size} x {self._size}")
-        z, identity = np.reshape(measured, (len(x), self._size)).astype(np.float64), np.eye(self._size)
+        z = np.reshape(measured, (len(x), self._size)).astype(np.float64)
+        identity = np.eye(self._size)
         is_known = np.isfinite(z)
         stated = np.where(_outer(is_known), noise, identity)
         expected, h = self._model.predict(x)
-        h, v = h * is_known[:, None, :, None], np.nan_to_num(self._model.difference(z[:, None], expected))
+        h = h * is_known[:, None, :, None]
+        v = np.nan_to_num(self._model.difference(z[:, None], expected))
         memory = {name: values[targets] for name, values in self._memory.items()}
         from_carried, from_added = h @ carried @ _t(h), h @ added @ _t(h)
         r = self._noise(memory, z, np.broadcast_to(dt_s, len(x)), stated, v[:, 0], (from_carried + from_added)[:, 0])
@@ -218,10 +225,8 @@ class TrackingFilter:
         s = h @ p @ _t(h) + r[:, None]
         gain = p @ _t(h) @ np.linalg.inv(s)
         keep = np.eye(6) - gain @ h  # Joseph's form keeps P positive
-        memory["states"], memory["covariances"] = (
-            x + _apply(gain, v),
-            keep @ p @ _t(keep) + gain @ r[:, None] @ _t(gain),
-        )
+        memory["states"] = x + _apply(gain, v)
+        memory["covariances"] = keep @ p @ _t(keep) + gain @ r[:, None] @ _t(gain)
         memory["weights"] = special.softmax(
             np.log(weights) - (squared_distance(v, s) + np.linalg.slogdet(s)[1]) / 2, axis=1
         )
@@ -252,7 +257,9 @@ class TrackingFilter:
                 rough /= (1 + (1 + ratio) ** 2 + ratio**2) * is_known.sum(1)
             history = np.where(is_usable[:, None], np.c_[memory["roughness"][:, 1:], rough], memory["roughness"])
             memory["scale"] = np.maximum(np.maximum(history.mean(1), history[:, -_RECENT:].mean(1)), self._least_scale)
-            memory["roughness"], memory["measured"], memory["interval"] = history, np.stack([last, z], 1), dt
+            memory["roughness"] = history
+            memory["measured"] = np.stack([last, z], 1)
+            memory["interval"] = dt
         return np.asarray(memory["scale"][:, None, None] * stated)
 
     def _fading(self, memory: dict[str, Array], v: Array, fresh: Array, carried: Array) -> Array:

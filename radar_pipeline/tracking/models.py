@@ -43,7 +43,8 @@ class RadarModel:
     def __init__(self, parts: Sequence[str] = _PARTS, sites: npt.ArrayLike = (0.0, 0.0, 0.0)) -> None:
         if not parts or not set(parts) <= set(_PARTS):
             raise InputError(f"the parts must be among {', '.join(_PARTS)}")
-        self._rows, self._sites = [_PARTS.index(part) for part in parts], np.reshape(sites, (-1, 3))
+        self._rows = [_PARTS.index(part) for part in parts]
+        self._sites = np.reshape(sites, (-1, 3))
         self._is_angle = np.tile(np.isin(self._rows, (1, 2)), len(self._sites))
 
     def predict(self, state: Array) -> tuple[Array, Array]:
@@ -57,10 +58,8 @@ class RadarModel:
         distance = np.hypot(flat, z)
         unit = p / distance[..., None]
         receding = (unit * v).sum(-1)
-        values, slopes = (
-            np.stack([distance, np.arctan2(y, x), np.arctan2(z, flat), receding], -1),
-            np.zeros((*x.shape, 4, 6)),
-        )
+        values = np.stack([distance, np.arctan2(y, x), np.arctan2(z, flat), receding], -1)
+        slopes = np.zeros((*x.shape, 4, 6))
         slopes[..., 0, :3] = slopes[..., 3, 3:] = unit
         slopes[..., 1, 0], slopes[..., 1, 1] = -y / flat**2, x / flat**2
         slopes[..., 2, :3] = np.stack([-x * z / flat, -y * z / flat, flat], -1) / distance[..., None] ** 2

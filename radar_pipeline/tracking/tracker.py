@@ -28,11 +28,9 @@ class Tracker:
 
     def __init__(self, options: TrackSettings, has_elevation: bool, has_doppler: bool, last_id: int = 0) -> None:
         self.last_id = last_id
-        self._options, self._has_elevation, self._has_doppler = (
-            options,
-            has_elevation,
-            has_doppler and options.use_doppler,
-        )
+        self._options = options
+        self._has_elevation = has_elevation
+        self._has_doppler = has_doppler and options.use_doppler
         self._used = np.flatnonzero([True, True, has_elevation, self._has_doppler])
         self._model = RadarModel([("range", "azimuth", "elevation", "radial_velocity")[part] for part in self._used])
         # A bin's range errs the same way for many windows on end, which second differences would take for no noise.
@@ -47,7 +45,8 @@ class Tracker:
 
     def step(self, seen: Rows, time_s: float, sample: int, window: int) -> dict[str, Array]:
         """Take one window's positions, which may be none, and return the confirmed tracks."""
-        tracks, options = self._tracks, self._options
+        tracks = self._tracks
+        options = self._options
         is_alive = np.where(
             tracks["id"] > 0,
             (time_s - tracks["seen_s"] <= options.coast_s) | (sample - tracks["seen_sample"] < 2 * window),
@@ -96,25 +95,32 @@ class Tracker:
         return np.r_[z, others][:, self._used], std[rows][:, self._used] ** 2, rows
 
     def _take(self, seen: Rows, time_s: float, sample: int) -> None:
-        tracks, (z, variances, rows) = self._tracks, self._measurements(seen)
-        dt_s, noise = np.maximum(time_s - tracks["seen_s"], 0), variances[:, :, None] * np.eye(len(self._used))
+        tracks = self._tracks
+        (z, variances, rows) = self._measurements(seen)
+        dt_s = np.maximum(time_s - tracks["seen_s"], 0)
+        noise = variances[:, :, None] * np.eye(len(self._used))
         cost, choice = self._costs(dt_s, z, noise, rows, len(seen))
-        is_free, matched, readings = np.ones(len(seen), np.bool_), [], []
+        is_free = np.ones(len(seen), np.bool_)
+        matched = []
+        readings = []
         for group in (np.flatnonzero(tracks["id"]), np.flatnonzero(tracks["id"] == 0)):  # confirmed tracks choose first
             free = np.flatnonzero(is_free)
             track, row = linear_sum_assignment(cost[np.ix_(group, free)])
             is_gated = cost[group[track], free[row]] < _FORBIDDEN
-            track, row = group[track[is_gated]], free[row[is_gated]]
+            track = group[track[is_gated]]
+            row = free[row[is_gated]]
             is_free[row] = False
             matched.append(track)
             readings.append(choice[track, row])
-        track, reading = np.concatenate(matched), np.concatenate(readings)
+        track = np.concatenate(matched)
+        reading = np.concatenate(readings)
         if len(track):
             self._filter.update(dt_s[track], z[reading], noise[reading], track)
             tracks["hits"][track] += 1
             tracks["range_std_m"][track] = seen.range_std_m[rows[reading]]
             tracks["misfit"][track] = seen.misfit[rows[reading]]
-            tracks["seen_s"][track], tracks["seen_sample"][track] = time_s, sample
+            tracks["seen_s"][track] = time_s
+            tracks["seen_sample"][track] = sample
         if (is_free & seen.ambiguous).any():
             log.warning("An ambiguous bearing starts no track. Narrow solver.azimuth_range_deg to settle it.")
         self._start(seen[is_free & ~seen.ambiguous], time_s, sample)
@@ -124,14 +130,13 @@ class Tracker:
 
     def _costs(self, dt_s: Array, z: Array, noise: Array, rows: Array, count: int) -> tuple[Array, Array]:
         """(track, row): the negative log likelihood of its best reading, and which that is. A gate admits any model."""
-        cost, choice = np.full((len(dt_s), count), _FORBIDDEN), np.zeros((len(dt_s), count), np.int64)
+        cost = np.full((len(dt_s), count), _FORBIDDEN)
+        choice = np.zeros((len(dt_s), count), np.int64)
         _, states, carried, added = self._filter.predict(dt_s)
         expected, h = self._model.predict(states)
-        spread, scale, limit = (
-            h @ (carried + added) @ h.swapaxes(2, 3),
-            self._filter.noise_scale,
-            special.chdtri(z.shape[1], _GATE_RATE),
-        )
+        spread = h @ (carried + added) @ h.swapaxes(2, 3)
+        scale = self._filter.noise_scale
+        limit = special.chdtri(z.shape[1], _GATE_RATE)
         range_variance = spread[:, :, 0, 0].max(1)[:, None] + scale[:, None] * noise[:, 0, 0]
         off_m = np.abs(z[:, 0] - expected[:, :, :1]).min(1)
         track, reading = np.nonzero(off_m**2 < limit * range_variance)  # range alone rules out most pairs cheaply
@@ -139,10 +144,8 @@ class Tracker:
         distance = squared_distance(self._model.difference(z[reading, None], expected[track]), s)
         score = np.where(distance < limit, distance + np.linalg.slogdet(s)[1], _FORBIDDEN).min(1)
         order = np.argsort(-score)  # where a row has several readings, the best is written last
-        cost[track[order], rows[reading[order]]], choice[track[order], rows[reading[order]]] = (
-            score[order],
-            reading[order],
-        )
+        cost[track[order], rows[reading[order]]] = score[order]
+        choice[track[order], rows[reading[order]]] = reading[order]
         return cost, choice
 
     def _start(self, seen: Rows, time_s: float, sample: int) -> None:
@@ -152,12 +155,11 @@ class Tracker:
         if not len(seen):
             return
         unit = direction(np.radians(seen.azimuth_deg), np.radians(np.nan_to_num(seen.elevation_deg)))
-        state, covariance = np.c_[seen.position_m, np.zeros_like(unit)], np.zeros((len(seen), 6, 6))
+        state = np.c_[seen.position_m, np.zeros_like(unit)]
+        covariance = np.zeros((len(seen), 6, 6))
         unknown = self._options.speed_std_m_s**2
-        covariance[:, :3, :3], covariance[:, 3:, 3:] = (
-            seen.position_covariance_m2,
-            unknown * np.diag([1, 1, self._has_elevation]),
-        )
+        covariance[:, :3, :3] = seen.position_covariance_m2
+        covariance[:, 3:, 3:] = unknown * np.diag([1, 1, self._has_elevation])
         if self._has_doppler:
             along = self._measurements(seen)[1][:, -1]
             state[:, 3:] = seen.radial_velocity_m_s[:, None] * unit

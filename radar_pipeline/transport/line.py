@@ -20,10 +20,13 @@ _TICK_S = 0.1
 
 class Line:
     def __init__(self, endpoint: str, settings: Settings) -> None:
-        self.endpoint, self.owes_new_frame = endpoint, False
+        self.endpoint = endpoint
+        self.owes_new_frame = False
         self.is_given_up = False  # the sender does not wait for it, until it has taken a block again
         self._publishes = settings.input.socket == "sub"
-        self.blocks_sent, self.samples_dropped, self._has_subscriber = 0, 0, False
+        self.blocks_sent = 0
+        self.samples_dropped = 0
+        self._has_subscriber = False
         self._next_tend = 0.0
         self._context = zmq.Context()
         try:
@@ -78,7 +81,8 @@ class Line:
     def _tend(self) -> None:
         if (now := time.monotonic()) < self._next_tend:
             return
-        before, self._next_tend = self._link.disconnections, now + _TICK_S
+        before = self._link.disconnections
+        self._next_tend = now + _TICK_S
         self._link.tend()
         if self._link.disconnections > before and self.blocks_sent:
             text = "The connection to %s closed. Samples that were on their way are lost."

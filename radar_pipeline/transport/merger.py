@@ -75,11 +75,14 @@ class Merger:
 
     def __init__(self, endpoints: Sequence[str]) -> None:
         self.late = 0
-        self._run, self._seq = secrets.token_hex(8), Counter[str]()
+        self._run = secrets.token_hex(8)
+        self._seq = Counter[str]()
         self._shards = {endpoint: _Shard() for endpoint in endpoints}
         self._epochs: dict[_Run, int] = {}
         self._held: list[_Piece] = []
-        self._held_rows, self._arrivals, self._passed = 0, itertools.count(), _NOWHERE
+        self._held_rows = 0
+        self._arrivals = itertools.count()
+        self._passed = _NOWHERE
 
     @property
     def absent(self) -> list[str]:
@@ -91,10 +94,12 @@ class Merger:
 
     def take(self, endpoint: str, message: Message) -> Iterator[Message]:
         """What this message lets out. Those that are not `phase` come out at once."""
-        shard, stream = self._shards[endpoint], message.stream
+        shard = self._shards[endpoint]
+        stream = message.stream
         where = (str(message.body.get("input_run")), stream.next_sample or 0) if stream else None
         if message.run != shard.own_run:  # a daemon that has just started is worth waiting for
-            shard.own_run, shard.stalled_s = message.run, 0.0
+            shard.own_run = message.run
+            shard.stalled_s = 0.0
             shard.found_at = where if message.topic == "status" else None
         shard.silent_s = 0.0
         if where and (message.topic == "phase" or (where[1] and where != shard.found_at)):
@@ -129,14 +134,17 @@ class Merger:
                 )
 
     def _move(self, endpoint: str, name: str, sample: int) -> None:
-        shard, run = self._shards[endpoint], (name, 0)
+        shard = self._shards[endpoint]
+        run = (name, 0)
         if shard.input_run and shard.input_run[0] == name:
             run = (name, shard.input_run[1] + (sample < shard.reached.sample))
         place = _Place(shard.reached.epoch if run == shard.input_run else self._enter(shard, run, sample), sample)
         if place > shard.reached:
             if shard.is_absent:
                 log.info("The daemon at %s is back.", endpoint, extra={"cause": endpoint})
-            shard.reached, shard.input_run, shard.stalled_s = place, run, 0.0
+            shard.reached = place
+            shard.input_run = run
+            shard.stalled_s = 0.0
 
     def _enter(self, shard: _Shard, run: _Run, sample: int) -> int:
         """The epoch of a run that is new to this daemon.
@@ -160,10 +168,12 @@ class Merger:
         return epoch
 
     def _hold(self, endpoint: str, message: Message) -> None:
-        shard, found = self._shards[endpoint], message.measurements
+        shard = self._shards[endpoint]
+        found = message.measurements
         edges = np.flatnonzero(np.diff(found.start_sample, prepend=-1, append=-1)).tolist()
         for first, stop in itertools.pairwise(edges):
-            place, arrival = _Place(shard.reached.epoch, int(found.start_sample[first])), next(self._arrivals)
+            place = _Place(shard.reached.epoch, int(found.start_sample[first]))
+            arrival = next(self._arrivals)
             piece = _Piece(
                 place, int(found.bin[first]), arrival, message, slice(first, stop), endpoint, shard.input_run
             )
@@ -171,7 +181,8 @@ class Merger:
         self._held_rows += len(found)
 
     def _release(self) -> Iterator[Message]:
-        held, present = self._held, [shard.reached for shard in self._shards.values() if not shard.is_absent]
+        held = self._held
+        present = [shard.reached for shard in self._shards.values() if not shard.is_absent]
         complete = min(present, default=self._passed)
         while held and (held[0].place < max(complete, self._passed) or self._is_overfull()):
             window = [heapq.heappop(held)]
@@ -186,7 +197,8 @@ class Merger:
 
     def _let_out(self, window: list[_Piece]) -> Iterator[Message]:
         place = window[0].place
-        is_late, self._passed = place < self._passed, max(self._passed, place._replace(sample=place.sample + 1))
+        is_late = place < self._passed
+        self._passed = max(self._passed, place._replace(sample=place.sample + 1))
         for before, piece in itertools.pairwise(window):
             if (
                 before.endpoint != piece.endpoint
@@ -195,7 +207,8 @@ class Merger:
                 text = "%s and %s both publish bin %d. Each daemon must have range bins of its own."
                 log.warning(text, before.endpoint, piece.endpoint, piece.first_bin)
         for piece in window:
-            source, more = piece.message, piece is not window[-1]
+            source = piece.message
+            more = piece is not window[-1]
             columns = {name: source.body["measurements"][name][piece.rows] for name in source.measurements.columns()}
             body = {
                 "more": more,
@@ -212,7 +225,8 @@ class Merger:
             yield message
 
     def _message(self, topic: str, body: dict[str, Any], endpoint: str) -> Message:
-        seq, self._seq[topic] = self._seq[topic], self._seq[topic] + 1
+        seq = self._seq[topic]
+        self._seq[topic] = self._seq[topic] + 1
         return Message(topic, self._run, seq, body | {"run": self._run, "seq": seq, "endpoint": endpoint})
 
 

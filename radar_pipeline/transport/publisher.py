@@ -30,7 +30,8 @@ class Publisher:
         self.run = secrets.token_hex(8)
         self.published: Counter[str] = Counter()
         self.socket = new_socket(context, zmq.XPUB, settings.queue_bytes // MESSAGE_BYTES, SMALL_FRAME_BYTES)
-        self.socket.xpub_verbose, self.socket.xpub_nodrop = True, lossless
+        self.socket.xpub_verbose = True
+        self.socket.xpub_nodrop = lossless
         guard.protect(self.socket)
         self.link = Link(self.socket, settings.endpoint, bind=True)
 

@@ -94,7 +94,8 @@ class Guard:
     def protect(self, socket: Socket) -> None:
         """Call this before binding or connecting."""
         if self._secret:
-            socket.curve_secretkey, socket.curve_server = self._secret, True
+            socket.curve_secretkey = self._secret
+            socket.curve_server = True
 
     def callback(self, domain: str, key: bytes) -> bool:
         """pyzmq asks this, on its own thread, about each client."""

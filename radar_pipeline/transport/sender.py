@@ -57,7 +57,8 @@ class Sender:
     ) -> None:
         checked = as_settings(settings)
         self.samples_sent = self.samples_dropped = 0
-        self._wait, self._rate_hz = wait, sample_rate_hz or checked.stream.sample_rate_hz
+        self._wait = wait
+        self._rate_hz = sample_rate_hz or checked.stream.sample_rate_hz
         self._message_bytes = min(MESSAGE_BYTES, checked.input.max_message_bytes)
         self._has_bins = not (checked.fmcw.enabled or checked.pulsed.samples_per_pulse)  # or the daemons make them
         self._source_run = "", 0
@@ -77,7 +78,8 @@ class Sender:
 
     def _begin_run(self) -> None:
         self.run = secrets.token_hex(8)
-        self._continuity, self._contiguous_from = Continuity(next_sample=0), 0
+        self._continuity = Continuity(next_sample=0)
+        self._contiguous_from = 0
         self._layout: Layout | None = None
         self._carrier_hz: float | None = None
         for line in self._lines:
@@ -107,7 +109,8 @@ class Sender:
             self._contiguous_from = block.first_sample or 0
         is_split = len(self._lines) > 1 and self._has_bins
         shares = share_out(block, len(self._lines), self._contiguous_from) if is_split else [block] * len(self._lines)
-        self._layout, self._carrier_hz = block.layout, block.carrier_hz or self._carrier_hz
+        self._layout = block.layout
+        self._carrier_hz = block.carrier_hz or self._carrier_hz
         for line in self._lines:
             line.owes_new_frame |= block.new_frame
         length = max(self._message_bytes // max(share.layout.instant_bytes for share in shares), 1)
@@ -152,7 +155,8 @@ class Sender:
 
     def _offer(self, waiting: dict[Line, Block]) -> None:
         """As long as no daemon takes its piece, it gives up on none."""
-        began, taken_at = time.monotonic(), math.inf
+        began = time.monotonic()
+        taken_at = math.inf
         while True:
             for line in list(waiting):
                 if line.offer(waiting[line], self._wait and not line.is_given_up):

@@ -64,9 +64,14 @@ def free_endpoints(count: int) -> list[str]:
 
 def new_socket(context: Context, kind: int, queue_messages: int, max_frame_bytes: int) -> Socket:
     socket = context.socket(kind)
-    socket.linger, socket.hwm, socket.maxmsgsize = 0, queue_messages, max_frame_bytes
+    socket.linger = 0
+    socket.hwm = queue_messages
+    socket.maxmsgsize = max_frame_bytes
     # ZeroMQ's own heartbeats would cut off a peer that is merely being held back. The kernel's are answered regardless.
-    socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 1, 10, 5, 3
+    socket.tcp_keepalive = 1
+    socket.tcp_keepalive_idle = 10
+    socket.tcp_keepalive_intvl = 5
+    socket.tcp_keepalive_cnt = 3
     return socket
 
 
@@ -114,7 +119,9 @@ class Link:
 
     def __init__(self, socket: Socket, endpoint: str, bind: bool) -> None:
         self.disconnections = self.handshakes = 0
-        self._socket, self._endpoint, self._bind = socket, endpoint, bind
+        self._socket = socket
+        self._endpoint = endpoint
+        self._bind = bind
         events = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _HANDSHAKE_FAILED
         self._monitor = socket.get_monitor_socket(events | zmq.EVENT_CONNECTED | zmq.EVENT_ACCEPTED)
         self._descriptors: set[int] = set()
@@ -146,7 +153,8 @@ class Link:
                 self.disconnections += 1
                 self._dropped_at = time.monotonic()
             elif event == zmq.EVENT_CONNECT_RETRIED:
-                self._dropped_at, self._was_admitted = None, False
+                self._dropped_at = None
+                self._was_admitted = False
             elif event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL or self._socket.mechanism == zmq.CURVE:
                 log.warning(
                     "A handshake on %s failed: a key was refused, or only one end uses CURVE.",
@@ -159,7 +167,9 @@ class Link:
             return False
         self._socket.disconnect(self._endpoint)
         self._socket.connect(self._endpoint)
-        was_cut_off, self._dropped_at, self._was_admitted = self._was_admitted, None, False
+        was_cut_off = self._was_admitted
+        self._dropped_at = None
+        self._was_admitted = False
         return was_cut_off
 
     def close(self) -> None:

@@ -72,7 +72,8 @@ class Subscriber:
         self._feeds: dict[Socket, _Feed] = {}
         self._ready: deque[Message] = deque()
         self._next_tend = self._listened_at = 0.0
-        self._poller, self._context = zmq.Poller(), zmq.Context()
+        self._poller = zmq.Poller()
+        self._context = zmq.Context()
         try:
             for each in endpoints:
                 socket = new_socket(self._context, zmq.SUB, _QUEUE_MESSAGES, _MAX_FRAME_BYTES)

@@ -24,7 +24,8 @@ class _Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = daemon_threads = True
 
     def __init__(self, host: str, port: int, answer: Answer) -> None:
-        self.answer, self.address_family = answer, socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.answer = answer
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         super().__init__((host, port), _Handler)
 
     def handle_error(self, request: Any, client_address: Any) -> None:

@@ -68,7 +68,8 @@ def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
         if size > most:
             raise Rejected("oversized", f"its {what} has {size:,} bytes, and the limit is {most:,}")
     header = _json_object(text)
-    run, shape = _field(header, "run", str), _field(header, "shape", list)
+    run = _field(header, "run", str)
+    shape = _field(header, "shape", list)
     if len(run) > MAX_RUN_LENGTH:
         raise Rejected("header", f"run has {len(run)} characters, and the limit is {MAX_RUN_LENGTH}")
     cause = "dtype"
@@ -78,7 +79,8 @@ def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
         if not all(type(size) is int and size > 0 for size in shape):
             raise InputError(f"shape is {brief(shape)}; it must hold whole numbers above 0")
         shape = checked_shape(shape, dtype)
-        cause, needed = "length", math.prod(shape) * dtype.itemsize
+        cause = "length"
+        needed = math.prod(shape) * dtype.itemsize
         if needed != len(data):
             raise InputError(
                 f"shape {list(shape)} of {header['dtype']} needs {needed:,} bytes, and it has {len(data):,}"

@@ -26,7 +26,8 @@ class Replay:
     """
 
     def __init__(self, settings: Settings, emit: str, report: tuple[Path, int, int | None] | None = None) -> None:
-        self.pipeline, self._emit = Pipeline(settings), emit
+        self.pipeline = Pipeline(settings)
+        self._emit = emit
         self.solver: Solver | None = None
         self._report: Report | None = None
         if report:
@@ -76,7 +77,8 @@ class Replay:
 
     def check_outcome(self, capture: Capture) -> None:
         """Raises InputError if the results cannot stand for the whole capture."""
-        counters, window = self.pipeline.counters, self.pipeline.settings.window
+        counters = self.pipeline.counters
+        window = self.pipeline.settings.window
         if counters.frames_too_short and not counters.samples_processed:
             raise InputError(f"every frame is shorter than gate.window, which is {window}")
         if capture.damage:

@@ -46,7 +46,8 @@ def _chunks(blobs: list[Blob], size: int) -> Iterator[bytes]:
     for blob in blobs:
         position = 0
         while data := blob.read(position, size - len(held)):
-            position, held = position + len(data), held + data
+            position = position + len(data)
+            held = held + data
             if len(held) == size:
                 yield held
                 held = b""
@@ -72,9 +73,11 @@ def _plain_packets(blobs: list[Blob]) -> Iterator[tuple[int, bytes]]:
 
 def _recorded_packets(blobs: list[Blob]) -> Iterator[tuple[int, bytes]]:
     """Raises EOFError after the last whole record, if there is part of another."""
-    held, passed = b"", 0
+    held = b""
+    passed = 0
     for chunk in _chunks(blobs, base.BLOCK_BYTES):
-        held, at = held + chunk, 0
+        held = held + chunk
+        at = 0
         while at + _RECORD.size <= len(held):
             _, length, counter = _RECORD.unpack_from(held, at)
             if not 0 < length <= 9000:
@@ -85,7 +88,8 @@ def _recorded_packets(blobs: list[Blob]) -> Iterator[tuple[int, bytes]]:
                 break
             at += _RECORD.size + length
             yield int.from_bytes(counter, "little"), held[at - length : at]
-        held, passed = held[at:], passed + at
+        held = held[at:]
+        passed = passed + at
     if held:
         raise EOFError
 
@@ -103,7 +107,8 @@ def _first_bytes(blobs: list[Blob], has_headers: bool) -> tuple[int, bytes]:
     """Where the capture begins in the card's stream, and its first bytes, with zeros for lost packets."""
     if not has_headers:
         return 0, next(_chunks(blobs, _EXAMINED_BYTES))
-    data, start = bytearray(), None
+    data = bytearray()
+    start = None
     with contextlib.suppress(EOFError):
         for counter, payload in _recorded_packets(blobs):
             start = counter if start is None else start
@@ -117,7 +122,9 @@ def _first_bytes(blobs: list[Blob], has_headers: bool) -> tuple[int, bytes]:
 def open_dca1000(path: Path, settings: Settings) -> Capture:
     paths = _whole_set(path)
     blobs = list(map(Blob.of, paths))
-    has_headers, end, damage = _has_headers(blobs[0]), sum(blob.size for blob in blobs), None
+    has_headers = _has_headers(blobs[0])
+    end = sum(blob.size for blob in blobs)
+    damage = None
     is_measured = settings.dca1000.chirp_header_bytes == "auto"
     chirps = ChirpLayout(settings.dca1000, _first_bytes(blobs, has_headers)[1] if is_measured else b"")
     rate_hz = chirp_rate_hz(settings)

@@ -68,7 +68,8 @@ def _spread(samples: bytes, layout: ChirpLayout) -> float:
     The median over segments leaves out bursts. The segments follow the chirps, or run on in case their length is wrong.
     """
     chirps = as_float(layout.decode(samples[: len(samples) - len(samples) % layout.bytes]))
-    length, spreads = min(_SEGMENT, layout.length), []
+    length = min(_SEGMENT, layout.length)
+    spreads = []
     for rows in [chirps] if layout.length % length == 0 else [chirps, _streams(chirps, layout)]:
         segments = rows[..., : rows.shape[-1] // length * length].reshape(-1, length)
         in_use = segments[segments.any(1)]
@@ -83,7 +84,8 @@ def _streams(chirps: Array, layout: ChirpLayout) -> Array:
 
 
 def _word_order(data: bytes, layout: ChirpLayout) -> str | None:
-    card, spread = layout.card, {}
+    card = layout.card
+    spread = {}
     samples = np.frombuffer(data, np.uint8).reshape(-1, layout.bytes)[:, layout.header_bytes :].tobytes()
     for lanes, reordered in itertools.product((2, 4), (False, True)):
         changes = {"lanes": lanes, "reordered": reordered, "receivers": 4, "chirp_header_bytes": 0}
@@ -100,9 +102,11 @@ def _word_order(data: bytes, layout: ChirpLayout) -> str | None:
 
 
 def _chirp_length(data: bytes, layout: ChirpLayout, transmitters: int) -> str | None:
-    card, streams = layout.card, _streams(as_float(layout.decode(data)), layout)
+    card = layout.card
+    streams = _streams(as_float(layout.decode(data)), layout)
     streams = streams - streams.mean(1, keepdims=True)
-    in_a_row, period = (card.receivers if card.lanes == 2 else 1), _period_of_breaks(streams)
+    in_a_row = card.receivers if card.lanes == 2 else 1
+    period = _period_of_breaks(streams)
     if period is None or period == layout.length:
         return None
     chirp = in_a_row * layout.length
@@ -171,7 +175,8 @@ def _iq_order(data: bytes, layout: ChirpLayout, conjugate: bool) -> str | None:
         return None
     chirps = as_float(layout.decode(data)).reshape(-1, layout.length)
     power = _power(chirps - chirps.mean(1, keepdims=True)).mean(0, dtype=np.float64)
-    floor, bins = np.median(power), np.arange(1, (layout.length + 1) // 2)
+    floor = np.median(power)
+    bins = np.arange(1, (layout.length + 1) // 2)
     echoes = np.maximum(power - floor * (1 + _DEVIATIONS / np.sqrt(len(chirps))), 0)
     halves = echoes[np.array([-bins, bins] if conjugate else [bins, -bins])]
     # The nearest echoes, such as the transmitter's own leak, decide if they can. Otherwise all of them do.

@@ -22,7 +22,9 @@ class Assembler:
 
     def __init__(self, chirps: ChirpLayout, rate_hz: float | None) -> None:
         self.skipped: Counter[str] = Counter()
-        self._chirps, self._rate_hz, self._run = chirps, rate_hz, 0
+        self._chirps = chirps
+        self._rate_hz = rate_hz
+        self._run = 0
         self._ready: list[Block] = []
         self._restart()
 
@@ -30,7 +32,8 @@ class Assembler:
         self._next: int | None = None  # the byte wanted next
         self._early: list[tuple[int, bytes]] = []
         self._late: list[tuple[int, bytes]] = []  # in a row; kept, since they may be the start of a new capture
-        self._bytes, self._has_paused = bytearray(), False
+        self._bytes = bytearray()
+        self._has_paused = False
 
     @property
     def held_bytes(self) -> int:
@@ -40,7 +43,8 @@ class Assembler:
         if self._next is not None and counter < self._next:
             self._late.append((counter, payload))
             if len(self._late) >= (2 if self._has_paused else _RESTART_PACKETS):
-                late, self._late = self._late, []
+                late = self._late
+                self._late = []
                 self.give_up_waiting()
                 self._restart()
                 self._run += 1
@@ -49,7 +53,8 @@ class Assembler:
             return
         if self._late:
             self.skipped["late_packet"] += len(self._late)
-        self._late, self._has_paused = [], False
+        self._late = []
+        self._has_paused = False
         heapq.heappush(self._early, (counter, payload))
         while self._early and (self._early[0][0] <= (self._next or 0) or len(self._early) > REORDER_PACKETS):
             self._place(*heapq.heappop(self._early))
@@ -71,7 +76,8 @@ class Assembler:
     def take(self) -> Iterator[Block]:
         """The chirps that are complete."""
         self._cut()
-        ready, self._ready = self._ready, []
+        ready = self._ready
+        self._ready = []
         return iter(ready)
 
     def _place(self, counter: int, payload: bytes) -> None:
@@ -85,7 +91,8 @@ class Assembler:
         self._next = counter + len(payload)
 
     def _cut(self) -> None:
-        size, start = self._chirps.bytes, (self._next or 0) - len(self._bytes)
+        size = self._chirps.bytes
+        start = (self._next or 0) - len(self._bytes)
         skip = -start % size
         count = (len(self._bytes) - skip) // size
         if count > 0:

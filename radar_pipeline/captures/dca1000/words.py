@@ -32,7 +32,8 @@ class ChirpLayout:
             other_way = "ti.board" if missing == "dca1000.lanes" else "ti.config"
             raise SettingsError(f"{missing} must be set, as the radar was configured; or set {other_way}")
         self.parts = 1 if card.iq_order == "real" else 2
-        self.length, self.per_frame = card.samples_per_chirp, card.chirps_per_frame
+        self.length = card.samples_per_chirp
+        self.per_frame = card.chirps_per_frame
         self.sample_bytes = 2 * self.parts * self.length * (4 if card.lanes == 4 else card.receivers)
         if card.lanes == 2:
             _check_two_lanes(card, self.sample_bytes)

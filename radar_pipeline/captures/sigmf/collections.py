@@ -90,7 +90,8 @@ def open_on_disk(path: Path, settings: Settings) -> Capture:
 
 def open_archive(path: Path, settings: Settings) -> Capture:
     """Members are read where they lie in the tar file. Nothing is extracted."""
-    members, whole = {}, Blob.of(path)
+    members = {}
+    whole = Blob.of(path)
     try:
         with tarfile.open(path, "r:") as archive:
             for number, member in enumerate(archive):
@@ -119,7 +120,8 @@ def open_archive(path: Path, settings: Settings) -> Capture:
         return members.get(wanted) or matches[0]
 
     stems = [name.removesuffix(META) for name in members if name.endswith(META)]
-    collections, wanted = [blob for name, blob in members.items() if name.endswith(COLLECTION)], settings.capture.member
+    collections = [blob for name, blob in members.items() if name.endswith(COLLECTION)]
+    wanted = settings.capture.member
     if damage and not stems:
         raise InputError(damage)
     if len(collections) == 1 and wanted is None:

@@ -87,10 +87,8 @@ def parse_metadata(text: str, name: str) -> Metadata:
         metadata = Metadata.model_validate(json.loads(text, object_pairs_hook=_without_repeats))
     except ValidationError as error:
         problem = error.errors()[0]
-        key, reason = (
-            "/".join(map(str, problem["loc"])) or "the top level",
-            problem["msg"].removeprefix("Value error, "),
-        )
+        key = "/".join(map(str, problem["loc"])) or "the top level"
+        reason = problem["msg"].removeprefix("Value error, ")
         found = "is missing" if problem["type"] == "missing" else f"is {problem['input']!r:.60}: {reason}"
         raise InputError(f"{name} is not usable SigMF: {key} {found}") from None
     except (ValueError, RecursionError) as error:

@@ -37,7 +37,8 @@ class _Stretch(NamedTuple):
 
 def _segments(metadata: Metadata) -> list[Segment]:
     """From the file's first sample on, with `sample_start` counted from there."""
-    segments, offset = list(metadata.segments), metadata.common.offset
+    segments = list(metadata.segments)
+    offset = metadata.common.offset
     if segments and segments[0].sample_start >= offset > 0:  # the standard allows both ways of counting
         segments = [s.model_copy(update={"sample_start": s.sample_start - offset}) for s in segments]
     if not segments or segments[0].sample_start:
@@ -50,7 +51,8 @@ def _segments(metadata: Metadata) -> list[Segment]:
 
 def _with_pauses_marked(segments: list[Segment], rate_hz: float | None) -> list[Segment]:
     """A capture with no `core:global_index`, whose time shows that it does not follow on, starts a new frame."""
-    marked, timed = [], None
+    marked = []
+    timed = None
     for segment in segments:
         if rate_hz and timed and timed.time_ns is not None and segment.time_ns is not None:
             off_s = (segment.time_ns - timed.time_ns) / 1e9 - (segment.sample_start - timed.sample_start) / rate_hz
@@ -63,11 +65,15 @@ def _with_pauses_marked(segments: list[Segment], rate_hz: float | None) -> list[
 
 def _pieces(recording: Recording) -> tuple[list[_Stretch], str | None]:
     """Its unbroken stretches, and what is wrong with its end."""
-    (_, metadata, data), segments = recording, _segments(recording.metadata)
+    (_, metadata, data) = recording
+    segments = _segments(recording.metadata)
     common = metadata.common
-    instant_bytes, end = common.num_channels * dtype_named(common.datatype).itemsize, data.size - common.trailing_bytes
+    instant_bytes = common.num_channels * dtype_named(common.datatype).itemsize
+    end = data.size - common.trailing_bytes
     pieces: list[_Stretch] = []
-    headers, shift, damage = 0, common.offset, None
+    headers = 0
+    shift = common.offset
+    damage = None
     for segment, following in itertools.zip_longest(segments, segments[1:]):
         headers += segment.header_bytes
         position = headers + segment.sample_start * instant_bytes
@@ -98,7 +104,8 @@ def _check_in_step(recordings: list[Recording], layouts: list[list[_Stretch]]) -
     """The streams of a collection need not share anything, but phases can be compared only if they do."""
 
     def traits(number: int) -> dict[str, object]:
-        common, pieces = recordings[number].metadata.common, layouts[number]
+        common = recordings[number].metadata.common
+        pieces = layouts[number]
         return {
             "sample type": (common.datatype, common.bins),
             "sample rate": common.sample_rate_hz,
@@ -123,7 +130,9 @@ def _check_in_step(recordings: list[Recording], layouts: list[list[_Stretch]]) -
 
 def capture_of(recordings: list[Recording], files: tuple[Path, ...], damage: str | None = None) -> Capture:
     """One recording, or several as its channels side by side."""
-    common, layouts, shapes = recordings[0].metadata.common, [], []
+    common = recordings[0].metadata.common
+    layouts = []
+    shapes = []
     for recording in recordings:
         own = recording.metadata.common
         try:
@@ -142,12 +151,14 @@ def capture_of(recordings: list[Recording], files: tuple[Path, ...], damage: str
             damage
             or f"a stream of the collection is truncated: they hold from {min(lengths):,} to {max(lengths):,} samples"
         )
-    dtype, rate_hz = dtype_named(common.datatype), common.sample_rate_hz or common.slow_rate_hz
+    dtype = dtype_named(common.datatype)
+    rate_hz = common.sample_rate_hz or common.slow_rate_hz
     step = block_length(sum(channels * bins for channels, bins in shapes) * dtype.itemsize)
 
     def blocks() -> Iterator[Block]:
         for stretch in zip(*layouts, strict=True):
-            segment, count = stretch[0].segment, min(piece.length for piece in stretch)
+            segment = stretch[0].segment
+            count = min(piece.length for piece in stretch)
             carrier_hz = segment.carrier_hz if segment.carrier_hz and 0 < segment.carrier_hz < 1e18 else None
             readers = [
                 read_instants(recording.data, piece.position, count, shape, dtype, step)
@@ -155,13 +166,17 @@ def capture_of(recordings: list[Recording], files: tuple[Path, ...], damage: str
                 else [np.empty((0, *shape), dtype)]
                 for recording, piece, shape in zip(recordings, stretch, shapes, strict=True)
             ]
-            index, time_ns, new_frame = stretch[0].first_sample, segment.time_ns, segment.new_frame
+            index = stretch[0].first_sample
+            time_ns = segment.time_ns
+            new_frame = segment.new_frame
             for arrays in zip(*readers, strict=True):
                 samples = arrays[0] if len(arrays) == 1 else np.concatenate(arrays, 1, dtype=dtype)
                 yield Block(
                     samples, index, rate_hz, time_ns, new_frame, common.run, common.first_bin, carrier_hz,
                     frame_samples=common.frame_samples, clipped=segment.clipped,
                 )  # fmt: skip
-                index, time_ns, new_frame = index + len(samples), None, False
+                index = index + len(samples)
+                time_ns = None
+                new_frame = False
 
     return Capture(files, min(lengths), blocks, damage, common.part)

@@ -29,7 +29,8 @@ class SigmfWriter:
         self.segments: list[dict[str, Any]] = []
         layout = first.layout
         rate_hz = layout.sample_rate_hz
-        self._timeline, self._instant_bytes = timeline or Timeline(rate_hz or 1.0), layout.instant_bytes
+        self._timeline = timeline or Timeline(rate_hz or 1.0)
+        self._instant_bytes = layout.instant_bytes
         self._global: dict[str, Any] = {
             "core:version": SIGMF_VERSION,
             "core:datatype": name_of(layout.dtype),
@@ -59,7 +60,8 @@ class SigmfWriter:
     def write(self, block: Block) -> None:
         """The samples must not change before the next `flush`."""
         assert block.first_sample is not None
-        first, timeline = int(block.first_sample), self._timeline
+        first = int(block.first_sample)
+        timeline = self._timeline
         follows = bool(self.segments) and first == timeline.next_sample and not block.new_frame
         has_new_time = timeline.advance(first, len(block), block.time_ns, block.new_frame)
         carrier_hz = self.segments[-1].get("core:frequency") if self.segments else None

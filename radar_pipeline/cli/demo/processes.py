@@ -66,7 +66,8 @@ def _for_scene(settings: Settings) -> dict[str, Any]:
 
 def run_scene(settings: Settings) -> DemoResult:
     """A scene with movers, or with objects and an array, also gets a solver. Only loopback is used."""
-    scene, (source, sink, solved) = settings.simulation, free_endpoints(3)
+    scene = settings.simulation
+    (source, sink, solved) = free_endpoints(3)
     tree = _for_scene(settings)
     has_solver = bool(scene.movers or (scene.is_raw and tree["array"]["positions_m"]))
     local = as_settings(

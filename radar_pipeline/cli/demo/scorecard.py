@@ -23,7 +23,8 @@ _MOST_CHANNELS = 4
 
 
 def print_scorecard(scene: Scene, found: Measurements, settings: Settings) -> None:
-    reference, targets = settings.estimator.reference_channel, scene.targets or ()
+    reference = settings.estimator.reference_channel
+    targets = scene.targets or ()
     last = _table("The last window of each target", "Bin", "Quantity", "Truth", "Estimate ± deviation")
     overall = _table("Phase differences over all windows", "Bin", "Echo", "Found", "RMS error", "Bound", "Within 95%")
     for target in targets:
@@ -70,7 +71,8 @@ def _add_last_window(table: Table, target: Target, result: Comparison, reference
 
 
 def _scores(scene: Scene, target: Target, result: Comparison, window: int) -> list[str]:
-    found, known = f"{len(result.rows)} of {result.windows}", ~np.isnan(result.error_rad)
+    found = f"{len(result.rows)} of {result.windows}"
+    known = ~np.isnan(result.error_rad)
     if not known.any():
         return [found, "-", "-", "-"]
     errors, deviations = result.error_rad[known], result.std_rad[known]
@@ -138,13 +140,12 @@ def _rms(errors: Array) -> float:
 def _object_tracks(settings: Settings, objects: dict[int, SceneObject], tracks: list[dict[str, Any]]) -> list[object]:
     """Each track is scored against the centre of the object that it stays nearest to."""
     headings = "Track", "Object", "Time (s)", "Coasted", "Last x, y", "Truth", "Error"
-    table, untracked = (
-        _table("Tracks against the truth, with the RMS error of their positions", *headings),
-        set(objects),
-    )
+    table = _table("Tracks against the truth, with the RMS error of their positions", *headings)
+    untracked = set(objects)
     for track_id in sorted({row["track_id"] for row in tracks}):
         rows = [row for row in tracks if row["track_id"] == track_id]
-        time_s, found_m = window_time_s(settings, _column(rows, "start_sample")), _column(rows, "position_m")
+        time_s = window_time_s(settings, _column(rows, "start_sample"))
+        found_m = _column(rows, "position_m")
         truths_m = {number: centre_m(thing, time_s) for number, thing in objects.items()}
         error_m, number = min((_rms(found_m - truth_m), number) for number, truth_m in truths_m.items())
         untracked.discard(number)

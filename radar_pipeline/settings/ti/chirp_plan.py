@@ -193,7 +193,8 @@ def plan_of(commands: Commands, antennas: Antennas, frame: Frame) -> ChirpPlan:
     chirps = _chirps_sent(commands, antennas, frame)
     profile = commands.profiles[chirps[0].profile]
     sweep = Sweep(*(base + more for base, more in zip(profile.sweep, chirps[0].variation, strict=True)))
-    sampled_s, period_s = profile.samples / profile.adc_rate_hz, sweep.idle_s + profile.ramp_end_s
+    sampled_s = profile.samples / profile.adc_rate_hz
+    period_s = sweep.idle_s + profile.ramp_end_s
     if not sweep.slope_hz_per_s:
         raise Refusal(profile.where, "the slope is 0, so the chirps give no range")
     if sweep.adc_start_s + sampled_s > profile.ramp_end_s + 1 / profile.adc_rate_hz + _ROUNDING_S:

@@ -30,7 +30,8 @@ Arguments = list[float]
 
 def read_sdk_cfg(text: str, name: str) -> ChirpPlan:
     """Raises Refusal, with the number of the line at fault. Commands that do not shape the samples are passed over."""
-    radar, where = _Radar(), f"{name}, line 1"
+    radar = _Radar()
+    where = f"{name}, line 1"
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
         if platform := _PLATFORM.match(line):
             radar.commands.lanes = _LANES_OF_PLATFORM.get(platform[1])

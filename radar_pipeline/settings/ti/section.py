@@ -136,7 +136,8 @@ def _fill_from_file(tree: Tree, plan: ChirpPlan) -> None:
 def _fill_timing(tree: Tree, plan: ChirpPlan, known: _Known) -> None:
     """The source's time axis counts chirps, or whole loops where each transmitter has its own channels."""
     chirps_per_step = known.fmcw.transmitters if known.fmcw.mimo == "stacked" else 1
-    chirps, samples = known.dca1000.chirps_per_frame, known.dca1000.samples_per_chirp
+    chirps = known.dca1000.chirps_per_frame
+    samples = known.dca1000.samples_per_chirp
     assert chirps is not None
     assert samples is not None
     rate_hz = _tidy(1 / (plan.chirp_period_s * chirps_per_step))
@@ -165,7 +166,9 @@ def _fill_from_board(tree: Tree, board: Board, known: _Known) -> None:
 
 
 def _transmitters(board: Board, known: _Known) -> Sequence[int]:
-    name, order, slots = known.ti.board, known.ti.transmitters, known.fmcw.transmitters
+    name = known.ti.board
+    order = known.ti.transmitters
+    slots = known.fmcw.transmitters
     if order is None and slots not in (1, len(board.transmitters)):
         raise SettingsError(
             f"fmcw.transmitters is {slots}; say which antennas of the {name} send, with ti.transmitters"
@@ -182,7 +185,8 @@ def _transmitters(board: Board, known: _Known) -> Sequence[int]:
 
 
 def _warn_of_mismatch(plan: ChirpPlan, board: Board, known: _Known) -> None:
-    ti, (low_hz, high_hz) = known.ti, board.band_hz
+    ti = known.ti
+    (low_hz, high_hz) = board.band_hz
     if not low_hz <= plan.carrier_hz <= high_hz:
         text = "%s sweeps about %.1f GHz, and the %s works from %g to %g GHz. Check ti.board."
         log.warning(text, ti.config, plan.carrier_hz / 1e9, ti.board, low_hz / 1e9, high_hz / 1e9)

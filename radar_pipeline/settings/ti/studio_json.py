@@ -18,7 +18,9 @@ class _Node:
     """A value in the file, which knows the path to itself."""
 
     def __init__(self, value: Any, file: str, path: str = "") -> None:
-        self.value, self._file, self._path = value, file, path
+        self.value = value
+        self._file = file
+        self._path = path
 
     @property
     def where(self) -> str:
@@ -69,10 +71,13 @@ def read_studio_json(text: str, name: str) -> ChirpPlan:
     devices = root.entries("mmWaveDevices")
     if len(devices) != 1:
         raise Refusal(name, "cascaded radars are not supported" if devices else "mmWaveDevices is missing or empty")
-    radio, commands = devices[0]["rfConfig"], Commands()
+    radio = devices[0]["rfConfig"]
+    commands = Commands()
     _refuse_other_waveforms(radio)
     _read_chirps(radio, commands)
-    adc, channels, frame = radio["rlAdcOutCfg_t"]["fmt"], radio["rlChanCfg_t"], radio["rlFrameCfg_t"]
+    adc = radio["rlAdcOutCfg_t"]["fmt"]
+    channels = radio["rlChanCfg_t"]
+    frame = radio["rlFrameCfg_t"]
     commands.bits = chirp_plan.adc_bits(adc.where, adc.number("b2AdcBits"))
     commands.adc_format = chirp_plan.adc_format(adc.where, adc.number("b2AdcOutFmt"))
     if "rawDataCaptureConfig" in devices[0]:
@@ -150,7 +155,8 @@ def _read_capture(capture: _Node, commands: Commands) -> None:
     if "iqSwapSel" in order:
         commands.swaps_iq = bool(order.whole("iqSwapSel", 1))
     if "rlDevLaneEnable_t" in capture and "chInterleave" in order:
-        enabled, is_interleaved = capture["rlDevLaneEnable_t"], order.whole("chInterleave", 1) == 0
+        enabled = capture["rlDevLaneEnable_t"]
+        is_interleaved = order.whole("chInterleave", 1) == 0
         mask = enabled.whole("laneEn", 15)
         if mask not in ((0b1, 0b11, 0b1111) if is_interleaved else (0b11,)):
             raise Refusal(

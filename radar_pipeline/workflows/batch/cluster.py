@@ -29,7 +29,8 @@ def outcomes(
     """As each is done. Close it to cancel the rest."""
     if not jobs:
         return
-    token, killers = secrets.token_hex(8), []
+    token = secrets.token_hex(8)
+    killers = []
     try:
         with _client(jobs, scheduler, workers) as client:
             for job, outcome in _run(client, jobs, token):
@@ -50,7 +51,8 @@ def outcomes(
 def _client(jobs: Sequence[Job], scheduler: str | None, workers: int | None) -> Iterator[Any]:
     distributed = require("distributed", "batch")
     noisy = logging.getLogger("distributed")  # what matters of its log is reported for each capture
-    noisy.handlers, noisy.propagate = [logging.NullHandler()], False
+    noisy.handlers = [logging.NullHandler()]
+    noisy.propagate = False
     with contextlib.ExitStack() as stack:
         if scheduler is None:
             warm_up(kernels_of(jobs[0].settings))  # once, and not in every worker
@@ -96,7 +98,8 @@ def _interrupts_held() -> Iterator[None]:
 
 def _run(client: Any, jobs: Sequence[Job], token: str) -> Iterator[tuple[Job, Outcome | None]]:
     """None for a job that Dask has given up on, because the workers that held it kept dying."""
-    distributed, done = require("distributed", "batch"), queue.SimpleQueue[Any]()
+    distributed = require("distributed", "batch")
+    done = queue.SimpleQueue[Any]()
     waiting = dict(zip(client.map(work, jobs, token=token, pure=False), jobs, strict=True))
     for future in waiting:
         future.add_done_callback(done.put)

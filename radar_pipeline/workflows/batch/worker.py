@@ -44,7 +44,8 @@ def work(job: Job, token: str) -> Outcome:
         with _warnings_to(outcome.notes):
             _replay(job, token, outcome)
     except RadarPipelineError as error:
-        outcome.failure, outcome.is_bad_input = str(error), True
+        outcome.failure = str(error)
+        outcome.is_bad_input = True
     except OSError as error:
         outcome.failure = f"{error.strerror or error}: {error.filename or job.output}"
     except MemoryError:
@@ -53,7 +54,9 @@ def work(job: Job, token: str) -> Outcome:
 
 
 def _replay(job: Job, token: str, outcome: Outcome) -> None:
-    capture, replay, began = open_capture(job.capture, job.settings), Replay(job.settings, job.emit), time.monotonic()
+    capture = open_capture(job.capture, job.settings)
+    replay = Replay(job.settings, job.emit)
+    began = time.monotonic()
     made_from = job.origin(capture)
     partial = job.output.with_name(f"{job.output.name}.partial")
     with _replacing(partial if capture.damage else job.output, job, token) as file:
@@ -99,7 +102,8 @@ def _replacing(path: Path, job: Job, token: str) -> Iterator[IO[bytes]]:
 class _Collector(logging.Handler):
     def __init__(self, notes: list[str]) -> None:
         super().__init__(logging.WARNING)
-        self._notes, thread = notes, threading.get_ident()
+        self._notes = notes
+        thread = threading.get_ident()
         self.addFilter(lambda record: record.thread == thread and not hasattr(record, "notice"))
         self.addFilter(RepeatLimiter(clock=lambda: 0.0))
 
@@ -110,7 +114,8 @@ class _Collector(logging.Handler):
 @contextlib.contextmanager
 def _warnings_to(notes: list[str]) -> Iterator[None]:
     """Those of this thread, once for each kind. A worker's own log is far from the user."""
-    logger, handler = logging.getLogger("radar_pipeline"), _Collector(notes)
+    logger = logging.getLogger("radar_pipeline")
+    handler = _Collector(notes)
     logger.addHandler(handler)
     try:
         yield

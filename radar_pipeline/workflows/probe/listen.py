@@ -58,10 +58,12 @@ class Listener:
         if not is_endpoint(endpoint):
             raise SettingsError(f"{endpoint!r} is not an endpoint; it must be {ENDPOINT_FORMS}")
         self.reasons: Counter[str] = Counter()
-        self._settings, self._endpoint = settings, endpoint
+        self._settings = settings
+        self._endpoint = endpoint
 
     def blocks(self, seconds: float) -> Iterator[Block]:
-        endpoint, kind = self._endpoint, who_listens(self._endpoint)
+        endpoint = self._endpoint
+        kind = who_listens(self._endpoint)
         sockets = {"PUSH": "pull", "PUB": "sub", "XPUB": "sub"}
         if kind is not None and kind not in sockets and (kind != "CURVE" or self._settings.input.bind):
             self.reasons[_occupied(endpoint, kind)] += 1
@@ -79,11 +81,13 @@ class Listener:
             guard = stack.enter_context(contextlib.closing(Guard(context, self._settings.security)))
             receiver = Receiver(context, role, guard)
             stack.callback(receiver.link.close)
-            deadline, messages = time.monotonic() + seconds, 0
+            deadline = time.monotonic() + seconds
+            messages = 0
             while time.monotonic() < deadline:
                 receiver.link.tend()
                 if receiver.socket.poll(50):
-                    frames, messages = receiver.socket.recv_multipart(), messages + 1
+                    frames = receiver.socket.recv_multipart()
+                    messages = messages + 1
                     try:
                         yield wire.decode_block(frames, role.max_message_bytes)
                     except wire.Rejected as rejection:

@@ -13,14 +13,16 @@ class Survey:
     """Of one run. Levels are taken about each bin's own mean, so that static echoes count as DC."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.samples = layout, 0
+        self.layout = layout
+        self.samples = 0
         self._late = self._frames = self._flagged = 0
         self._continuity = Continuity()
         self._carrier_hz: float | None = None
         self._pivot: Array | None = None
         self._sums = np.zeros((layout.channels, layout.bins), np.complex128)
         self._squares, self._counts = np.zeros((2, layout.channels, layout.bins))
-        self._peak, self._clipped = np.zeros(layout.channels), np.zeros(layout.channels, np.int64)
+        self._peak = np.zeros(layout.channels)
+        self._clipped = np.zeros(layout.channels, np.int64)
 
     def add(self, block: Block) -> None:
         if self._continuity.jump(block) < 0:
@@ -48,7 +50,8 @@ class Survey:
 
     def lines(self, rate_hz: float | None) -> list[str]:
         """`rate_hz` is the one that the settings give, if any."""
-        layout, rate_hz = self.layout, rate_hz or self.layout.sample_rate_hz
+        layout = self.layout
+        rate_hz = rate_hz or self.layout.sample_rate_hz
         duration = f", {self.samples / rate_hz:.4g} s" if rate_hz else "; it has no rate, so set stream.sample_rate_hz"
         lines = [f"{layout._replace(sample_rate_hz=rate_hz)}", f"{self.samples:,} samples{duration}"]
         lines += [f"Carrier: {self._carrier_hz:.10g} Hz"] if self._carrier_hz else []
