@@ -23,7 +23,10 @@ class FileSource:
         return paced(self._passes(), self.speed, self.sample_rate_hz)
 
     def _passes(self) -> Iterator[Block]:
-        """Each pass is a run of its own, since the end of a capture does not join its start."""
+        """Yield the capture's blocks, pass after pass.
+
+        Each pass is a run of its own, since the end of a capture does not join its start.
+        """
         for number in itertools.count() if self.loop else [0]:
             for block in self.capture.blocks():
                 rate_hz = self.sample_rate_hz or block.sample_rate_hz

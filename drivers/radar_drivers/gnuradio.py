@@ -55,7 +55,7 @@ class Decoder:
         self._next_byte += 0 if self.has_tags else -self._next_byte % self._instant_bytes
 
     def decode(self, message: bytes) -> list[Block]:
-        """Raises InputError."""
+        """Return the blocks in one ZeroMQ message. Raises InputError if it is malformed or not whole items."""
         item, tags, start = pmt.parse_header(message) if self.has_tags else (self._next_byte // self._item_bytes, [], 0)
         if not self.has_tags and message.startswith(pmt.MAGIC) and len(message) % self._item_bytes:
             raise InputError("it has a tag header; add --tags")
@@ -112,7 +112,7 @@ class Decoder:
             self._is_broken = False
 
     def _heed(self, tag: pmt.Tag, instant: int) -> int | None:
-        """Returns the time that it gives, if it does."""
+        """Act on one stream tag, and return the Unix time in nanoseconds that it gives, if it gives one."""
         match tag.key, tag.value:
             case "rx_freq", float(hz) if 0 < hz < 1e18:
                 self._carrier_hz = hz
@@ -140,7 +140,7 @@ class GnuRadioSource:
     skipped: Counter[str] = field(default_factory=Counter)
 
     def blocks(self) -> Iterator[Block]:
-        """ZeroMQ reconnects by itself."""
+        """Yield the flowgraph's blocks. ZeroMQ reconnects by itself."""
         if not self.decoder.has_tags and (self.subscribes or self.decoder.interleaved):
             risk = (
                 "a late join or a drop rotates the channels unseen" if self.decoder.interleaved else "a drop is unseen"

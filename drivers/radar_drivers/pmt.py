@@ -69,7 +69,7 @@ class _Reader:
 
 
 def parse_header(message: bytes) -> tuple[int, list[Tag], int]:
-    """The index of the first item, the tags, and where the samples begin."""
+    """Return the index of the first item, the tags, and where the samples begin."""
     if not message.startswith(MAGIC):
         raise InputError("it has no tag header; turn on Pass Tags in the sink, or leave out --tags")
     reader = _Reader(message)

@@ -143,7 +143,7 @@ class SoapySource:
             heard_at = time.monotonic()
 
     def _is_loss(self, code: int, heard_at: float) -> bool:
-        """Raises for what a further read will not cure."""
+        """Return whether a read's code means lost samples. Raise for a fault that a further read will not cure."""
         if code == _NOT_SUPPORTED:
             raise SettingsError(f"SoapySDR device {self.arguments!r} cannot stream these channels")
         if code not in (0, _TIMEOUT, _CORRUPT, _OVERFLOW):

@@ -34,7 +34,7 @@ _STEPS = 4
 
 
 class Bearings(NamedTuple):
-    """For each row. A row with too few live channels has NaN."""
+    """These are the bearings of some measurements, row for row. A row with too few live channels has NaN."""
 
     angles: Array  # (row, angle): azimuth, and elevation if it is estimated
     covariance: Array  # (row, angle, angle)
@@ -43,7 +43,7 @@ class Bearings(NamedTuple):
 
 
 class _PhaseFit(NamedTuple):
-    """Of a plane wave, for each lobe."""
+    """This is a plane wave fitted to the phase differences, for each lobe."""
 
     step: Array  # (lobe, angle)
     cost: Array  # chi^2
@@ -91,7 +91,10 @@ class BearingFinder:
         self._beams = self._search.steering.conj().T.astype(np.complex64)
 
     def find(self, found: Measurements, is_complex: bool) -> Bearings:
-        """A real receiver negates the phase differences of an echo whose Doppler is negative."""
+        """Return the bearing of each row.
+
+        A real receiver negates the phase differences of an echo whose Doppler is negative.
+        """
         signs = (1,) if is_complex else self._real_signs
         step = max(_CELLS_AT_ONCE // len(self._search.grid), 1)
         parts = [self._find(found[first : first + step], signs) for first in range(0, max(len(found), 1), step)]
@@ -150,7 +153,7 @@ class BearingFinder:
         return out
 
     def _lobes(self, phases: Array, weights: Array, is_solvable: Array) -> tuple[Array, Array]:
-        """The rows and grid directions of the local maxima that could be, or rival, the best."""
+        """Return the rows and grid directions of the local maxima that could be, or rival, the best."""
         total = np.maximum(weights.sum(1, keepdims=True), 1e-300)
         height = np.abs((weights / total * np.exp(1j * phases)).astype(np.complex64) @ self._beams)
         top = height.max(1, keepdims=True)
@@ -174,7 +177,10 @@ class BearingFinder:
         return _PhaseFit(step, (weights * left**2).sum(1), information, slopes)
 
     def _inverse(self, information: Array) -> Array:
-        """With the field of view as a prior, so that an angle that the live channels cannot give has a finite error."""
+        """Invert the information matrix.
+
+        The field of view is a prior, so that an angle that the live channels cannot give has a finite error.
+        """
         ridge = np.diag(12 / np.diff(self._limits)[:, 0] ** 2) + 1e-12 * information * np.eye(self.angles)
         return np.asarray(1 / (information + ridge) if self.angles == 1 else np.linalg.inv(information + ridge))
 

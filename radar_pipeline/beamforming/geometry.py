@@ -14,13 +14,13 @@ LIGHT_M_S = 299_792_458.0
 
 
 def direction(azimuth_rad: npt.ArrayLike, elevation_rad: npt.ArrayLike = 0.0) -> Array:
-    """Unit vectors, shaped (..., 3)."""
+    """Return the unit vectors that point in these directions, shaped (..., 3)."""
     azimuth, elevation = np.broadcast_arrays(azimuth_rad, elevation_rad)
     return np.stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], -1)
 
 
 def direction_slopes(azimuth_rad: Array, elevation_rad: Array) -> list[Array]:
-    """The derivatives of the unit vector by azimuth and by elevation, each shaped (..., 3), per radian."""
+    """Return the derivatives of the unit vector by azimuth and by elevation, each shaped (..., 3), per radian."""
     sideways = direction(azimuth_rad + np.pi / 2) * np.cos(elevation_rad)[..., None]
     return [sideways, direction(azimuth_rad, elevation_rad + np.pi / 2)]
 
@@ -44,7 +44,10 @@ def steering_vector(
 
 
 def positions_wavelengths(settings: Settings, channels: int, purpose: str) -> Array:
-    """Raises SettingsError, naming the `purpose`, if the geometry is missing or does not fit."""
+    """Return the elements' positions in wavelengths, shaped (channel, 3).
+
+    Raises SettingsError, naming the `purpose`, if the geometry is missing or does not fit.
+    """
     positions_m = settings.array.positions_m
     carrier_hz = settings.array.carrier_hz
     if positions_m is None or carrier_hz is None:

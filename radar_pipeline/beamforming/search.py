@@ -15,7 +15,7 @@ from radar_pipeline.core.sampletypes import Array
 class LocalFit(Protocol):
     @property
     def step(self) -> Array:
-        """The Gauss-Newton step from the angles at which the fit was made, shaped as they are."""
+        """Return the Gauss-Newton step from the angles at which the fit was made, shaped as they are."""
 
 
 Fit = TypeVar("Fit", bound=LocalFit)
@@ -52,7 +52,7 @@ class DirectionSearch:
         self.steering = steering_vector(positions_wavelengths, *self.grid.T)
 
     def lobes(self, height: Array, lowest: Array) -> tuple[Array, Array]:
-        """The local maxima of `height`, shaped (row, direction), that reach `lowest`, shaped (row, 1).
+        """Return the local maxima of `height`, shaped (row, direction), that reach `lowest`, shaped (row, 1).
 
         Returns the row of each, and its angles as (lobe, angle).
         """
@@ -67,7 +67,7 @@ class DirectionSearch:
         return row, self.grid[cell]
 
     def refine(self, angles: Array, fit_at: Callable[[Array], Fit]) -> tuple[Array, Fit]:
-        """The refined angles, shaped (..., angle) as they are given, and the fit there."""
+        """Return the refined angles, shaped (..., angle) as they are given, and the fit there."""
         for _ in range(self._steps):
             angles = angles + np.clip(fit_at(angles).step, -self._longest_step, self._longest_step)
             if self._limits is not None:

@@ -46,7 +46,7 @@ class Bearing(NamedTuple):
 
 
 class _WaveFit(NamedTuple):
-    """Of a plane wave from one direction, to whitened phasors."""
+    """This is a plane wave from one direction, fitted to whitened phasors."""
 
     step: Array  # (angle)
     amplitude: complex
@@ -85,7 +85,10 @@ class Directions:
         self._search = DirectionSearch(self.positions, axes, _LONGEST_STEP_RAD, _STEPS)
 
     def fit(self, phasors: Array, whitener: Array, length: int) -> Bearing:
-        """`whitener` takes a plane wave's phasors to channels of unit noise, in which `phasors` have been averaged."""
+        """Return the bearing that best explains `phasors`, shaped (channel,), which are means over `length` samples.
+
+        `whitener` takes a plane wave's phasors to channels of unit noise, in which `phasors` have been averaged.
+        """
         candidates = self._search.steering @ whitener.T
         height = np.abs(candidates @ phasors.conj()) ** 2 / (np.abs(candidates) ** 2).sum(1)
         angles, fit = self._search.refine(self._search.grid[height.argmax()], partial(self._fit_at, phasors, whitener))
@@ -117,7 +120,10 @@ class Directions:
 
 
 def whitener_of(covariance: Array) -> Array:
-    """W with W R W^H = identity, for (..., channel, channel). A constant channel gets no weight."""
+    """Return W with W R W^H = identity, for covariances R (..., channel, channel).
+
+    A constant channel gets no weight.
+    """
     power = np.einsum("...kk->...k", covariance).real
     scale = np.divide(1, np.sqrt(power), out=np.zeros_like(power), where=power > 0)
     values, vectors = np.linalg.eigh(

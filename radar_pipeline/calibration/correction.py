@@ -24,7 +24,7 @@ _MEMORY_TIMES = 20  # correlation times, over which the drift filter tunes itsel
 
 
 def check_calibration(calibration: Calibration | None, plan: Plan) -> None:
-    """Raises SettingsError."""
+    """Raise SettingsError if the calibration or its settings do not suit the samples that the plan describes."""
     settings = plan.settings
     slow = plan.slow
     if calibration and len(calibration.channels) != slow.channels:
@@ -73,11 +73,14 @@ class Reflector:
 
     @property
     def mean_phases(self) -> Array | None:
-        """Over the windows of its baseline, to which the drift of later ones is referred."""
+        """These are the reflector's mean phases over its baseline windows, to which later drift is referred."""
         return np.angle(self._sum) if self._windows else None
 
     def follow(self, windows: Windows) -> tuple[Array, Array]:
-        """For each window and channel, the drift and its variance. Without the reflector: the last drift, and NaN."""
+        """Return the drift in radians and its variance, for each window and channel.
+
+        Where the reflector is not seen, the drift is the last one known and its variance is NaN.
+        """
         settings = self._plan.settings
         slow = self._plan.slow
         reference = settings.estimator.reference_channel
@@ -127,7 +130,10 @@ class Reflector:
 
 
 class Corrector:
-    """For one run. A calibration is stale if its run or carrier differs from the stream's, where both are known."""
+    """A corrector applies a calibration to the measurements of one run.
+
+    A calibration is stale if its run or carrier differs from the stream's, where both are known.
+    """
 
     def __init__(self, calibration: Calibration | None, plan: Plan, run: str) -> None:
         check_calibration(calibration, plan)
@@ -155,7 +161,7 @@ class Corrector:
 
     @property
     def response(self) -> Array:
-        """Each channel's complex gain, as far as it is known."""
+        """Return each channel's complex gain, as far as it is known."""
         return np.asarray(self._gain * np.exp(1j * self._phase)) if self.holds else np.ones(len(self._gain))
 
     def note_carrier(self, carrier_hz: float | None) -> None:

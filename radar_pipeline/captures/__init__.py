@@ -45,7 +45,10 @@ _READERS: dict[str, Callable[[Path, Settings], Capture]] = {
 
 
 def open_captures(paths: Sequence[Path], settings: SettingsLike = None) -> Capture:
-    """Captures one after another. The later parts of a recording continue its run; anything else starts a new one."""
+    """Open several captures as one, to be read in turn.
+
+    The later parts of a recording continue its run; anything else starts a new one.
+    """
     if len(paths) > 1 and all(path.suffix.lower() == ".iqf" and path.is_file() for path in paths):
         return heimdall.open_iqf(paths)
     captures = list({capture.files: capture for capture in (open_capture(path, settings) for path in paths)}.values())
@@ -72,7 +75,7 @@ def _with_ending(path: Path) -> Path:
 
 
 def usual_name(path: Path, settings: Settings) -> Path:
-    """One name for a capture that has several files, whichever of them is given."""
+    """Return one name for a capture that has several files, whichever of them is given."""
     path = _with_ending(path)
     usual = path.with_suffix(collections.META) if path.suffix == collections.DATA else path
     usual = first_of_set(usual) if _is_dca1000(settings) else usual

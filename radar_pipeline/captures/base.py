@@ -67,7 +67,7 @@ class Blob:
             raise InputError(f"cannot read {self.name}: {error.strerror or error}") from None
 
     def read(self, position: int, count: int) -> bytes:
-        """Fewer bytes at the end."""
+        """Return `count` bytes from `position` on, or fewer if they end first."""
         data = np.empty(max(min(count, self.size - position), 0), np.uint8)
         with self.reading() as fill:
             fill(position, data)
@@ -75,14 +75,17 @@ class Blob:
 
 
 def block_length(instant_bytes: int) -> int:
-    """Instants to read at once: a power of two, so that the usual windows need not be joined from two blocks."""
+    """Return how many instants to read at once.
+
+    It is a power of two, so that the usual windows need not be joined from two blocks.
+    """
     return 1 << max(BLOCK_BYTES // instant_bytes, 1).bit_length() - 1
 
 
 def read_instants(
     blob: Blob, position: int, count: int, shape: tuple[int, ...], dtype: DType, step: int | None = None
 ) -> Iterator[Array]:
-    """`count` instants of `shape` from byte `position` on, in pieces of `step` that share one buffer."""
+    """Yield `count` instants of `shape` from byte `position` on, in pieces of `step` that share one buffer."""
     instant_bytes = int(np.prod(shape)) * dtype.itemsize
     buffer = np.empty((min(count, step or block_length(instant_bytes)), *shape), dtype)
     with blob.reading() as fill:
@@ -92,7 +95,7 @@ def read_instants(
 
 
 def choose_member(path: Path, names: list[str], wanted: str | None, what: str) -> str:
-    """The one that `capture.member` names, or the only one."""
+    """Return the member that `capture.member` names, or the only one. Raises InputError otherwise."""
     if wanted in names or (wanted is None and len(names) == 1):
         return wanted or names[0]
     if not names:

@@ -38,7 +38,7 @@ class CsvTable(NamedTuple):
     first_line: int
 
     def labels(self, column: int) -> list[str]:
-        """What stands above a column in the last rows of headings, which may be its name and its unit."""
+        """Return what stands above a column in the last rows of headings, which may be its name and its unit."""
         return [row[column] for row in self.headings[-4:] if len(row) > max(column, len(self.columns) - 1)]
 
 
@@ -81,7 +81,7 @@ def _numeric(cells: list[str]) -> tuple[int, ...]:
 
 
 def find_table(path: Path, decimal: str) -> CsvTable:
-    """`decimal` is auto, point or comma."""
+    """Work out how a text file's table is laid out from its first lines. `decimal` is auto, point or comma."""
     texts = list(itertools.islice(_texts(path), LINES_EXAMINED))
     candidates = []
     for separator in _SEPARATORS:

@@ -51,7 +51,7 @@ class Header(NamedTuple):
 
     @property
     def objection(self) -> str | None:
-        """Why its samples must not be used, if they must not."""
+        """Return why its samples must not be used, if they must not."""
         if self.frame_type == _CALIBRATION or (self.frame_type == _DATA and self.noise_source):
             return "calibration"
         if self.frame_type != _DATA or not self.length:

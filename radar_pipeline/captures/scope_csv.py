@@ -110,7 +110,7 @@ def _parsed(table: CsvTable) -> tuple[Rows, int, str | None]:
 
 
 def _roles(table: CsvTable, head: Array, settings: Settings) -> tuple[int | None, list[int]]:
-    """Which of the numeric columns holds the times, and which the channels. Row counters are neither."""
+    """Return which of the numeric columns holds the times, and which the channels. Row counters are neither."""
     steps = np.diff(head, axis=0)
     places = range(len(table.columns))
     chosen = settings.capture.time_column
@@ -178,7 +178,10 @@ def _stated_increment(table: CsvTable) -> float | None:
 
 
 def _time_step(path: Path, rows: Rows, column: int, length: int, settings: Settings) -> float | None:
-    """The step of the even grid that fits the times, in their own unit. None if the settings replace uneven ones."""
+    """Return the step of the even grid that fits the times, in their own unit.
+
+    None if the settings replace uneven ones.
+    """
     head = next(rows())[:, column].copy()
     for piece in rows():
         for line in piece[~np.isfinite(piece[:, column]), 0]:

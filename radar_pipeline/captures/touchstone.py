@@ -15,7 +15,7 @@ MAX_FILE_BYTES = 2**26
 
 
 def read_parameter(path: Path, name: str) -> tuple[Array, Array]:
-    """Frequencies in Hz, and a parameter such as S11."""
+    """Return frequencies in Hz, and a parameter such as S11."""
     ports = re.fullmatch(r"[Ss]([1-9])([1-9])", name)
     if ports is None:
         raise InputError(f"--parameter is {name!r}; it must be like S11 or S21")

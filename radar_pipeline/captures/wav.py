@@ -51,7 +51,7 @@ def open_wav(path: Path, settings: Settings) -> Capture:
 
 
 def _as_stored(samples: Array, subtype: str) -> Array:
-    """So that a sample at the file's limit is at its type's."""
+    """Convert the samples so that one at the limit of the file's format is at the limit of its own type."""
     if subtype == "PCM_U8":
         return np.asarray((samples >> 8) + 128, np.uint8)
     if subtype == "PCM_24":

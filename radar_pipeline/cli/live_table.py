@@ -19,7 +19,7 @@ _MOST_MESSAGES = 128
 
 
 def latest(parts: list[Measurements]) -> Measurements:
-    """The newest row of each bin and tone."""
+    """Return the newest row of each bin and tone."""
     channels = parts[-1].amplitude.shape[1]
     found = Measurements.concatenate([part for part in parts if part.amplitude.shape[1] == channels])[::-1]
     return found[np.unique(found.bin + 1j * found.tone, return_index=True)[1]]

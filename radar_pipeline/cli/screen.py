@@ -18,7 +18,7 @@ _SILENCE_S = 3.0
 
 
 def silence(heard_at: float, endpoints: list[str]) -> str:
-    """A complaint, if nothing has come from there for too long."""
+    """Return a complaint if nothing has come from the endpoints for too long, and otherwise an empty string."""
     silent_s = time.monotonic() - heard_at
     if silent_s > _SILENCE_S:
         return f"Nothing from {' or '.join(endpoints)} for {silent_s:.0f} s. Is its publisher running?"
@@ -46,7 +46,7 @@ class RowPrinter:
             self.solved(list(found.rows()))
 
     def solved(self, rows: list[dict[str, Any]]) -> None:
-        """Positions or tracks."""
+        """Print positions or tracks: as a table on a terminal, and otherwise as JSON lines."""
         if not self._is_terminal:
             write_out(b"".join(orjson.dumps({"v": jsonl.FORMAT_VERSION} | row) + b"\n" for row in rows))
         elif rows:

@@ -14,7 +14,7 @@ from radar_pipeline.core.sampletypes import Array, DType, is_complex, is_sample_
 
 
 def checked_shape(shape: Sequence[int], dtype: DType) -> tuple[int, int, int]:
-    """`shape` as (time, channel, bin), if samples of that shape and type can be processed."""
+    """Return `shape` as (time, channel, bin). Raises InputError if such samples cannot be processed."""
     if not is_sample_type(dtype):
         raise InputError(f"samples must be real or complex numbers, not {dtype}")
     if not 1 <= len(shape) <= 3:
@@ -30,7 +30,7 @@ def checked_shape(shape: Sequence[int], dtype: DType) -> tuple[int, int, int]:
 
 
 def is_retune(before_hz: float | None, now_hz: float | None) -> bool:
-    """A carrier that is not stated is taken to be unchanged."""
+    """Return whether the carrier has changed. One that is not stated is taken to be unchanged."""
     return None not in (before_hz, now_hz) and now_hz != before_hz
 
 
@@ -46,7 +46,7 @@ class Layout(NamedTuple):
 
     @property
     def parts(self) -> int:
-        """Numbers in one sample."""
+        """This counts the real numbers in one sample: 2 if it is complex, and otherwise 1."""
         return 2 if is_complex(self.dtype) else 1
 
     @property

@@ -21,11 +21,14 @@ class Continuity:
     gaps: int = 0
 
     def jump(self, block: Block) -> int:
-        """How far the block starts after the sample that should come next. It is negative for one that goes back."""
+        """Return how far the block starts after the sample that should come next.
+
+        It is negative for one that goes back.
+        """
         return 0 if block.first_sample is None or self.next_sample is None else block.first_sample - self.next_sample
 
     def place(self, block: Block) -> tuple[Block, int]:
-        """The block with its index filled in, and the instants lost before it.
+        """Return the block with its index filled in, and the instants lost before it.
 
         Raises InputError if it goes backwards, and then nothing has changed.
         """

@@ -4,7 +4,7 @@ import reprlib
 
 
 def brief(value: object) -> str:
-    """A value from outside, fit to quote: short, on one line, and safe however deeply it is nested."""
+    """Return a value from outside, fit to quote: short, on one line, and safe however deeply it is nested."""
     return reprlib.repr(value)[:60]
 
 

@@ -51,7 +51,7 @@ def name_of(dtype: DType) -> str:
 
 
 def with_sigmf_type(samples: Array) -> Array:
-    """The samples, converted to double precision if SigMF has no name for their type."""
+    """Return the samples, converted to double precision if SigMF has no name for their type."""
     if samples.dtype in _NAMES:
         return samples
     return samples.astype(np.complex128 if samples.dtype.kind == "c" else np.float64)
@@ -66,12 +66,15 @@ def is_complex(dtype: DType) -> bool:
 
 
 def part_type(dtype: DType) -> DType:
-    """The type of a real sample, or of each half of a complex one."""
+    """Return the type of a real sample, or of each half of a complex one."""
     return dtype["i"] if dtype.names else np.empty(0, dtype).real.dtype
 
 
 def as_float(samples: Array) -> Array:
-    """As the narrowest native floating type, real or complex, that holds them exactly. They may not be copied."""
+    """Return the samples in the narrowest native floating type, real or complex, that holds them exactly.
+
+    The result may share their memory.
+    """
     real = np.dtype(np.float32 if np.can_cast(part_type(samples.dtype), np.float32) else np.float64)
     if not samples.dtype.names:
         return samples.astype(_complex_of(real) if samples.dtype.kind == "c" else real, copy=False)
@@ -79,18 +82,18 @@ def as_float(samples: Array) -> Array:
 
 
 def as_parts(samples: Array) -> Array:
-    """With one more axis, for I and Q or the one real part."""
+    """Return the samples with one more axis, for I and Q or for the one real part."""
     return np.ascontiguousarray(samples)[..., None].view(part_type(samples.dtype))
 
 
 def paired(i: Array, q: Array) -> Array:
-    """Complex samples from their parts. Integers stay integers where SigMF has a type for them."""
+    """Return complex samples from their parts. Integers stay integers where SigMF has a type for them."""
     pairs = with_sigmf_type(np.stack([i, q], -1))
     return np.asarray(pairs.view(_complex_of(pairs.dtype))[..., 0])
 
 
 def at_limits(samples: Array) -> Array | None:
-    """Which samples have a part at a limit of their integer type; None if none has."""
+    """Return which samples have a part at a limit of their integer type; None if none has."""
     part = part_type(samples.dtype)
     if part.kind not in "iu" or not samples.size:
         return None

@@ -8,7 +8,7 @@ from radar_pipeline.core.errors import InputError
 
 
 def read_text(path: Path, max_bytes: int, comment: bytes = b"#") -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with or without a byte-order mark.
+    """Return the text of a UTF-8, UTF-16 or UTF-32 file, with or without a byte-order mark.
 
     A file in a legacy code page is accepted when only its comments are outside ASCII. Anywhere else the code page
     would have to be guessed.

@@ -40,7 +40,7 @@ class Timeline:
         return True
 
     def starts_marked_frame(self, sample: int) -> bool:
-        """Whether a frame starts here that counting from sample 0 would not find."""
+        """Return whether a frame starts here that counting from sample 0 would not find."""
         return bool(self._frame and self.frame_start(sample) == sample and sample % self._frame)
 
     def frame_start(self, sample: Index) -> Index:
@@ -50,7 +50,7 @@ class Timeline:
         return start
 
     def times_ns(self, samples: Array, later_by: float = 0.0) -> Array:
-        """The time of each sample index plus `later_by` samples, or NO_TIME."""
+        """Return the time of each sample index plus `later_by` samples, or NO_TIME."""
         if self._anchor is None:
             return np.full(len(samples), NO_TIME)
         sample, time_ns = self._anchor

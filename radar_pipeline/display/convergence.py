@@ -9,10 +9,7 @@ from radar_pipeline.core.sampletypes import Array
 
 
 def alpha_trace(samples: Array, first_alpha: float | None) -> tuple[Array, Array]:
-    """alpha and its deviation after each of `samples` (row, time).
-
-    Without `first_alpha` the spectrum's peak seeds it.
-    """
+    """Return alpha and its deviation after each instant of `samples`, which is shaped (row, time)."""
     length = samples.shape[1]
     centred = samples - samples.mean(1, keepdims=True)
     power = np.abs(np.fft.rfft(centred * np.hanning(length), 2 * length)) ** 2

@@ -47,7 +47,7 @@ def _with_band(plot: Figure, source: Any, colour: str, marker: str = "circle") -
 
 
 def all_figures() -> dict[str, Figure]:
-    """By the id of the element that each goes into."""
+    """Return every figure, under the id of the page element that it goes into."""
     nothing = History(1)
     make = ColumnDataSource
     sources = {

@@ -73,7 +73,7 @@ class Monitor:
         return "Receiving.", False
 
     def view(self, bin_: int | None) -> dict[str, Any]:
-        """With no bin asked for, it stays with the first one that had results."""
+        """Return what the page shows. With no bin asked for, it stays with the first one that had results."""
         history = self._history
         status = self._status
         (banner, alarm) = self._banner()

@@ -12,7 +12,7 @@ def encoded(data: object) -> bytes:
 
 
 def page(view: dict[str, Any] | None) -> bytes:
-    """With no view, the page fetches one from its server, again and again."""
+    """Return the page's HTML. With no view, the page fetches one from its server, again and again."""
     from bokeh.document import Document
     from bokeh.resources import Resources
 

@@ -27,7 +27,7 @@ _MOST_TEXT = 50_000
 
 
 class Report:
-    """`length` is the number of instants to come."""
+    """A report observes a pipeline and writes one page on it. `length` is the number of instants to come."""
 
     def __init__(self, path: Path, pipeline: Pipeline, length: int, bin_: int | None = None) -> None:
         require("bokeh", "display")

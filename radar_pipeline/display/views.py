@@ -41,7 +41,7 @@ def _results(history: History) -> list[tuple[float, Cell, dict[str, Any]]]:
 
 
 def choices(history: History, most: int = MOST_CHOICES) -> list[int]:
-    """The bins worth a look, best first: by their echoes, and then by their variance."""
+    """Return the bins worth a look, best first: by their echoes, and then by their variance."""
     score: Counter[int] = Counter()
     for cell in history.cells:
         score.update({bin_: 1000 + round(row["snr_db"]) for (bin_, tone), row in cell.rows.items() if not tone})
@@ -125,7 +125,7 @@ def of_bin(history: History, bin_: int | None) -> Sources:
 
 
 def _closely(history: History, bin_: int | None) -> Sources:
-    """The excerpt, against the sample's number in its window."""
+    """Return the data for the close view of a bin: its excerpt, against each sample's number in its window."""
     excerpt = history.excerpts.get(-1 if bin_ is None else bin_)
     raw = []
     alpha = []

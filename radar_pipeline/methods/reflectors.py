@@ -53,7 +53,10 @@ class ReflectorFit(NamedTuple):
 
 
 def spline_basis(frequency: Array, knots: int) -> Array:
-    """(frequency, knot): the not-a-knot spline through each unit vector. 3 knots are a parabola, and 2 a line."""
+    """Return the not-a-knot spline through each unit vector, shaped (frequency, knot).
+
+    3 knots are a parabola, and 2 a line.
+    """
     if knots == 1:
         return np.ones((len(frequency), 1))
     from scipy.interpolate import CubicSpline
@@ -62,7 +65,7 @@ def spline_basis(frequency: Array, knots: int) -> Array:
 
 
 def design_matrix(frequency: Array, delays: Array, basis: Array) -> Array:
-    """H, shaped (frequency, reflector x knot)."""
+    """Return H, which takes the knot values to the response, shaped (frequency, reflector x knot)."""
     return np.asarray(np.exp(-2j * np.pi * np.outer(frequency, delays))[:, :, None] * basis[:, None]).reshape(
         len(basis), -1
     )
@@ -85,7 +88,7 @@ def _batch(h: Array, z: Array, noise: float, prior: float) -> tuple[Array, Array
 
 
 def _kalman(h: Array, z: Array, noise: float, prior: float) -> tuple[Array, Array]:
-    """Joseph's form, which keeps P positive over thousands of precise measurements."""
+    """Solve by a Kalman filter in Joseph's form, which keeps P positive over thousands of precise measurements."""
     identity = np.eye(h.shape[1])
     x, p = np.zeros(h.shape[1], np.complex128), prior * identity.astype(np.complex128)
     for row, value in zip(h, z, strict=True):
@@ -97,7 +100,10 @@ def _kalman(h: Array, z: Array, noise: float, prior: float) -> tuple[Array, Arra
 
 
 def _unscented(h: Array, z: Array, noise: float, prior: float) -> tuple[Array, Array]:
-    """On real and imaginary parts, with alpha = 1, beta = 2 and kappa = 0. The paper leaves the noise out of S."""
+    """Solve by an unscented filter on the real and imaginary parts.
+
+    It has alpha = 1, beta = 2 and kappa = 0. The paper leaves the noise out of S.
+    """
     half = h.shape[1]
     n = 2 * half
     x, p = np.zeros(n), prior / 2 * np.eye(n)

@@ -187,7 +187,10 @@ class _Run:
                 yield found
 
     def _placed(self, block: Block) -> tuple[Block, bool]:
-        """The block with its index filled in, and whether the carrier has changed. Counts what was lost before it."""
+        """Return the block with its index filled in, and whether the carrier has changed.
+
+        Counts what was lost before it.
+        """
         if block.layout not in (self._layout, self._layout._replace(sample_rate_hz=None)):
             raise InputError(f"the samples changed within one run, from {self._layout} to {block.layout}")
         block, lost = self._continuity.place(block)
@@ -218,7 +221,7 @@ def add_observer(pipeline: Pipeline, observer: Observer) -> None:
 
 
 def reflector_phases(pipeline: Pipeline) -> Array | None:
-    """The mean phase differences so far of the reflector in `calibration.reflector_bin`."""
+    """Return the mean phase differences so far of the reflector in `calibration.reflector_bin`."""
     reflector = pipeline._run.corrector.reflector if pipeline._run else None
     return reflector.mean_phases if reflector else None
 

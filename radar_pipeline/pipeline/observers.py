@@ -30,7 +30,10 @@ class Snapshot(NamedTuple):
     calibration: str
 
     def gate(self, favourite: int | None = None) -> dict[str, Any]:
-        """Past MOST_BINS, the bin that is furthest over its floor speaks for each group, or the favourite."""
+        """Return the gate's levels in the last window, for each bin.
+
+        Past MOST_BINS the bins are grouped. The favourite, or else the bin furthest over its floor, speaks for a group.
+        """
         slow = self.plan.slow
         (variance, floor, threshold) = self.gate_levels()
         group = -(-slow.bins // MOST_BINS)
@@ -54,11 +57,11 @@ class Snapshot(NamedTuple):
         }
 
     def follows_on(self, end_sample: int) -> bool:
-        """Whether no window is missing since the one that ended there."""
+        """Return whether no window is missing since the one that ended there."""
         return bool(0 <= self.windows.start_sample[0] - end_sample < self.plan.settings.window)
 
     def excerpt(self, bin_: int, number: int) -> dict[str, Any]:
-        """One bin of one window, as real rows: the reference first, and I before Q."""
+        """Return one bin of one window, as real rows: the reference first, and I before Q."""
         settings = self.plan.settings
         start = int(self.windows.start_sample[number])
         at = bin_ - self.plan.slow.first_bin
@@ -80,17 +83,22 @@ class Snapshot(NamedTuple):
 
 
 class Observer(Protocol):
+    """An observer sees snapshots of a pipeline, and changes none of its results."""
+
     def note(self, block: Block) -> None:
         """A block is about to be processed."""
 
     def wants(self) -> int | None:
-        """How many windows it wants in the next snapshot at most, or None for any number."""
+        """Return how many windows it wants in the next snapshot at most, or None for any number."""
 
     def see(self, snapshot: Snapshot) -> None: ...
 
 
 def channel_levels(block: Block, most_values: int | None = None) -> dict[str, Any]:
-    """Of the source's channels, over the block or its last instants. Only integers have a full scale."""
+    """Return the levels of the source's channels, over the block or its last instants.
+
+    Only integers have a full scale.
+    """
     raw = as_parts(block.samples[-max(most_values // block.samples[0].size, 2) :] if most_values else block.samples)
     raw = np.moveaxis(raw, (1, 3), (0, 1)).reshape(raw.shape[1], raw.shape[3], -1)
     raw = raw if np.isfinite(raw).all() else np.nan_to_num(raw, posinf=0, neginf=0)  # those are counted elsewhere

@@ -50,7 +50,7 @@ class Admission:
         return run in self._runs
 
     def admit(self, block: Block, now: float) -> None:
-        """Raises Rejected, and then the stream is as it was."""
+        """Take a block into the stream. If it does not belong, raise Rejected and leave the stream as it was."""
         first = block.first_sample or 0
         layout = block.layout
         known = self._runs.get(block.run)

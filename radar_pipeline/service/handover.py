@@ -43,7 +43,7 @@ class Handover:
             log.warning(text, run, self._held[0][0].run)
 
     def is_due(self, silent_s: float, is_dry: bool) -> bool:
-        """Whether the present run has ended. `is_dry` says that nothing more is waiting on the socket."""
+        """Return whether the present run has ended. `is_dry` says that nothing more is waiting on the socket."""
         is_full = self._bytes > self._capacity_bytes
         return (silent_s > SILENCE_S and (is_dry or self._streak >= _STREAK)) or (is_full and self._streak >= _STREAK)
 
@@ -54,7 +54,7 @@ class Handover:
         return blocks
 
     def expire(self, now: float) -> list[Block]:
-        """The blocks that have waited too long or do not fit, given that the present run has just sent."""
+        """Return the blocks that have waited too long or do not fit, given that the present run has just sent."""
         expired = []
         while self._held and (now > self._held[0][1] + PATIENCE_S or self._bytes > self._capacity_bytes):
             expired.append(self._held.popleft()[0])

@@ -23,7 +23,7 @@ class LoadMeter:
         self._figures = {"load": 0.0, "busy": 0.0, "open_bins": 0.0}
 
     def read(self, now: float, signal_s: float, counters: dict[str, Any], policy: str) -> dict[str, float]:
-        """`signal_s` and `counters` are running totals."""
+        """Return the latest figures of load. `signal_s` and `counters` are running totals."""
         if now < self._since + _SHORTEST_S:
             return self._figures
         signal = signal_s - self._signal_s

@@ -40,7 +40,7 @@ CAUSES = (
 
 
 def _digest_of(pipeline: Pipeline) -> str:
-    """Of all that the daemons of one stream must have in common."""
+    """Return a digest of all that the daemons of one stream must have in common."""
     tree = pipeline.settings.processing()
     for section, key in (
         ("fmcw", "bins"),
@@ -136,7 +136,7 @@ class Processor:
         log.warning("Rejected a message (%s): %s.", rejection.cause, rejection, extra={"cause": rejection.cause})
 
     def process_next(self) -> tuple[Measurements, float]:
-        """The results of the oldest waiting block, and when it arrived."""
+        """Return the results of the oldest waiting block, and when it arrived."""
         block, epoch, arrived_at = self.backlog.take()
         fresh = epoch != self._epoch
         self._epoch = epoch
@@ -198,7 +198,10 @@ class Processor:
             self._recorder.close()
 
     def report(self) -> dict[str, Any]:
-        """Its share of a status message. The pipeline sees shed blocks as gaps, so losses are counted on admission."""
+        """Return its share of a status message.
+
+        The pipeline sees shed blocks as gaps, so losses are counted on admission.
+        """
         admission = self._admission
         backlog = self.backlog
         inner = self._pipeline.counters

@@ -56,7 +56,7 @@ def validate(model: type[S], given: Any) -> S:
 
 
 def keys_of(model: type[Section], prefix: str = "") -> Iterator[str]:
-    """Every key, dotted, with each section ahead of its own."""
+    """Return every key, dotted, with each section ahead of its own."""
     for name, field in model.model_fields.items():
         yield prefix + name
         if inner := _section_in(field.annotation):
@@ -64,7 +64,7 @@ def keys_of(model: type[Section], prefix: str = "") -> Iterator[str]:
 
 
 def _section_in(annotation: Any) -> type[Section] | None:
-    """The section that a field holds, alone or in a list."""
+    """Return the section that a field holds, alone or in a list."""
     if isinstance(annotation, type) and get_origin(annotation) is None:
         return annotation if issubclass(annotation, Section) else None
     return next(filter(None, map(_section_in, get_args(annotation))), None)

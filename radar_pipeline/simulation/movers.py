@@ -12,14 +12,14 @@ _SPREAD = np.arange(-1, 3)  # the bins that a Hann range window lights
 
 
 def geometry_of(scene: Scene) -> dict[str, Any]:
-    """The settings that describe the simulated radar to the solver."""
+    """Return the settings that describe the simulated radar to the solver."""
     spacing_m = LIGHT_M_S / scene.carrier_hz / 2
     array = {"positions_m": [[0, k * spacing_m, 0] for k in range(scene.channels)], "carrier_hz": scene.carrier_hz}
     return {"array": array, "range": {"first_m": 0, "step_m": scene.range_step_m}}
 
 
 def place(mover: Mover, time_s: Array) -> Array:
-    """x + jy.
+    """Return where the mover is at these times, in metres, as x + jy.
 
     It goes straight, turns at a steady rate from `turn_start_s` to `turn_stop_s`, and goes straight again.
     """

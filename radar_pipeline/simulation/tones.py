@@ -19,17 +19,17 @@ _SCATTERERS = 16
 
 
 def phase_difference_bound_rad(length: int, snr: Array | float, is_complex: bool) -> Array:
-    """The least deviation of the difference of two channels, each with this tone power over noise power."""
+    """Return the least deviation of the difference of two channels, each with this tone power over noise power."""
     return np.asarray(np.sqrt((1 if is_complex else 2) / (length * snr)))
 
 
 def frequency_bound_rad(length: int, summed_snr: Array | float, is_complex: bool) -> Array:
-    """The least deviation of the frequency in radians a sample, with the SNR summed over channels."""
+    """Return the least deviation of the frequency in radians a sample, with the SNR summed over channels."""
     return np.asarray(np.sqrt((6 if is_complex else 12) / (summed_snr * length * (length**2 - 1))))
 
 
 def resolved(scene: Scene) -> Scene:
-    """The same scene with its example targets and random phases written out: the whole truth."""
+    """Return the same scene with its example targets and random phases written out: the whole truth."""
     rng = np.random.default_rng([scene.seed, 0])
     targets = []
     for target in _examples(scene) if scene.targets is None else scene.targets:
@@ -39,7 +39,10 @@ def resolved(scene: Scene) -> Scene:
 
 
 def _examples(scene: Scene) -> list[Target]:
-    """A strong steady echo, a weak one that arrives late, and one that fades and accelerates, each in its own bin."""
+    """Return three example echoes, each in its own bin.
+
+    One is strong and steady, one is weak and arrives late, and one fades and accelerates.
+    """
     rate = scene.sample_rate_hz
     receding = -1 if scene.kind == "complex" else 1
     drift = min(rate * rate / 3.2e6, 0.1 * rate / scene.duration_s)
@@ -107,15 +110,16 @@ class Comparison(NamedTuple):
 
 
 def _frequency_hz(scene: Scene, target: Target, time_s: Array) -> Array:
-    """Aliased into the band that the samples hold."""
+    """Return the target's frequency, aliased into the band that the samples hold."""
     turns = (target.frequency_hz + target.drift_hz_per_s * (time_s - target.start_s)) / scene.sample_rate_hz
     return np.asarray(wrap(2 * np.pi * turns) * scene.sample_rate_hz / (2 * np.pi))
 
 
 def compare(scene: Scene, target: Target, found: Measurements, settings: Settings) -> Comparison:
-    """Over the windows that the target fills, and the rows that are nearer to it than to any other target.
+    """Compare the measurements with the truth of one target.
 
-    `scene` must be resolved.
+    It covers the windows that the target fills, and the rows that are nearer to it than to any other target. `scene`
+    must be resolved.
     """
     window = settings.window
     reference = settings.estimator.reference_channel

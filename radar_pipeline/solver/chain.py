@@ -64,7 +64,10 @@ class _Window(NamedTuple):
 
 
 def _in_the_carriers_sense(found: Measurements, stream: StreamInfo) -> Measurements:
-    """The rows as a CW radar would give them: an approaching echo has positive Doppler, and a nearer element leads."""
+    """Return the rows as a CW radar would give them.
+
+    An approaching echo then has positive Doppler, and a nearer element leads.
+    """
     if stream.phase_sense == 1:
         return found
     return replace(found, frequency_hz=-found.frequency_hz, phase_diff_rad=-found.phase_diff_rad)
@@ -218,7 +221,10 @@ class Solver:
         return _Window(sample, length, last.time_s + elapsed_s, time_ns)
 
     def _coast(self, nothing: Rows, until_sample: int, stream: StreamInfo) -> list[Rows]:
-        """Rows for the windows before that sample in which nothing was seen. Pauses of unknown length have none."""
+        """Return rows for the windows before that sample in which nothing was seen.
+
+        Pauses of unknown length have none.
+        """
         parts = []
         is_steady = not stream.frame_samples or (self.settings.track.frame_period_s and self._last.time_ns is None)
         while len(self._tracker) and is_steady and self._last.sample + 2 * self._last.length <= until_sample:

@@ -50,7 +50,7 @@ def _lists(alternatives_rad: Array) -> Array:
 
 
 def positions(found: Measurements, bearings: Bearings, settings: Settings, stream: StreamInfo) -> Rows:
-    """One row for each target. All rows of `found` must have a bearing, and be in the carrier's sense."""
+    """Return one row for each target. All rows of `found` must have a bearing, and be in the carrier's sense."""
     step_m = settings.range.step_m or stream.range_step_m
     range_m = found.range_m
     if settings.range.step_m:

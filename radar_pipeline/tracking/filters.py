@@ -44,7 +44,7 @@ def squared_distance(vectors: Array, covariance: Array) -> Array:
 
 
 def _mixed(weights: Array, states: Array, covariances: Array) -> tuple[Array, Array]:
-    """The mean and covariance of a mixture over the axis of models."""
+    """Return the mean and covariance of a mixture over the axis of models."""
     mean = (weights[..., None] * states).sum(-2)
     return mean, (weights[..., None, None] * (covariances + _outer(states - mean[..., None, :]))).sum(-3)
 
@@ -237,7 +237,7 @@ class TrackingFilter:
         return _mixed(self._memory["weights"], self._memory["states"], self._memory["covariances"])
 
     def _noise(self, memory: dict[str, Array], z: Array, dt: Array, stated: Array, v: Array, predicted: Array) -> Array:
-        """R."""
+        """Return the measurement covariance R that this kind of filter believes, and update `memory` to match."""
         if self._kind == "iae":
             memory["innovations"] = recent = np.concatenate([memory["innovations"][:, 1:], v[:, None]], 1)
             is_full = ~np.isnan(recent[:, :1, :1])
@@ -263,7 +263,10 @@ class TrackingFilter:
         return np.asarray(memory["scale"][:, None, None] * stated)
 
     def _fading(self, memory: dict[str, Array], v: Array, fresh: Array, carried: Array) -> Array:
-        """lambda. The innovation's covariance is `fresh` from R and Q, plus `carried` from the last P."""
+        """Return the fading factor lambda of each target.
+
+        The innovation's covariance is `fresh` from R and Q, plus `carried` from the last P.
+        """
         before = memory["fading"]
         if self._kind == "afkf":
             excess = (v * v).sum(1) * before / (1 + before) - np.einsum("nii->n", fresh)

@@ -129,7 +129,10 @@ class Tracker:
         self.last_id += len(ready)
 
     def _costs(self, dt_s: Array, z: Array, noise: Array, rows: Array, count: int) -> tuple[Array, Array]:
-        """(track, row): the negative log likelihood of its best reading, and which that is. A gate admits any model."""
+        """Return the negative log likelihood of each row's best reading, and which that is, both shaped (track, row).
+
+        A reading passes the gate if any of the track's models admits it.
+        """
         cost = np.full((len(dt_s), count), _FORBIDDEN)
         choice = np.zeros((len(dt_s), count), np.int64)
         _, states, carried, added = self._filter.predict(dt_s)

@@ -26,7 +26,7 @@ _RUNS_REMEMBERED = 64
 
 
 class _Place(NamedTuple):
-    """In the sender's stream. The epoch counts its runs, since each starts the indices afresh."""
+    """This is a place in the sender's stream. The epoch counts its runs, since each starts the indices afresh."""
 
     epoch: int
     sample: int
@@ -93,7 +93,10 @@ class Merger:
         return max(shard.reached for shard in self._shards.values())
 
     def take(self, endpoint: str, message: Message) -> Iterator[Message]:
-        """What this message lets out. Those that are not `phase` come out at once."""
+        """Take a daemon's message, and return the messages that it lets out.
+
+        Those that are not `phase` come out at once.
+        """
         shard = self._shards[endpoint]
         stream = message.stream
         where = (str(message.body.get("input_run")), stream.next_sample or 0) if stream else None
@@ -147,7 +150,7 @@ class Merger:
             shard.stalled_s = 0.0
 
     def _enter(self, shard: _Shard, run: _Run, sample: int) -> int:
-        """The epoch of a run that is new to this daemon.
+        """Return the epoch of a run that is new to this daemon.
 
         A name that nobody has shown may be a new run, or this daemon's own sender's name for the present one. It is
         taken for the present one unless the daemon has had that already, or the merged stream has passed its place.

@@ -36,7 +36,7 @@ class Publisher:
         self.link = Link(self.socket, settings.endpoint, bind=True)
 
     def new_subscriptions(self, timeout_s: float = 0.0) -> list[str]:
-        """The topic prefixes asked for since the last call. Call this often, or they pile up."""
+        """Return the topic prefixes asked for since the last call. Call this often, or they pile up."""
         self.link.tend()
         prefixes: list[str] = []
         while self.socket.poll(0 if prefixes else round(timeout_s * 1000)) and len(prefixes) < 1000:

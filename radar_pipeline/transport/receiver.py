@@ -28,7 +28,7 @@ class Receiver:
         self.link = Link(self.socket, settings.endpoint, settings.bind)
 
     def receive(self) -> Block | None:
-        """The next block, or None if none is waiting. Raises Rejected."""
+        """Return the next block, or None if none is waiting. Raises Rejected."""
         try:
             frames = self.socket.recv_multipart(zmq.NOBLOCK, copy=False)
         except zmq.Again:

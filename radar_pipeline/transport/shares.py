@@ -19,7 +19,7 @@ class Share(Block):
     contiguous_from: int = 0
 
     def from_next_window(self, window: int, rate_hz: float) -> Self:
-        """Without the samples before the next of the windows that the other daemons take. It may be left empty."""
+        """Drop the samples before the next of the windows that the other daemons take. That may leave none."""
         first = self.first_sample or 0
         if not (skipped := min((self.contiguous_from - first) % window, len(self))):
             return self
@@ -28,7 +28,7 @@ class Share(Block):
 
 
 def share_out(block: Block, count: int, contiguous_from: int) -> list[Share]:
-    """Equal ranges of its bins, in order."""
+    """Cut a block into `count` shards: nearly equal ranges of its bins, in order."""
     bins = block.layout.bins
     if bins < count:
         raise InputError(

@@ -38,7 +38,7 @@ def is_loopback(host: str) -> bool:
 
 
 def reachable(bound: str) -> str:
-    """Where a client on this machine finds a socket that is bound there."""
+    """Return where a client on this machine finds a socket that is bound there."""
     return bound.replace("://*:", "://127.0.0.1:")
 
 
@@ -50,7 +50,7 @@ def endpoint_list(endpoints: str | Sequence[str] | None, default: str) -> list[s
 
 
 def free_endpoints(count: int) -> list[str]:
-    """Loopback endpoints that nothing listens on.
+    """Return loopback endpoints that nothing listens on.
 
     A connection to each is left in TIME_WAIT, which keeps the system from giving the port to anyone else for a minute.
     """
@@ -136,7 +136,7 @@ class Link:
 
     @property
     def is_connected(self) -> bool:
-        """As of the last `tend`."""
+        """This says whether it was connected at the last `tend`."""
         return bool(self._descriptors)
 
     def tend(self) -> bool:

@@ -56,7 +56,7 @@ def encode_block(block: Block) -> list[Bytes]:
 
 
 def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
-    """The block's samples share the memory of the last frame. Raises Rejected."""
+    """Return the block in a message, sharing the memory of its last frame. Raises Rejected if it is malformed."""
     if len(frames) != 3 or frames[0] != SAMPLES:
         raise Rejected(
             "framing",

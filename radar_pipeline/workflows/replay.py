@@ -59,7 +59,7 @@ class Replay:
         return {"track": solution.tracks, "position": solution.positions}.get(self._emit, found)
 
     def _go_on_without_solver(self, error: SettingsError) -> None:
-        """Only a report can do without it."""
+        """Go on without the solver if only the report wanted it. Positions and tracks cannot do without it."""
         if self._emit != "phase" or self._report is None:
             raise error
         self.solver = None
@@ -71,7 +71,7 @@ class Replay:
         self._report.write(names, trouble, self.solver)
 
     def summary(self, capture: Capture, seconds: float) -> list[str]:
-        """What became of the samples, why nothing was found if so, and whether the capture seems to be misread."""
+        """Say what became of the samples, why nothing was found if so, and whether the capture seems misread."""
         lines = [*summary(self.pipeline.counters, seconds), self.pipeline.why_nothing()]
         return [*filter(None, lines), *capture.layout_mistakes()]
 

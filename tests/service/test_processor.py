@@ -88,10 +88,8 @@ def drain(processor):
 
 
 def test_shed_blocks_are_discarded_not_lost_and_keep_their_frame_boundary(rng):
-    processor, samples = (
-        Processor(as_settings(nested(input__queue_bytes=2**16, input__overload="shed"))),
-        scene(rng, 1280, 2, 1)[0],
-    )
+    processor = Processor(as_settings(nested(input__queue_bytes=2**16, input__overload="shed")))
+    samples = scene(rng, 1280, 2, 1)[0]
     processor.accept(Block(samples, 0, time_ns=10**18))
     drain(processor)
     for number in range(1, 6):

@@ -72,7 +72,10 @@ def _plain_packets(blobs: list[Blob]) -> Iterator[tuple[int, bytes]]:
 
 
 def _recorded_packets(blobs: list[Blob]) -> Iterator[tuple[int, bytes]]:
-    """Raises EOFError after the last whole record, if there is part of another."""
+    """Yield each recorded packet's byte counter and payload.
+
+    Raises EOFError after the last whole record, if there is part of another.
+    """
     held = b""
     passed = 0
     for chunk in _chunks(blobs, base.BLOCK_BYTES):
@@ -104,7 +107,7 @@ def _has_headers(blob: Blob) -> bool:
 
 
 def _first_bytes(blobs: list[Blob], has_headers: bool) -> tuple[int, bytes]:
-    """Where the capture begins in the card's stream, and its first bytes, with zeros for lost packets."""
+    """Return where the capture begins in the card's stream, and its first bytes, with zeros for lost packets."""
     if not has_headers:
         return 0, next(_chunks(blobs, _EXAMINED_BYTES))
     data = bytearray()

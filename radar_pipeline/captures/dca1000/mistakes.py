@@ -28,7 +28,10 @@ _MIRRORED_RATIO = 4.0  # of the echoes' power in one half of the bins to that in
 
 
 def layout_mistakes(data: bytes, layout: ChirpLayout, transmitters: int, conjugate: bool) -> list[str]:
-    """At most one sentence, since each mistake hides the later ones. `data` starts with the first byte of a chirp."""
+    """Return at most one sentence, since each mistake hides the later ones.
+
+    `data` starts with the first byte of a chirp.
+    """
     data = data[: len(data) - len(data) % layout.bytes]
     if len(data) < _FEWEST_CHIRPS * layout.bytes or layout.length < _SHORTEST_CHIRP:
         return []
@@ -126,7 +129,7 @@ def _chirp_length(data: bytes, layout: ChirpLayout, transmitters: int) -> str | 
 
 
 def _period_of_breaks(streams: Array) -> int | None:
-    """The shortest period, counted from sample 0, at which a linear predictor fails; None if there is none."""
+    """Return the shortest period, counted from sample 0, at which a linear predictor fails; None if there is none."""
     surprise = _surprise(streams)
     if surprise is None:
         return None
@@ -162,7 +165,7 @@ def _surprise(streams: Array) -> Array | None:
 
 
 def _repetition(streams: Array, lag: int) -> float:
-    """The size of the mean product of samples that are `lag` apart."""
+    """Return the size of the mean product of samples that are `lag` apart."""
     return (
         float(abs(np.vdot(streams[:, :-lag], streams[:, lag:])) / streams[:, lag:].size)
         if lag < streams.shape[1]

@@ -74,7 +74,7 @@ class Assembler:
         self._cut()
 
     def take(self) -> Iterator[Block]:
-        """The chirps that are complete."""
+        """Return the chirps that are complete."""
         self._cut()
         ready = self._ready
         self._ready = []

@@ -43,7 +43,10 @@ class ChirpLayout:
         self.bytes = self.header_bytes + self.sample_bytes
 
     def decode(self, data: bytes | bytearray) -> Array:
-        """Whole chirps, as (chirp, receiver, fast time). Narrow words are moved to the top, so that clipping shows."""
+        """Return whole chirps, as (chirp, receiver, fast time).
+
+        Narrow words are moved to the top, so that clipping shows.
+        """
         card = self.card
         words = np.frombuffer(data, "<u2").reshape(-1, self.bytes // 2)[:, self.header_bytes // 2 :]
         if card.msb_toggle:
@@ -78,7 +81,7 @@ def _check_two_lanes(card: Dca1000, sample_bytes: int) -> None:
 
 
 def _measured_header_bytes(data: bytes, sample_bytes: int) -> int:
-    """From the distance between the first two of the SDK's headers. Raises SettingsError."""
+    """Measure a chirp's header from the distance between the first two. Raises SettingsError if that fails."""
     for magic in _HEADER_MAGICS:
         first = data.find(magic)
         spare = data.find(magic, first + 1) - first - sample_bytes
@@ -91,7 +94,10 @@ def _measured_header_bytes(data: bytes, sample_bytes: int) -> int:
 
 
 def chirp_rate_hz(settings: Settings) -> float | None:
-    """Raises SettingsError if it is needed and not set. Whole frames of one transmitter need only the frame period."""
+    """Return the chirps in a second, as the settings give them.
+
+    Raises SettingsError if it is needed and not set. Whole frames of one transmitter need only the frame period.
+    """
     fmcw = settings.fmcw
     if settings.stream.sample_rate_hz is None and not (fmcw.averages_frames and fmcw.transmitters == 1):
         raise SettingsError("stream.sample_rate_hz is not set; for a DCA1000 it is 1 over the chirp period")

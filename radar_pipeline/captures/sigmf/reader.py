@@ -36,7 +36,7 @@ class _Stretch(NamedTuple):
 
 
 def _segments(metadata: Metadata) -> list[Segment]:
-    """From the file's first sample on, with `sample_start` counted from there."""
+    """Return the segments from the file's first sample on, with `sample_start` counted from there."""
     segments = list(metadata.segments)
     offset = metadata.common.offset
     if segments and segments[0].sample_start >= offset > 0:  # the standard allows both ways of counting
@@ -64,7 +64,7 @@ def _with_pauses_marked(segments: list[Segment], rate_hz: float | None) -> list[
 
 
 def _pieces(recording: Recording) -> tuple[list[_Stretch], str | None]:
-    """Its unbroken stretches, and what is wrong with its end."""
+    """Return its unbroken stretches, and what is wrong with its end."""
     (_, metadata, data) = recording
     segments = _segments(recording.metadata)
     common = metadata.common
@@ -129,7 +129,7 @@ def _check_in_step(recordings: list[Recording], layouts: list[list[_Stretch]]) -
 
 
 def capture_of(recordings: list[Recording], files: tuple[Path, ...], damage: str | None = None) -> Capture:
-    """One recording, or several as its channels side by side."""
+    """Return one recording, or several as its channels side by side."""
     common = recordings[0].metadata.common
     layouts = []
     shapes = []

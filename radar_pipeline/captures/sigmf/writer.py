@@ -54,7 +54,7 @@ class SigmfWriter:
 
     @property
     def size_bytes(self) -> int:
-        """Of both files, counting the samples that are still held."""
+        """This is the size of both files together, counting the samples that are still held."""
         return self._length * self._instant_bytes + self._meta_bytes
 
     def write(self, block: Block) -> None:

@@ -24,7 +24,10 @@ class Board(NamedTuple):
     inverted_receivers: tuple[int, ...] = ()  # numbered from 1, as on the board
 
     def virtual_array(self, transmitters: Sequence[int], receivers: Sequence[int]) -> Array:
-        """Positions in metres, shaped (slot, receiver, 3) and centred on the origin, of antennas numbered from 1."""
+        """Return the positions in metres of these antennas, which are numbered from 1.
+
+        The positions are shaped (slot, receiver, 3), and centred on the origin.
+        """
         sending = np.array(self.transmitters)[np.array(transmitters) - 1]
         places = sending[:, None] + np.array(self.receivers)[np.array(receivers) - 1]
         y_and_z = (places - places.mean((0, 1))) * self.spacing_m

@@ -26,7 +26,7 @@ class Refusal(SettingsError):
 
 
 def checked(where: str, name: str, value: float, low: float, high: float, whole: bool = False) -> float:
-    """The value, if it lies from `low` to `high`. Raises Refusal."""
+    """Return the value if it lies from `low` to `high`, and otherwise raise Refusal."""
     if not (low <= value <= high) or (whole and value != math.floor(value)):
         noun = "a whole number " if whole else ""
         raise Refusal(where, f"{name} is {value:g}; it must be {noun}from {low:g} to {high:g}")
@@ -123,7 +123,7 @@ def make_profile(
     samples: float,
     rate_ksps: float,
 ) -> Profile:
-    """From TI's units. Raises Refusal."""
+    """Make a profile from values in TI's units. Raises Refusal if one is out of range."""
     sweep = Sweep(
         checked(where, "the start frequency in GHz", start_ghz, 1, 1000) * 1e9,
         checked(where, "the slope in MHz/us", slope_mhz_per_us, -1e4, 1e4) * 1e12,
@@ -142,7 +142,7 @@ def make_profile(
 def make_variation(
     where: str, *, start_hz: float, slope_khz_per_us: float, idle_us: float, adc_start_us: float
 ) -> Sweep:
-    """From TI's units. Raises Refusal."""
+    """Make a chirp's departure from its profile, from values in TI's units. Raises Refusal if one is out of range."""
     return Sweep(
         checked(where, "the variation of the start frequency", start_hz, 0, 1e10),
         checked(where, "the variation of the slope", slope_khz_per_us, 0, 1e7) * 1e9,
@@ -152,7 +152,7 @@ def make_variation(
 
 
 def make_frame(where: str, *, first: float, last: float, loops: float, period_ms: float) -> Frame:
-    """From TI's units. Raises Refusal."""
+    """Make a frame from values in TI's units. Raises Refusal if one is out of range."""
     indices = chirp_indices(where, first, last)
     count = int(checked(where, "the number of loops", loops, 1, min(MAX_LOOPS, MAX_FRAME_CHIRPS // len(indices)), True))
     return Frame(
@@ -161,7 +161,7 @@ def make_frame(where: str, *, first: float, last: float, loops: float, period_ms
 
 
 def make_antennas(where: str, *, receivers: float, transmitters: float) -> Antennas:
-    """From the two enable masks. Raises Refusal."""
+    """Make the antennas from the two enable masks. Raises Refusal if one is out of range."""
     return Antennas(
         where,
         int(checked(where, "the mask of receivers", receivers, 1, 15, whole=True)),
@@ -170,26 +170,29 @@ def make_antennas(where: str, *, receivers: float, transmitters: float) -> Anten
 
 
 def chirp_indices(where: str, first: float, last: float) -> range:
-    """Raises Refusal."""
+    """Return the indices from `first` to `last`, both included. Raises Refusal if they are out of range or order."""
     checked(where, "the first chirp index", first, 0, MAX_CHIRP_INDEX, whole=True)
     checked(where, "the last chirp index", last, first, MAX_CHIRP_INDEX, whole=True)
     return range(int(first), int(last) + 1)
 
 
 def adc_bits(where: str, code: float) -> int:
-    """Raises Refusal."""
+    """Return the 12, 14 or 16 bits that TI's code stands for. Raises Refusal for any other code."""
     return 12 + 2 * int(checked(where, "the code for the ADC's bits", code, 0, 2, whole=True))
 
 
 def adc_format(where: str, code: float) -> int:
-    """Raises Refusal."""
+    """Return TI's code for the ADC's output format. Raises Refusal if it is unknown or not supported."""
     if code == 3:
         raise Refusal(where, "pseudo-real samples are not supported; capture complex or real ones")
     return int(checked(where, "the ADC's output format", code, 0, 2, whole=True))
 
 
 def plan_of(commands: Commands, antennas: Antennas, frame: Frame) -> ChirpPlan:
-    """Raises Refusal if the commands contradict each other, or describe a frame that has no steady slow time."""
+    """Return the chirp plan that the commands describe.
+
+    Raises Refusal if the commands contradict each other, or describe a frame that has no steady slow time.
+    """
     chirps = _chirps_sent(commands, antennas, frame)
     profile = commands.profiles[chirps[0].profile]
     sweep = Sweep(*(base + more for base, more in zip(profile.sweep, chirps[0].variation, strict=True)))
@@ -231,7 +234,7 @@ def plan_of(commands: Commands, antennas: Antennas, frame: Frame) -> ChirpPlan:
 
 
 def _chirps_sent(commands: Commands, antennas: Antennas, frame: Frame) -> list[ChirpCommand]:
-    """Those of one loop, which must differ in nothing but their transmitters."""
+    """Return the chirps of one loop, which must differ in nothing but their transmitters."""
     chirps = []
     for index in range(frame.first_chirp, frame.last_chirp + 1):
         if (chirp := commands.chirps.get(index)) is None:
@@ -253,7 +256,7 @@ def _chirps_sent(commands: Commands, antennas: Antennas, frame: Frame) -> list[C
 
 
 def _slots(chirps: list[ChirpCommand]) -> tuple[int, ...]:
-    """The transmitters of the shortest run of chirps that repeats."""
+    """Return the transmitters of the shortest run of chirps that repeats."""
     masks = [chirp.transmitters for chirp in chirps]
     length = next(n for n in range(1, len(masks) + 1) if masks == masks[:n] * (len(masks) // n))
     if length > limits.MAX_CHANNELS:

@@ -29,7 +29,10 @@ Arguments = list[float]
 
 
 def read_sdk_cfg(text: str, name: str) -> ChirpPlan:
-    """Raises Refusal, with the number of the line at fault. Commands that do not shape the samples are passed over."""
+    """Return the chirp plan in the text of an SDK .cfg file.
+
+    Raises Refusal, with the number of the line at fault. Commands that do not shape the samples are passed over.
+    """
     radar = _Radar()
     where = f"{name}, line 1"
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):

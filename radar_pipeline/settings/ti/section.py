@@ -44,7 +44,7 @@ class Ti(Section):
 
 
 def read_chirp_plan(path: Path) -> ChirpPlan:
-    """From either kind of file, told apart by its content. Raises SettingsError."""
+    """Read either kind of TI configuration file, told apart by its content. Raises SettingsError if it is unfit."""
     try:
         text = read_text(path, MAX_FILE_BYTES, comment=b"%")
     except InputError as error:
@@ -112,7 +112,7 @@ def _fill(tree: Tree, name: str, **values: Any) -> None:
 
 
 def _tidy(value: float) -> float:
-    """Without the digits that only the change of units gave it."""
+    """Round away the digits that only the change of units gave the value."""
     return float(f"{value:.12g}")
 
 

@@ -35,7 +35,7 @@ class _Node:
         return _Node(self.value[key], self._file, f"{self._path}.{key}".lstrip("."))
 
     def entries(self, key: str) -> list["_Node"]:
-        """Those of a list, or none if the key is absent."""
+        """Return the entries of the list under a key, or none if the key is absent."""
         if key not in self:
             return []
         inner = self[key]
@@ -59,7 +59,7 @@ class _Node:
 
 
 def read_studio_json(text: str, name: str) -> ChirpPlan:
-    """Raises Refusal, with the line or the key at fault."""
+    """Return the chirp plan in the text of an mmWave Studio file. Raises Refusal, with the line or the key at fault."""
     try:
         root = _Node(json.loads(text, parse_int=float), name)
     except json.JSONDecodeError as error:

@@ -26,7 +26,7 @@ _LONELY_S = 5.0  # without a result, before it looks whether there are workers a
 def outcomes(
     jobs: Sequence[Job], scheduler: str | None, workers: int | None
 ) -> Generator[tuple[Job, Outcome], None, None]:
-    """As each is done. Close it to cancel the rest."""
+    """Run the jobs, and yield each with its outcome as it is done. Close the generator to cancel the rest."""
     if not jobs:
         return
     token = secrets.token_hex(8)
@@ -97,7 +97,7 @@ def _interrupts_held() -> Iterator[None]:
 
 
 def _run(client: Any, jobs: Sequence[Job], token: str) -> Iterator[tuple[Job, Outcome | None]]:
-    """None for a job that Dask has given up on, because the workers that held it kept dying."""
+    """Yield each job with its outcome, or with None if Dask gave up because the workers that held it kept dying."""
     distributed = require("distributed", "batch")
     done = queue.SimpleQueue[Any]()
     waiting = dict(zip(client.map(work, jobs, token=token, pure=False), jobs, strict=True))

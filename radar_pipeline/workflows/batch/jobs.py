@@ -40,11 +40,14 @@ class Job:
 
     @property
     def scratch(self) -> Path:
-        """Where its files lie until they are whole."""
+        """Return where its files lie until they are whole."""
         return self.output.parent / WORK_FOLDER / "unfinished" / self.output.name
 
     def origin(self, capture: Capture) -> dict[str, Any]:
-        """All that the results depend on. A setting at its default is left out, so a new one does not date them."""
+        """Return all that the results depend on.
+
+        A setting at its default is left out, so a new one does not date them.
+        """
         leave_out: Any = {"input", "output", "record", "metrics", "log", "security", "simulation", "runtime"}
         leave_out |= {"solver", "track"} if self.emit == "phase" else set()
         settings = self.settings.model_dump(mode="json", exclude=leave_out, exclude_defaults=True)
@@ -65,7 +68,10 @@ class Job:
             return None
 
     def is_finished(self) -> bool:
-        """Raises InputError if its file holds the results of something else. One with no receipt is taken on trust."""
+        """Return whether the job's results are already there. A file with no receipt is taken on trust.
+
+        Raises InputError if the file holds the results of something else.
+        """
         if not self.output.exists():
             return False
         if not self.output.is_file():
@@ -88,7 +94,7 @@ class Job:
 
 
 def jobs_for(paths: Sequence[Path], folder: Path, settings: Settings, emit: str) -> list[Job]:
-    """Raises InputError if two captures would have one output. One that is named twice is done once."""
+    """Return a job for each capture, even one that is named twice. Raises InputError if two would have one output."""
     if calibration := settings.calibration.file:
         moved = settings.calibration.model_copy(update={"file": str(Path(calibration).absolute())})
         settings = settings.model_copy(update={"calibration": moved})
@@ -109,7 +115,7 @@ def jobs_for(paths: Sequence[Path], folder: Path, settings: Settings, emit: str)
 
 
 def _differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """The keys of the settings that differ."""
+    """Return the keys of the settings that differ."""
     flat = [
         {
             f"{name}.{key}": value
@@ -123,7 +129,7 @@ def _differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
 
 
 def _fingerprint(files: Sequence[Path]) -> str:
-    """Of each file's size and its two ends, which is quick for any size, and survives a move or a copy."""
+    """Digest each file's size and its two ends, which is quick for any size, and survives a move or a copy."""
     digest = hashlib.sha256()
     for path in files:
         with path.open("rb") as file:

@@ -30,7 +30,7 @@ class Outcome:
 
 
 def remove_scratch(job: Job, token: str = "") -> None:
-    """What workers have left unfinished of this job: those of one batch, or of any."""
+    """Remove what workers have left unfinished of this job: the workers of one batch, or of any."""
     with contextlib.suppress(OSError):
         for path in job.scratch.glob(f"{token}*"):
             path.unlink(missing_ok=True)
@@ -113,7 +113,7 @@ class _Collector(logging.Handler):
 
 @contextlib.contextmanager
 def _warnings_to(notes: list[str]) -> Iterator[None]:
-    """Those of this thread, once for each kind. A worker's own log is far from the user."""
+    """Collect this thread's warnings in `notes`, once for each kind. A worker's own log is far from the user."""
     logger = logging.getLogger("radar_pipeline")
     handler = _Collector(notes)
     logger.addHandler(handler)

@@ -23,7 +23,7 @@ _GNU_RADIO_MAGIC = b"\xf0\x5f\x01"
 
 
 def who_listens(endpoint: str) -> str | None:
-    """The kind of ZeroMQ socket bound there, such as PUB; CURVE if it will not say; "" for another program."""
+    """Return the kind of ZeroMQ socket bound there, such as PUB; CURVE if it will not say; "" for another program."""
     scheme, _, address = endpoint.partition("://")
     host, _, port = address.rpartition(":")
     with contextlib.ExitStack() as stack:

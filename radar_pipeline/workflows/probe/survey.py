@@ -10,7 +10,7 @@ _QUIET_DB = 30.0
 
 
 class Survey:
-    """Of one run. Levels are taken about each bin's own mean, so that static echoes count as DC."""
+    """A survey gathers the levels of one run, about each bin's own mean, so that static echoes count as DC."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -49,7 +49,7 @@ class Survey:
         self._counts += finite.sum(0)
 
     def lines(self, rate_hz: float | None) -> list[str]:
-        """`rate_hz` is the one that the settings give, if any."""
+        """Return the survey as lines of text. `rate_hz` is the sample rate that the settings give, if any."""
         layout = self.layout
         rate_hz = rate_hz or self.layout.sample_rate_hz
         duration = f", {self.samples / rate_hz:.4g} s" if rate_hz else "; it has no rate, so set stream.sample_rate_hz"
