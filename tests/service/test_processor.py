@@ -35,7 +35,7 @@ def verdicts(admission, *blocks, now=0.0):
 def test_gaps_and_late_blocks():
     admission = Admission(lambda _: None)
     assert verdicts(admission, block(100), block(115), block(124), block(125)) == [None, None, "late", None]
-    assert (admission.samples_received, admission.samples_lost, admission.epoch) == (30, 5, 1)
+    assert (admission.samples_received, admission.continuity.lost, admission.epoch) == (30, 5, 1)
 
 
 def test_two_senders_are_not_endless_restarts():
@@ -44,14 +44,14 @@ def test_two_senders_are_not_endless_restarts():
     assert verdicts(admission, *blocks) == [None, None] + ["second_sender", None] * 4
     assert admission.epoch == 2
     assert verdicts(admission, block(50, "a"), now=TAKEOVER_S + 0.1) == [None]  # once the other has gone quiet
-    assert (admission.run, admission.samples_lost) == ("a", 40)
+    assert (admission.run, admission.continuity.lost) == ("a", 40)
 
 
 def test_a_stray_shape_is_rejected_and_a_lasting_one_adopted():
     admission = Admission(lambda _: None)
     blocks = [block(10 * n, channels=channels) for n, channels in enumerate([2, 3, 2, 3, 3, 3, 3])]
     assert verdicts(admission, *blocks) == [None, "layout", None, "layout", "layout", None, None]
-    assert (admission.layout.channels, admission.epoch, admission.samples_lost) == (3, 2, 30)
+    assert (admission.layout.channels, admission.epoch, admission.continuity.lost) == (3, 2, 30)
 
 
 def test_a_run_that_the_settings_do_not_suit_leaves_the_stream_alone():
