@@ -22,6 +22,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.simd.pointers import BYTE, INT32, element_address, pointer_type
 
 LANES = 16
 
@@ -50,7 +51,7 @@ def like(value: Lanes, *arrays: Array) -> Lanes:
 
 
 def store(value: Lanes, array: Array, *index: int) -> None:
-    """The reverse of `load`. It rounds to the array's precision."""
+    """The reverse of `load`. It rounds to the array's precision, which must be float32 or float64."""
 
 
 def pick(array: Array, start: int, offsets: Array) -> Lanes:
@@ -99,9 +100,6 @@ def below(a: Lanes, b: Lanes) -> Lanes:
 
 def if_below(a: Lanes, b: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
     """`then` where a < b. `otherwise` elsewhere, which includes where either is NaN."""
-
-
-_INT32 = ir.IntType(32)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -159,7 +157,7 @@ class _Call:
         if isinstance(self.kinds[at], _LanesType):
             return self.converted(self.values[at])
         number = self.context.cast(self.builder, self.values[at], self.kinds[at], self.result.number)
-        first = self.builder.insert_element(self.result.vector(None), number, _INT32(0))
+        first = self.builder.insert_element(self.result.vector(None), number, INT32(0))
         return _shuffle(self.builder, first, first, [0] * LANES)
 
     def address(self, at: int, stop: int | None = None) -> Any:
@@ -176,12 +174,13 @@ class _Call:
             context, builder, kind, context.make_array(kind)(context, builder, array), index
         )
 
-    def stored_vector(self, at: int) -> Any:
-        return ir.VectorType(self.context.get_data_type(self.kinds[at].dtype), LANES)
+    def stored_element(self, at: int) -> Any:
+        """The LLVM type of one element of an argument that is an array."""
+        return self.context.get_data_type(self.kinds[at].dtype)
 
 
 def _shuffle(builder: Any, low: Any, high: Any, order: Any) -> Any:
-    return builder.shuffle_vector(low, high, ir.Constant(ir.VectorType(_INT32, LANES), list(order)))
+    return builder.shuffle_vector(low, high, ir.Constant(ir.VectorType(INT32, LANES), list(order)))
 
 
 def _intrinsic(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -190,28 +189,35 @@ def _intrinsic(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 
 def _emit_load(call: _Call) -> Any:
-    address = call.builder.bitcast(call.address(0), call.stored_vector(0).as_pointer())
-    return call.converted(call.builder.load(address, align=1))
+    vector = ir.VectorType(call.stored_element(0), LANES)
+    address = element_address(call.builder, call.address(0), vector)
+    return call.converted(call.builder.load(address, align=1, typ=vector))
 
 
 def _emit_store(call: _Call) -> Any:
     value = call.converted(call.values[0], _precision_of(call.kinds[1]))
-    call.builder.store(value, call.builder.bitcast(call.address(1), value.type.as_pointer()), align=1)
+    call.builder.store(value, element_address(call.builder, call.address(1), value.type), align=1)
     return call.context.get_dummy_value()
 
 
 def _emit_pick(call: _Call) -> Any:
-    builder, start, offsets, vector = call.builder, call.address(0, 2), call.address(2), call.stored_vector(0)(None)
-    for lane in map(_INT32, range(LANES)):
-        offset = builder.load(builder.gep(offsets, [lane]))
-        vector = builder.insert_element(vector, builder.load(builder.gep(start, [offset])), lane)
+    builder, start, offsets = call.builder, call.address(0, 2), call.address(2)
+    value_type, offset_type = call.stored_element(0), call.stored_element(2)
+    vector = ir.VectorType(value_type, LANES)(None)
+    for lane in map(INT32, range(LANES)):
+        offset = builder.load(element_address(builder, offsets, offset_type, lane), typ=offset_type)
+        value = builder.load(element_address(builder, start, value_type, offset), typ=value_type)
+        vector = builder.insert_element(vector, value, lane)
     return call.converted(vector)
 
 
 def _emit_prefetch(call: _Call, writes: int, nearness: int) -> Any:
-    builder, pointer, is_data = call.builder, cgutils.voidptr_t, 1
-    address = builder.bitcast(call.address(0), pointer) if call.values[1:] else builder.inttoptr(*call.values, pointer)
-    _intrinsic(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INT32, (writes, nearness, is_data)))
+    builder, is_data = call.builder, 1
+    if isinstance(call.kinds[0], types.Array):
+        address = element_address(builder, call.address(0), BYTE)
+    else:
+        address = builder.inttoptr(call.values[0], pointer_type(BYTE))
+    _intrinsic(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INT32, (writes, nearness, is_data)))
     return call.context.get_dummy_value()
 
 

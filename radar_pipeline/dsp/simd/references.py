@@ -18,6 +18,8 @@ from numba.extending import (
     type_callable,
 )
 
+from radar_pipeline.dsp.simd.pointers import field_address
+
 T = TypeVar("T")
 
 
@@ -45,10 +47,7 @@ class _Reference(types.Type):  # type: ignore[misc]
         return _Reference(kind) if is_bundle else kind
 
 
-@register_model(_Reference)
-class _Model(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, kind: _Reference) -> None:
-        super().__init__(manager, kind, manager.lookup(kind.bundle).get_value_type().as_pointer())
+register_model(_Reference)(models.OpaqueModel)  # a bare address
 
 
 @infer_getattr
@@ -59,17 +58,26 @@ class _Attributes(AttributeTemplate):  # type: ignore[misc]
         return kind.field(name) if name in kind.bundle.fields else None
 
 
+def _locate(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
+    return field_address(builder, pointer, context.get_value_type(kind.bundle), kind.bundle.fields.index(name))
+
+
 def _read_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
-    address = cgutils.gep_inbounds(builder, pointer, 0, kind.bundle.fields.index(name))
-    return address if isinstance(kind.field(name), _Reference) else builder.load(address)
+    address, field = _locate(context, builder, kind, pointer, name), kind.field(name)
+    if isinstance(field, _Reference):
+        return builder.bitcast(address, context.get_value_type(field))
+    return builder.load(address, typ=context.get_value_type(field))
 
 
 def _write_field(context: Any, builder: Any, call: Any, values: Any, name: str) -> None:
-    builder.store(values[1], cgutils.gep_inbounds(builder, values[0], 0, call.args[0].bundle.fields.index(name)))
+    (reference_type, value_type), (pointer, value) = call.args, values
+    if isinstance(value_type, _Reference):  # this would write an address over the bundle's first field
+        raise TypeError(f"The field {name} is a bundle, which cannot be replaced. Set its arrays one by one.")
+    builder.store(value, _locate(context, builder, reference_type, pointer, name))
 
 
 def _make(context: Any, builder: Any, call: Any, values: Any) -> Any:
-    return cgutils.alloca_once_value(builder, values[0])
+    return builder.bitcast(cgutils.alloca_once_value(builder, values[0]), context.get_value_type(call.return_type))
 
 
 lower_getattr_generic(_Reference)(_read_field)

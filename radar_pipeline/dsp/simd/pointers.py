@@ -1,0 +1,38 @@
+"""Addresses in the code that the vector type and the references generate.
+
+llvmlite is removing typed pointers, which know what they point to. So every `load` and `gep` in this folder names the
+type that it reads, and pointer types are made here alone.
+"""
+
+from typing import Any
+
+from llvmlite import binding, ir
+
+BYTE, INT32 = ir.IntType(8), ir.IntType(32)
+
+# numba 0.61 runs LLVM 15 in a mode that rejects opaque pointers. This can go once the lowest allowed numba is 0.62.
+_NEEDS_TYPED_POINTERS = binding.llvm_version_info[0] <= 15
+
+
+def pointer_type(target: Any) -> Any:
+    """The LLVM type of an address at which a value of the LLVM type `target` lies."""
+    return ir.PointerType(target) if _NEEDS_TYPED_POINTERS else ir.PointerType()
+
+
+def element_address(builder: Any, start: Any, element: Any, index: Any = None) -> Any:
+    """The address of element `index`, or of the first, with the memory at `start` seen as an array of `element`."""
+    return _address(builder, start, element, [INT32(0) if index is None else index], element, inbounds=False)
+
+
+def field_address(builder: Any, start: Any, structure: Any, position: int) -> Any:
+    """The address of a field, with the memory at `start` seen as a value of the LLVM type `structure`."""
+    field = structure.elements[position]
+    return _address(builder, start, structure, [INT32(0), INT32(position)], field, inbounds=True)
+
+
+def _address(builder: Any, start: Any, layout: Any, indices: list[Any], target: Any, inbounds: bool) -> Any:
+    address = builder.gep(builder.bitcast(start, pointer_type(layout)), indices, inbounds, source_etype=layout)
+    # llvmlite gives the result the type of `start`. numba's own pointers are still typed, so a store of anything else
+    # would be refused, and a bitcast does not help: llvmlite drops one from a typed pointer to an opaque one.
+    address.type = pointer_type(target)
+    return address
