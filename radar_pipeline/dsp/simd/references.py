@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from numba import types
 from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import (
     lower_builtin,
@@ -66,7 +67,8 @@ def _read_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name
     address, field = _locate(context, builder, kind, pointer, name), kind.field(name)
     if isinstance(field, _Reference):
         return builder.bitcast(address, context.get_value_type(field))
-    return builder.load(address, typ=context.get_value_type(field))
+    # Where numba counts references, as under a test's plain `njit`, it releases what is returned here.
+    return impl_ret_borrowed(context, builder, field, builder.load(address, typ=context.get_value_type(field)))
 
 
 def _write_field(context: Any, builder: Any, call: Any, values: Any, name: str) -> None:
