@@ -3,7 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: demo test lint setup constraints clean
+LOWEST := build/lowest-numba
+LOWEST_NUMBA = $(shell sed -n 's/^ *"numba>=\([0-9.]*\).*/\1/p' pyproject.toml)
+
+.PHONY: demo test test-lowest-numba lint setup constraints clean
 
 demo: $(VENV)/.product
 	@mkdir -p build
@@ -11,6 +14,11 @@ demo: $(VENV)/.product
 
 test: setup
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# It has a kernel cache of its own, since two versions of numba would overwrite each other's files.
+test-lowest-numba: $(LOWEST)/.installed
+	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest \
+		tests/dsp/simd/test_lanes.py tests/dsp/simd/test_references.py tests/dsp/test_tone.py
 
 lint: setup
 	$(BIN)/ruff check .
@@ -30,6 +38,14 @@ $(VENV)/.product: pyproject.toml constraints.txt | $(BIN)/python
 $(VENV)/.development: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[dev]'
 	@touch $@ $(VENV)/.product
+
+# numba decides the versions of llvmlite and numpy. Everything else stays pinned.
+$(LOWEST)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear $(LOWEST)
+	grep -Ev '^(numba|llvmlite|numpy)==' constraints.txt > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --constraint $(LOWEST)/constraints.txt \
+		'numba==$(LOWEST_NUMBA)' hypothesis pytest --editable .
+	@touch $@
 
 # Pins the newest versions that work together.
 constraints:
