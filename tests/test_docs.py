@@ -28,6 +28,13 @@ def test_python_examples_run(page, capsys):
     assert capsys.readouterr().out
 
 
+def test_the_kernel_example_runs(tmp_path):
+    """From a file, since numba caches only functions that have one."""
+    program = tmp_path / "example.py"
+    program.write_text("\n".join(examples(ROOT / "docs/kernels.md", "python")))
+    assert "fmul" in subprocess.check_output([sys.executable, program], text=True)
+
+
 def pointed_at(daemon, example):
     return example.replace("tcp://127.0.0.1:5555", daemon.source).replace("tcp://127.0.0.1:5556", daemon.sink)
 
