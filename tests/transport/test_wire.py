@@ -58,6 +58,15 @@ def test_a_block_survives_the_wire(name, shape, first, time_ns, new_frame, run):
     assert (got.layout, vars(got) | {"samples": 0}) == (sent.layout, vars(sent) | {"samples": 0})
 
 
+@pytest.mark.parametrize(("name", "value"), [("clipped", True), ("frame_samples", 64)])
+def test_an_optional_field_is_sent_under_its_name_and_only_when_set(name, value):
+    for given_fields in ({name: value}, {}):
+        sent = Block(np.zeros((2, 3), np.complex64), 0, **given_fields)
+        message = [bytes(frame) for frame in encode_block(sent)]
+        assert json.loads(message[1]).get(name) == given_fields.get(name)
+        assert getattr(decode_block(message, LIMIT), name) == getattr(sent, name)
+
+
 @pytest.mark.parametrize(
     ("message", "cause"),
     [
