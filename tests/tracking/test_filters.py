@@ -79,7 +79,27 @@ def test_a_bad_update_is_refused(dt_s, measured, noise, cause):
         TrackingFilter(MODEL, np.zeros(6), np.eye(6)).update(dt_s, measured, noise)
 
 
+@pytest.mark.parametrize("kind", ["imm", "hybrid", "fixed"])
+def test_an_outlier_barely_moves_a_track_and_ordinary_measurements_keep_their_weight(rng, kind):
+    """It is 100 deviations off, and follows an uneven step, so that second differences do not take it for noise."""
+    model, truth, std = RadarModel(["range", "azimuth"]), np.array([50.0, 0, 0, 0, 0, 0]), np.array([0.1, 0.002])
+    wary, trusting = (
+        TrackingFilter(model, truth, np.diag([1.0, 1, 0, 1, 1, 0]), kind, planar=True, outlier_rate=rate)
+        for rate in (1e-6, 0)
+    )
+    for measured in model.predict(truth)[0] + std * rng.standard_normal((30, 2)):
+        wary.update(0.1, measured, np.diag(std**2))
+        trusting.update(0.1, measured, np.diag(std**2))
+    np.testing.assert_array_equal(wary.state, trusting.state)
+    moves_m = []
+    for tracker in (wary, trusting):
+        expected_m = tracker.predict(0.02).combined()[0][0, 0]
+        tracker.update(0.02, [60.0, 0.0], np.diag(std**2))
+        moves_m.append(abs(tracker.state[0, 0] - expected_m))
+    assert moves_m[0] < std[0] < moves_m[1]
+
+
 def test_on_real_uwb_ranges_the_filter_beats_single_fixes(public_data):
     errors = trajectories.uwb_errors_m(public_data / "uwb")
     single, tracked = (np.percentile(errors[name], [95, 100]) for name in ("Single fixes", "IMM"))
-    assert (tracked < np.minimum(single, [0.18, 1.26])).all()  # the second pair is of unweighted fixes
+    assert (tracked < np.minimum(single, [0.18, 0.4])).all()  # the worst is 0.26 m, or 1.11 m if outliers are believed
