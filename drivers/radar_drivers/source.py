@@ -56,7 +56,8 @@ class Ledger:
         continues = self._stream is not None
         if continues and (self.continuity.jump(block) < 0 or stream != self._stream):
             self.restarts += 1
-            self.continuity.next_sample = None
+            if block.first_sample is not None:  # a source that does not count its samples just carries on
+                self.continuity.next_sample = None
             continues = False
         block, lost = self.continuity.place(block)
         if lost:

@@ -67,6 +67,7 @@ class Measurements:
         return type(self)(**chosen)
 
     def columns(self) -> dict[str, Array]:
+        """Return every column by its name, without copying."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def rows(self) -> Iterator[dict[str, Any]]:
@@ -75,11 +76,15 @@ class Measurements:
 
     @classmethod
     def empty(cls, channels: int) -> Self:
+        """Return no rows, with columns of the right types for so many channels."""
         return cls.from_columns({f.name: np.empty((0, channels) if f.name in _BY_CHANNEL else 0) for f in fields(cls)})
 
     @classmethod
     def from_columns(cls, columns: Any) -> Self:
-        """From a mapping of lists, such as the `measurements` of a message. None is unknown."""
+        """Build the rows from a mapping of lists, such as the `measurements` of a message. None is unknown.
+
+        Raises InputError if a field is missing, or has the wrong type or shape.
+        """
         try:
             arrays: dict[str, Any] = {f.name: _column(f.name, columns[f.name]) for f in fields(cls)}
         except (KeyError, TypeError, ValueError, OverflowError) as error:
