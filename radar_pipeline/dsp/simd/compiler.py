@@ -17,6 +17,7 @@ from numba.extending import register_jitable
 
 from radar_pipeline import dsp
 from radar_pipeline.core import limits
+from radar_pipeline.dsp.simd.linking import linked_only
 
 log = logging.getLogger(__name__)
 
@@ -29,16 +30,19 @@ OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _WAIT_S, _QUIET_WAITS, _MOST_WAITS = 0.05, 60, 3600
 
 _lock = threading.Lock()
+_inner_names: set[str] = set()
 _entries: dict[Callable[..., Any], tuple[Any, Any]] = {}  # numba's dispatcher, which owns the code, and its entry point
 
 
 def kernel(function: F) -> F:
     """Mark a function that other kernels may call."""
+    _inner_names.add(function.__qualname__)
     return cast(F, register_jitable(**OPTIONS)(function))
 
 
 def inline_kernel(function: F) -> F:
     """Mark a kernel that is called from a hot loop."""
+    _inner_names.add(function.__qualname__)
     return cast(F, register_jitable(forceinline=True, **OPTIONS)(function))
 
 
@@ -61,7 +65,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     def on_start(self, _: Any) -> None:
         if not self.announced:
             # A warning, so that it shows in a program that has not set up logging.
-            text = f"Compiling the {self.mode} kernels. This takes up to a minute, and is then cached."
+            text = f"Compiling the {self.mode} kernels. This is slow, but happens only once."
             log.warning(text, extra={"notice": True})
         self.announced = True
 
@@ -80,7 +84,7 @@ def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -
     mode = function.__module__.rpartition(".")[2]
     renamed = types.FunctionType(function.__code__, function.__globals__)
     renamed.__qualname__ = f"{mode}_{function.__name__}_{sources}"
-    with event.install_listener("numba:compile", _Announcer(mode)):
+    with event.install_listener("numba:compile", _Announcer(mode)), linked_only(_inner_names):
         try:
             entry = _through_cache(renamed, signature)
         except (OSError, RuntimeError) as error:
