@@ -10,6 +10,12 @@ import numpy as np
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.sampletypes import Array
 
+ECHO_KINDS = ("tone", "spread", "broadband")
+_ECHO_TYPE = np.array(ECHO_KINDS).dtype
+# The fields that older programs and daemons do not give, and what then stands for them.
+_OPTIONAL = {"echo": "tone"} | dict.fromkeys(("spread_hz", "coherence", "phase_rad", "phase_std_rad"), np.nan)
+_LEFT_OUT: Any = None
+
 _TYPES: dict[str, type] = dict.fromkeys(("bin", "tone", "start_sample", "n_samples"), np.int64)
 _TYPES |= dict.fromkeys(("poor_fit", "clipped", "calibrated", "model_based"), np.bool_)
 _BY_CHANNEL = ("phase_diff_rad", "phase_diff_std_rad", "amplitude")
@@ -25,15 +31,20 @@ def _column(name: str, values: Any) -> Array:
     if name == "time_ns":
         times = np.array([0 if time is None else time for time in values], np.int64)
         return np.ma.MaskedArray(times, np.array([time is None for time in values], np.bool_))
+    if name == "echo":
+        if unknown := set(values).difference(ECHO_KINDS):
+            raise ValueError(f"{str(unknown.pop())[:20]!r} is no kind of echo")
+        return np.array(values, _ECHO_TYPE)
     return np.array(values, _TYPES.get(name, np.float64))
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """One row for each tone found in a bin and window, as columns. docs/output.md describes the fields.
+    """One row for each echo found in a bin and window, as columns. docs/output.md describes the fields.
 
     `phase_diff_rad`, `phase_diff_std_rad` and `amplitude` are (row, channel). An unknown number is NaN, and an
-    unknown `time_ns` is masked.
+    unknown `time_ns` is masked. The fields from `echo` on may be left out: the rows are then tones, and the rest is
+    unknown.
     """
 
     bin: Array
@@ -55,6 +66,16 @@ class Measurements:
     range_m: Array
     drift_hz_per_s: Array
     model_based: Array
+    echo: Array = _LEFT_OUT
+    spread_hz: Array = _LEFT_OUT
+    coherence: Array = _LEFT_OUT
+    phase_rad: Array = _LEFT_OUT
+    phase_std_rad: Array = _LEFT_OUT
+
+    def __post_init__(self) -> None:
+        for name, default in _OPTIONAL.items():
+            if getattr(self, name) is _LEFT_OUT:
+                object.__setattr__(self, name, np.full(len(self), default, _ECHO_TYPE if name == "echo" else None))
 
     def __len__(self) -> int:
         return len(self.bin)
@@ -86,7 +107,8 @@ class Measurements:
         Raises InputError if a field is missing, or has the wrong type or shape.
         """
         try:
-            arrays: dict[str, Any] = {f.name: _column(f.name, columns[f.name]) for f in fields(cls)}
+            names = [f.name for f in fields(cls) if f.name not in _OPTIONAL or f.name in columns]
+            arrays: dict[str, Any] = {name: _column(name, columns[name]) for name in names}
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise InputError(f"its measurements lack a field, or hold the wrong type: {error}") from None
         shape = arrays["amplitude"].shape

@@ -15,7 +15,7 @@ _ROWS = 512  # whose text stays in the cache, and in memory that the allocator k
 
 def serialisable(column: Array) -> Any:
     """What orjson takes for a column."""
-    if isinstance(column, np.ma.MaskedArray) or column.dtype == object:
+    if isinstance(column, np.ma.MaskedArray) or column.dtype.kind in "OU":
         return column.tolist()
     return np.ascontiguousarray(column)
 
@@ -35,6 +35,9 @@ def cells(column: Array, null: bytes = b"null") -> Cells:
     """Each row's value as JSON, less its outermost brackets. NaN and masked values become `null`."""
     if column.dtype == object:  # lists of any length
         return [orjson.dumps(values)[1:-1] for values in column]
+    if column.dtype.kind == "U":  # one of a few fixed words
+        is_constant = len(column) and (column == column[0]).all()
+        return orjson.dumps(str(column[0])) if is_constant else [orjson.dumps(word) for word in column.tolist()]
     text = orjson.dumps(serialisable(column), option=orjson.OPT_SERIALIZE_NUMPY)
     if null != b"null" and b"n" in text:
         text = text.replace(b"null", null)

@@ -26,7 +26,8 @@ def table_lines(found: Measurements, width: int, with_header: bool) -> Iterator[
     others = [k for k, reference in enumerate(is_reference) if not reference]
     shown = others[: max((width - len(_FIXED)) // _CELL, 1)]
     if with_header:
-        yield "Phase differences in degrees, ± one deviation. P marks a poor fit, C clipping."
+        yield "Phase differences in degrees, ± one deviation."
+        yield "S marks a spread echo, B a broadband one, P a tone that fits poorly, and C clipping."
         if len(shown) < len(others):
             yield f"Channels that do not fit this width: {len(others) - len(shown)}. Pipe the output to get them all."
         yield _FIXED + "".join(f"{f'channel {k}':>{_CELL}}" for k in shown)
@@ -36,7 +37,7 @@ def table_lines(found: Measurements, width: int, with_header: bool) -> Iterator[
             for k in shown
         )
         frequency = with_error(row["frequency_hz"], row["frequency_std_hz"], 2)
-        flags = "P" * row["poor_fit"] + "C" * row["clipped"]
+        flags = {"spread": "S", "broadband": "B"}.get(row["echo"], "P" * row["poor_fit"]) + "C" * row["clipped"]
         fixed = f"{row['start_sample']:>8} {row['bin']:>4} {frequency:>14} {row['snr_db']:>6.1f} {flags:<2}"
         yield fixed + "".join(f"{phase:>{_CELL}}" for phase in phases)
 
