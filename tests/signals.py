@@ -22,6 +22,13 @@ def tone(length, w, phases, snr_db, kind="complex", drift=0.0):
     return np.sqrt(2) * wave.real if kind == "real" else wave
 
 
+def spread_echo(rng, centres, width, snr_db, length=128):
+    """Random waveforms (time, bin) at exactly this SNR. Their spectra are Gaussian, in FFT bins of a window of 128."""
+    apart = (np.fft.fftfreq(4 * length)[:, None] * 128 - centres + 64) % 128 - 64
+    waves = np.fft.ifft(np.exp(-((apart / width) ** 2) / 4) * noise(rng, apart.shape), axis=0)[:length]
+    return waves * 10 ** (snr_db / 20) / np.sqrt(np.mean(np.abs(waves) ** 2, 0))
+
+
 def scene(rng, length, channels, bins, snr_db=15, kind="complex"):
     """A tone in every bin. Returns the samples, the frequencies and the phases."""
     w, phases = rng.uniform(0.4, 2.6, bins), rng.uniform(-np.pi, np.pi, (channels, bins))

@@ -6,21 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.measurements import ECHO_KINDS, Measurements
 from radar_pipeline.core.sampletypes import Array, DType
 from radar_pipeline.core.timeline import NO_TIME
 from radar_pipeline.dsp import result_table
+from radar_pipeline.dsp.dead_channels import DeadChannels
 from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.windows import Windows
 
+_KINDS = np.array(ECHO_KINDS)
 _SPARE = 1.1  # room for rows, over what the windows so far lead us to expect
 
 
 class Collector:
     """For one call of the estimator. Fresh memory costs as much as filling it, so rows are written only once."""
 
-    def __init__(self, parameters: Parameters, windows: Windows, hz_per_radian: float) -> None:
-        self._rules, self._windows, self._hz_per_radian = parameters, windows, hz_per_radian
+    def __init__(self, parameters: Parameters, windows: Windows, hz_per_radian: float, dead: DeadChannels) -> None:
+        self._dead = dead
+        self._parameters, self._windows, self._hz_per_radian = parameters, windows, hz_per_radian
         self._slots_in_window = parameters.shape.bins * parameters.tones
         self._rows = self._room = self._windows_done = 0
         self._columns: dict[str, Array] = {}
@@ -36,6 +39,8 @@ class Collector:
             rows = {name: column[first:stop] for name, column in self._columns.items()}
             self._fill_places(rows, slots, first_window)
             self._fill_results(rows, out, slice(len(slots)) if slots[-1] < len(slots) else slots)
+            self._null_dead_channels(rows, out, slots)
+            out.flags[slots] = 0
             self._rows = stop
 
     def measurements(self) -> Measurements | None:
@@ -46,7 +51,7 @@ class Collector:
         return Measurements(**columns)
 
     def _fill_places(self, rows: dict[str, Array], slots: Array, first_window: int) -> None:
-        parameters, windows = self._rules, self._windows
+        parameters, windows = self._parameters, self._windows
         window, place = slots // self._slots_in_window, slots // parameters.tones
         rows["bin"][:], rows["tone"][:] = (
             place - window * parameters.shape.bins + parameters.first_bin,
@@ -76,16 +81,32 @@ class Collector:
             "range_m": np.nan,
             "drift_hz_per_s": common[result_table.DRIFT] * (2 * np.pi * hz**2),
             "model_based": False,
+            "spread_hz": common[result_table.WIDTH] * hz,
+            "coherence": common[result_table.COHERENCE],
+            "phase_std_rad": common[result_table.PHASE_STD],
         }.items():
             rows[name][:] = values
-        out.flags[slots] = 0
+        np.arctan2(common[result_table.REFERENCE_IMAGINARY], common[result_table.REFERENCE_REAL], out=rows["phase_rad"])
+        _KINDS.take(flags >> result_table.KIND_SHIFT, out=rows["echo"], mode="clip")
+
+    def _null_dead_channels(self, rows: dict[str, Array], out: result_table.ResultTable, slots: Array) -> None:
+        is_faint = (out.flags[slots] & result_table.HAS_FAINT_CHANNEL) != 0
+        is_dead = self._dead.find(rows["start_sample"], is_faint, out.strengths[slots[is_faint]])
+        if not is_dead.any():
+            return
+        faint, has_no_reference = np.flatnonzero(is_faint), is_dead[:, self._parameters.reference]
+        row, channel = np.nonzero(is_dead | has_no_reference[:, None])
+        for name in ("phase_diff_rad", "phase_diff_std_rad"):
+            rows[name][faint[row], channel] = np.nan
+        for name in ("reference_std_rad", "phase_rad", "phase_std_rad"):
+            rows[name][faint[has_no_reference]] = np.nan
 
     def _grow(self, needed: int) -> None:
         """To what the remaining windows will need at the rate so far, and at least by half, to keep the cost linear."""
         left, before = len(self._windows.offsets) - self._windows_done, self._columns
         expected = max(math.ceil(needed / self._windows_done * left * _SPARE), needed // 2)
         self._room = needed + min(expected, left * self._slots_in_window)
-        self._columns = _blank_columns(self._room, self._rules.shape.channels)
+        self._columns = _blank_columns(self._room, self._parameters.shape.channels)
         for name, column in before.items():
             self._columns[name][: self._rows] = column[: self._rows]
 

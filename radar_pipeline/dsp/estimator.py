@@ -12,8 +12,9 @@ from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp import result_table
 from radar_pipeline.dsp.collecting import Collector
+from radar_pipeline.dsp.dead_channels import DeadChannels
 from radar_pipeline.dsp.detection import gate
-from radar_pipeline.dsp.modes import multitone, optimal, paper
+from radar_pipeline.dsp.modes import optimal, paper
 from radar_pipeline.dsp.parameters import Parameters, parameters_for
 from radar_pipeline.dsp.simd.lanes import aligned_zeros
 from radar_pipeline.dsp.simd.threads import on_separate_cores, split_bins, worker
@@ -23,6 +24,7 @@ from radar_pipeline.settings import Settings
 
 _BATCH_SAMPLES = 2**23  # for each call of the kernels; bounds the memory for results and converted samples
 _THREAD_SAMPLES = 2**18  # less work than this is not worth waking a thread for
+_OUTCOME_COUNTERS = [f"windows_{name}" for name in gate.OUTCOMES]
 _TABLES = 4  # batches that threads may have in hand
 
 
@@ -40,11 +42,7 @@ class BinGroup(Protocol):
     ) -> None: ...
 
 
-_MODES: dict[str, type[BinGroup]] = {
-    "optimal": optimal.OptimalBins,
-    "multitone": multitone.MultitoneBins,
-    "paper": paper.PaperBins,
-}
+_MODES: dict[str, type[BinGroup]] = {"optimal": optimal.OptimalBins, "paper": paper.PaperBins}
 
 
 class Strongest(NamedTuple):
@@ -69,10 +67,14 @@ class Estimator:
         self._batch = max(1, _BATCH_SAMPLES // self._window_samples)
         slots = self._batch * layout.bins * parameters.tones
         self._tables = [result_table.new_table(slots, layout.channels) for _ in range(_TABLES)]
+        self._dead_channels = DeadChannels(layout.channels)
         self._dtype, self._windows_done = layout.dtype, 0
 
     def process(self, windows: Windows) -> Measurements | None:
-        collector, count = Collector(self.parameters, windows, self._hz_per_radian), len(windows.offsets)
+        collector, count = (
+            Collector(self.parameters, windows, self._hz_per_radian, self._dead_channels),
+            len(windows.offsets),
+        )
         batches = [windows.select(first, first + self._batch) for first in range(0, count, self._batch)]
         is_threaded = len(self._groups) > 1 and count * self._window_samples >= _THREAD_SAMPLES
         if is_threaded and len(batches) > 1:
@@ -82,10 +84,20 @@ class Estimator:
             for batch in batches:
                 jobs = self._start(batch, self._tables[0], own=1 if is_threaded else len(self._groups))
                 _collect(jobs, collector, self._tables[0], batch)
-        for tally, name in itertools.product(self._tallies, ("values_not_finite", "windows_spoiled", "windows_open")):
-            setattr(self._counters, name, getattr(self._counters, name) + int(tally[name][0]))
-            tally[name] = 0
+        for tally in self._tallies:
+            self._count(tally[0])
         return collector.measurements()
+
+    def _count(self, tally: np.void) -> None:
+        """Move a group's running totals to the counters."""
+        totals = {name: int(tally[name]) for name in ("values_not_finite", "windows_spoiled", "windows_open")}
+        for name in totals:
+            tally[name] = 0
+        totals |= zip(_OUTCOME_COUNTERS, tally["outcomes"].tolist(), strict=True)
+        tally["outcomes"] = 0
+        for name, total in totals.items():
+            if total:
+                setattr(self._counters, name, getattr(self._counters, name) + total)
 
     def strongest(self) -> Strongest | None:
         first, (tally,) = max(

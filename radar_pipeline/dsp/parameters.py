@@ -3,11 +3,14 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from radar_pipeline.core import limits
 from radar_pipeline.core.block import Layout
 from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection.thresholds import thresholds
+from radar_pipeline.dsp.filters.cells import Cells, new_cells
 from radar_pipeline.dsp.simd.tiles import Shape
 from radar_pipeline.settings import Settings
 
@@ -21,13 +24,18 @@ class Parameters(NamedTuple):
     low: float  # the band searched, in radians a sample
     high: float
     middle: float  # of the band, or of its longer side if it spans 0: where paper mode starts
-    has_band: bool
+    excluded: Array  # (interval, 2): what is left out of it
+    has_band: bool  # whether any frequency is left out
     is_spectral: bool
-    seeks_weak: bool  # seeds come from a spectrum with no taper
+    takes_broadband: bool
+    may_lock: bool
     removes_dc: bool
     tones: int
     most_drift: float  # radians a sample, for each sample
     clutter_memory: float  # the clutter's correlation from one sample to the next; 0 if it is not modelled
+    surprise_needed: float  # -log of the false-alarm rate
+    tone_trials: float  # independent places in which noise could pass for a tone
+    cells: Cells
     thresholds: Array
 
 
@@ -54,21 +62,34 @@ def parameters_for(settings: Settings, layout: Layout) -> Parameters:
             f"with this window and rate it must be at most {most:g}"
         )
     bins_searched = (high - low) * window / (2 * math.pi) * (1 + 2 * sweep_bins)
-    is_spectral, has_band = gate.detector == "spectral", estimator.band_hz is not None
+    shape, is_spectral = Shape(window, layout.channels, layout.parts, layout.bins), gate.detector == "spectral"
+    excluded = np.array(estimator.exclude_hz, np.float64).reshape(-1, 2) * (2 * math.pi / rate_hz)
+    removes_dc, has_clutter = gate.remove_dc or layout.parts == 1, gate.noise_floor == "kalman"
+    memory = math.exp(-1 / max(gate.clutter_time_s * rate_hz, 2)) if has_clutter else 0.0
+    cells = new_cells(shape, removes_dc, low, high, excluded, memory)
+    if estimator.exclude_hz and not cells.allowed.any():
+        raise SettingsError("estimator.exclude_hz leaves no frequency at which to look for echoes")
+    # A lock follows one steady tone, and sees a second only by its variance.
+    sees_weak_seconds = is_spectral and estimator.max_tones > 1
     return Parameters(
-        shape=Shape(window, layout.channels, layout.parts, layout.bins),
+        shape=shape,
         first_bin=int(layout.first_bin),
         reference=reference,
         low=low,
         high=high,
         middle=max(-low, high) / 2 if low < 0 < high else (low + high) / 2,
-        has_band=has_band,
+        excluded=excluded,
+        has_band=estimator.band_hz is not None or bool(estimator.exclude_hz),
         is_spectral=is_spectral,
-        seeks_weak=is_spectral and not has_band,
-        removes_dc=gate.remove_dc or layout.parts == 1,
+        takes_broadband=estimator.broadband,
+        may_lock=removes_dc and not (sweep_bins or has_clutter or sees_weak_seconds),
+        removes_dc=removes_dc,
         tones=estimator.max_tones,
         most_drift=2 * math.pi * estimator.max_drift_hz_per_s / rate_hz**2,
-        clutter_memory=math.exp(-1 / max(gate.clutter_time_s * rate_hz, 2)) if gate.noise_floor == "kalman" else 0.0,
+        clutter_memory=memory,
+        surprise_needed=-math.log(gate.false_alarm_rate),
+        tone_trials=1 + bins_searched,
+        cells=cells,
         thresholds=thresholds(window, layout.channels, layout.parts, bins_searched, gate.false_alarm_rate),
     )
 

@@ -33,7 +33,6 @@ def warm_up(kernels: Iterable[str]) -> None:
     """Load or compile them, so that no stream has to."""
     examples: dict[str, dict[str, Any]] = {
         "optimal": {"fmcw": {"enabled": True}},
-        "multitone": {"fmcw": {"enabled": True}, "estimator": {"max_tones": 2}},
         "paper": {"fmcw": {"enabled": True}, "estimator": {"mode": "paper"}},
     }
     for name in kernels:

@@ -48,6 +48,10 @@ class EstimatorSettings(Section):
     frequency_range_hz: tuple[Number, Number] | Literal["all"] | None = Field(
         default="all", description="all, or [low, high] in Hz"
     )
+    exclude_hz: Annotated[tuple[tuple[Number, Number], ...], Field(max_length=limits.MAX_EXCLUDED)] = Field(
+        default=(), description=f"a list of up to {limits.MAX_EXCLUDED} intervals, each [low, high] in Hz"
+    )
+    broadband: StrictBool = Field(default=False, description="true or false")
     noise_variance: Auto | Positive = Field(default="auto", description="auto, or a variance above 0")
     max_tones: Whole = Field(default=1, ge=1, le=limits.MAX_TONES, description=f"from 1 to {limits.MAX_TONES}")
     max_drift_hz_per_s: Number = Field(default=0.0, ge=0, description="a number of 0 or more")
@@ -60,6 +64,9 @@ class EstimatorSettings(Section):
     def _band_is_ordered(self) -> Self:
         if self.band_hz and self.band_hz[0] >= self.band_hz[1]:
             raise ValueError(f"estimator.frequency_range_hz is {list(self.band_hz)}; low must be below high")
+        for interval in self.exclude_hz:
+            if interval[0] >= interval[1]:
+                raise ValueError(f"estimator.exclude_hz holds {list(interval)}; low must be below high")
         return self
 
 
@@ -106,8 +113,7 @@ class Settings(Section):
     @property
     def kernels(self) -> str:
         """Which of the compiled programs does the work."""
-        is_multitone = self.estimator.max_tones > 1 or self.estimator.max_drift_hz_per_s or not self.gate.remove_dc
-        return "multitone" if is_multitone and self.estimator.mode == "optimal" else self.estimator.mode
+        return self.estimator.mode
 
     @property
     def slow_frame(self) -> int | None:
@@ -170,6 +176,8 @@ class Settings(Section):
             "gate.noise_floor": gate.noise_floor != "mean",
             "estimator.max_tones": estimator.max_tones > 1,
             "estimator.max_drift_hz_per_s": estimator.max_drift_hz_per_s > 0,
+            "estimator.exclude_hz": bool(estimator.exclude_hz),
+            "estimator.broadband": estimator.broadband,
             "interference.enabled": self.interference.enabled,
         }
         for key in (key for key, is_set in beyond_the_paper.items() if is_set and estimator.mode == "paper"):
@@ -194,7 +202,7 @@ class Settings(Section):
 
 def loop_samples(settings: Settings) -> int:
     """Samples of the source in one decimated sample, one pulse, or one loop of the transmitters."""
-    return math.prod(getattr(section, "reduction", 1) for section in vars(settings).values())
+    return math.prod(section.reduction for section in vars(settings).values() if hasattr(type(section), "reduction"))
 
 
 def slow_rate_hz(settings: Settings, source_rate_hz: float) -> float:

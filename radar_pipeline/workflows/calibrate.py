@@ -68,7 +68,7 @@ def calibrate(
             "the capture spans a restart or a retune, which may change the offsets; calibrate on one side of it"
         )
     if not any(map(len, parts)):
-        why = pipeline.why_nothing() or f"Bin {bin} holds no tone."
+        why = pipeline.why_nothing() or f"Bin {bin} holds no echo."
         raise InputError(
             f"there is no steady source to calibrate on. {why} For one that does not move, set gate.remove_dc to false"
         )

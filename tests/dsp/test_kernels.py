@@ -12,12 +12,12 @@ from radar_pipeline import Pipeline
 from radar_pipeline.core.sampletypes import dtype_named
 from radar_pipeline.dsp.detection import gate, levels
 from radar_pipeline.dsp.filters import frequency, phase, spectrum
-from radar_pipeline.dsp.modes import multitone, optimal, paper
+from radar_pipeline.dsp.modes import optimal, paper
 from radar_pipeline.dsp.simd import tiles
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros, load, store
 from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
 
-measure, gather, pool = numba.njit(levels.measure), numba.njit(tiles.gather), numba.njit(spectrum.pool)
+measure, gather, transform = map(numba.njit, (levels.measure, tiles.gather, spectrum.transform))
 
 
 def stored(rng, shape, name):
@@ -56,30 +56,44 @@ def test_levels_and_tiles(rng, name, bins):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("length", [8, 16, 100, 256])
-@pytest.mark.parametrize("drift", [0, 0.002])
-def test_spectrum_equals_numpys(rng, kind, length, drift):
+@pytest.mark.parametrize("length", [8, 16, 45, 100, 143, 256, 34])
+@pytest.mark.parametrize("drift", [0.0, 0.002])
+def test_spectra_equal_numpys(rng, kind, length, drift):
     samples = noise(rng, (3, length, LANES), kind)
     rows = samples if kind == "real" else np.stack([samples.real, samples.imag], 1).reshape(6, length, LANES)
-    shape, work = tiles.Shape(length, 3, len(rows) // 3, 1), spectrum.new_spectrum(length)
-    spectrum.set_taper(work, False, drift)
-    pool(rows, shape, work)
-    taper = work.hann * np.exp(-0.5j * drift * (np.arange(length) - (length - 1) / 2) ** 2)
-    expected = (np.abs(np.fft.fft(samples * taper[:, None], len(work.power), axis=1)) ** 2).sum(0)
-    expected = expected[: spectrum.used_points(work, shape)]
-    np.testing.assert_allclose(work.power[: len(expected)] * (work.hann**2).sum() * shape.parts, expected, rtol=2e-5)
+    shape = tiles.Shape(length, 3, len(rows) // 3, 1)
+    plan, out = spectrum.new_transform(shape), spectrum.new_spectra(shape)
+    plan.per_channel[:] = 1 / 3
+    transform(rows.astype(np.float32), shape, plan, drift, False, out)
+    used = 33 if length == 34 else length  # 34 has the factor 17
+    samples = (samples * np.exp(-0.5j * drift * (np.arange(length)[:, None] - (length - 1) / 2) ** 2))[:, :used]
+    count = used if kind == "complex" else used // 2 + 1
+    for taper, weights in enumerate((np.ones(used), np.sin(np.pi * np.arange(used) / used) ** 2)):
+        expected = np.fft.fft(samples * weights[:, None], axis=1)[:, :count] / np.sqrt(shape.parts * np.sum(weights**2))
+        re, im = np.moveaxis(out.channels[taper, :, :count], 2, 0)
+        np.testing.assert_allclose(re + 1j * im, expected, atol=1e-5)
+    np.testing.assert_allclose(out.power[:count], np.mean(np.abs(expected) ** 2, 0), atol=1e-4)
 
 
-@pytest.mark.parametrize("module", [optimal, multitone, paper])
+@pytest.mark.parametrize("module", [optimal, paper])
 def test_every_call_has_the_types_that_were_compiled(rng, monkeypatch, module):
     """Nothing checks them at run time."""
-    seen, mode = set(), {multitone: {"estimator__max_tones": 2}, paper: {"estimator__mode": "paper"}}.get(module, {})
+    seen, mode = set(), {"estimator__mode": "paper"} if module is paper else {}
     monkeypatch.setattr(module, "compiled", lambda _, *given: seen.add(numba.typeof(given)) or (lambda *_: None))
     whole_numbers = {"gate__threshold": 1, "estimator__noise_variance": 1, "estimator__frequency_range_hz": [9, 99]}
+    beyond_the_paper = {
+        "estimator__max_tones": 2,
+        "estimator__max_drift_hz_per_s": 9,
+        "estimator__exclude_hz": [[40, 60]],
+        "estimator__broadband": True,
+        "gate__remove_dc": False,
+        "gate__noise_floor": "kalman",
+    }
     for name, bins, flat in (
         ("rf32_le", 1, {}),
         ("ci16_be", 40, whole_numbers),
         ("cu8", 3, {"stream__frame_samples": 64}),
+        ("cf64_le", 3, {} if module is paper else beyond_the_paper),
     ):
         samples, pipeline = stored(rng, (700, 2, bins), name)[0], Pipeline(nested(**mode, **flat))
         for part in (samples[:5], samples[5:600:2], np.asfortranarray(samples)):
@@ -122,11 +136,10 @@ def test_the_hot_loops_compile_to_vector_arithmetic(name, suffix, least):
             values,
             shape,
             aligned_zeros((8, 2, LANES)),
-            np.ones(8),
             ahead,
         ),
         "levels": (measure, source, 0, shape, levels.new_levels(shape, 0, 1), np.zeros(1, gate.TALLY)[0]),
-        "fft": (pool, values, shape, spectrum.new_spectrum(8)),
+        "fft": (transform, values, shape, spectrum.new_transform(shape), 0.0, False, spectrum.new_spectra(shape)),
     }[name]
     kernel(*arguments)
     packed = re.findall(rf"\b(?:v?mul|vfn?m(?:add|sub)\d+){suffix}\b", kernel.inspect_asm(kernel.signatures[-1]))

@@ -287,7 +287,7 @@ def test_samples_at_an_integer_limit_set_clipped(rng, name, limit):
             r"strongest variance, 1\.\d+ in bin 0, stayed below the threshold of 1\.\d",
         ),
         (lambda rng: noise(rng, (256, 2)), {"gate__threshold": 5}, "below the threshold of 5 "),
-        (lambda rng: noise(rng, (256, 2)), {"gate__threshold": 0}, "No steady tone"),
+        (lambda rng: noise(rng, (256, 2)), {"gate__threshold": 0}, "held only noise"),
     ],
 )
 def test_silence_is_explained(rng, make, settings, words):

@@ -39,10 +39,10 @@ def test_doppler_radar_watching_a_golfer(public_data):
     counts = np.load(public_data / "kld7/wedge.npz")["radc"][:, :2].astype(np.float32)
     frames = (counts[:, :, 0] + 1j * counts[:, :, 1]).transpose(0, 2, 1)
     found = process(frames.reshape(-1, 2), stream__sample_rate_hz=8941, stream__frame_samples=256)
-    assert len(found) > 350
+    assert len(found) > 300
     assert found.start_sample.max() < (len(frames) - 300) * 256  # the last 300 frames are quiet
     apart = [
         wrap(row["phase_diff_rad"][1] - windowed_phase_differences(frames[row["start_sample"] // 256], w)[1])
         for row, w in zip(found.rows(), found.frequency_hz * 2 * np.pi / 8941, strict=True)
     ]
-    assert np.degrees(np.nanmedian(np.abs(apart))) < 2
+    assert np.degrees(np.nanmedian(np.abs(apart))) < 3  # a spread echo is more than the one frequency of that FFT

@@ -8,7 +8,7 @@ the `differences` estimator of `methods.SelfTuningFilter`. R is the floor, and Q
 import math
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.detection.thresholds import FLOOR_MEMORY
+from radar_pipeline.dsp.detection.constants import FLOOR_MEMORY
 from radar_pipeline.dsp.simd.compiler import kernel
 from radar_pipeline.dsp.simd.lanes import load, splat, store
 from radar_pipeline.dsp.simd.tiles import Shape

@@ -11,17 +11,24 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.detection.thresholds import FLOOR_MEMORY
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
+from radar_pipeline.dsp.detection.constants import FLOOR_MEMORY
+from radar_pipeline.dsp.simd.compiler import inline_kernel
 from radar_pipeline.dsp.simd.lanes import Record
 from radar_pipeline.settings import Settings
 
 AUDIT_WINDOWS = 64
 GIVEN = FLOOR_MEMORY + 1  # the age of a floor that comes from the settings
-_CREEP = 1.002  # for each window, of the least variance seen: tenfold in about 1,000 windows
-_ARRIVAL = 10.0  # times that variance
 
-QUIET, SPOILED, OPEN = range(3)
+QUIET, SPOILED, OPEN, AUDITED = range(4)
+
+# What becomes of a window that has passed the gate. Each has a counter, named `windows_` and its name.
+OUTCOMES = (
+    *("reported", "only_noise", "no_direction", "broadband", "out_of_range"),
+    *("too_slow", "too_weak", "clutter", "not_locked"),
+)
+REPORTED, ONLY_NOISE, NO_DIRECTION, BROADBAND, OUT_OF_RANGE, TOO_SLOW, TOO_WEAK, CLUTTER, NOT_LOCKED = range(
+    len(OUTCOMES)
+)
 
 # Running totals, and the closest that any window came to the gate's threshold.
 TALLY = np.dtype(
@@ -29,6 +36,7 @@ TALLY = np.dtype(
         ("values_not_finite", np.int64),
         ("windows_spoiled", np.int64),
         ("windows_open", np.int64),
+        ("outcomes", np.int64, (len(OUTCOMES),)),
         ("strongest_bin", np.int64),
         ("strongest_ratio", np.float64),
         ("strongest_variance", np.float64),
@@ -41,14 +49,13 @@ class Gate(NamedTuple):
     threshold: float  # an absolute variance, or NaN to follow the floor
     floor: Array  # (bin, channel)
     age: Array  # (bin): windows in the floor's mean, at most FLOOR_MEMORY; or GIVEN
-    quietest: Array  # (bin): the least variance seen lately, averaged over the channels
 
 
 def new_gate(settings: Settings, bins: int, channels: int) -> Gate:
     threshold, noise = settings.gate.threshold, settings.estimator.noise_variance
     floor, age = (0.0, 0) if noise == "auto" else (noise, GIVEN)
     fixed = math.nan if threshold == "auto" else threshold
-    return Gate(fixed, np.full((bins, channels), floor), np.full(bins, age), np.full(bins, math.inf))
+    return Gate(fixed, np.full((bins, channels), floor), np.full(bins, age))
 
 
 def levels(gate: Gate, variance: Array, thresholds: Array) -> Array:
@@ -100,7 +107,6 @@ def decide(
         return SPOILED
     if live == 0:
         return QUIET
-    gate.quietest[bin_] = min(total / live, gate.quietest[bin_] * _CREEP)
     if math.isnan(gate.threshold):
         excess = ratio / thresholds.opens[live, gate.age[bin_]]
         is_open = has_tone or excess > 1 or not is_usual
@@ -111,18 +117,17 @@ def decide(
         tally.strongest_ratio, tally.strongest_variance, tally.strongest_bin = excess, total / live, bin_
     tally.windows_open += is_open
     if is_open or (audit and math.isnan(gate.threshold)):
-        return OPEN
+        return OPEN if is_open else AUDITED
     learn(gate, bin_, variance, is_usual)
     return QUIET
 
 
-@kernel
-def has_arrived(gate: Gate, bin_: int, variance: Array) -> bool:
-    """Whether the bin is far louder than it has been, which steady noise of any colour is not."""
-    total = 0.0
-    for k in range(len(variance)):
-        total += variance[k]
-    return bool(total > _ARRIVAL * gate.quietest[bin_] * count_live(variance))
+@inline_kernel
+def count_outcome(tally: Record, state: int, outcome: int) -> None:
+    """A window that was only audited counts as open if it gave a row."""
+    if state == OPEN or outcome == REPORTED:
+        tally.windows_open += state != OPEN
+        tally.outcomes[outcome] += 1
 
 
 @inline_kernel

@@ -3,6 +3,7 @@
 Tables are indexed by the number of live channels, so a dead channel changes no error rate.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -10,18 +11,14 @@ from scipy import special
 
 from radar_pipeline.core.limits import MAX_CHANNELS
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.detection.constants import CHANGE_RATE, FLOOR_MEMORY, USUAL_FALL, USUAL_RISE
 from radar_pipeline.dsp.filters.phase import residual_freedom
+from radar_pipeline.dsp.simd.compiler import kernel
 
-FLOOR_MEMORY = 32  # windows in the running mean of the noise floor
-LOCAL_REACH = 16  # FFT bins on each side of a tone that give its local noise
-BANDS = 8  # into which the test of whiteness cuts the spectrum
-
-_CHANGE_RATE = 1e-5  # of restarting a floor, or dropping a lock, when nothing has changed
-_COLOUR_RATE = 3e-4  # of each test of whiteness failing on white noise
-_HUMP_RATE = 1e-4  # of taking a narrow hump of noise for a spread echo
-_HUMP_TOP = 4.0  # over the bins next to it, for a hump two bins wide
 _BY_LIVE = (MAX_CHANNELS + 1,)
 _BY_LIVE_AND_AGE = (MAX_CHANNELS + 1, FLOOR_MEMORY + 2)  # age: windows in the floor; the last is a floor that is given
+
+KNOWN = 1e9  # values behind a level of noise that has no error
 
 THRESHOLDS = np.dtype(
     [
@@ -30,11 +27,7 @@ THRESHOLDS = np.dtype(
         ("fallen", np.float64, _BY_LIVE_AND_AGE),
         ("tone", np.float64, _BY_LIVE),  # log likelihood ratio of a tone in white noise
         ("tone_power", np.float64, _BY_LIVE),  # the same, as the product over channels of power before / after a fit
-        ("local_tone", np.float64, _BY_LIVE),  # tone power over the noise beside it
-        ("coherent_tone", np.float64, _BY_LIVE),  # tone power over the nearest noise from other directions
-        ("line", np.float64, _BY_LIVE),  # highest point of the residual's spectrum, summed over channels
-        ("correlated", np.float64, _BY_LIVE),  # correlation between the residuals of neighbouring channels
-        ("uneven", np.float64),  # spread of the residual's power over the bands
+        ("usual_share", np.float64, _BY_LIVE),  # of its mean, at which the usual hump of steady noise settles
     ],
     align=True,
 )
@@ -72,22 +65,28 @@ def thresholds(window: int, channels: int, parts: int, bins_searched: float, fal
     top, bottom = live[:, None] * freedom, live[:, None] * learned
     bias = learned / (learned - 2) * (bottom - 2) / bottom
     table["opens"][used] = bias * upper_f(top, bottom, false_alarm_rate)
-    table["risen"][used] = bias * upper_f(top, bottom, _CHANGE_RATE)
-    table["fallen"][used] = bias * special.fdtri(top, bottom, _CHANGE_RATE)
+    table["risen"][used] = bias * upper_f(top, bottom, CHANGE_RATE)
+    table["fallen"][used] = bias * special.fdtri(top, bottom, CHANGE_RATE)
 
     table["tone"][used] = _searched(live, residual_freedom(window, parts) / 2, bins_searched, false_alarm_rate)
     with np.errstate(over="ignore"):
         table["tone_power"] = np.exp(2 * table["tone"] / residual_freedom(window, parts))
-    table["line"][used] = _searched(live, 1e6, window * parts / 2, _COLOUR_RATE)
-    table["correlated"][used] = special.gammainccinv(np.maximum(live - 1, 1) * parts / 2, _COLOUR_RATE)
-    table["uneven"] = special.gammainccinv((BANDS - 1) / 2, _COLOUR_RATE)
-
-    # The local noise rests on about this many independent values. It may be independent between the channels, or
-    # all from one direction, and the threshold serves both.
-    values, each = 0.7 * min(LOCAL_REACH, window / 2 - 2), false_alarm_rate / (1 + 4 * bins_searched)
-    independent = live * upper_f(2 * live, 2 * values * np.maximum(live - 1, 1), each)
-    table["local_tone"][used] = np.maximum(independent, upper_f(2, 2 * values, each))
-    # The nearest noise rests on 4 values in each direction, and they lie below the top of a hump.
-    scattered = live * upper_f(2 * live, 2 * 4 * np.maximum(live - 1, 1), _HUMP_RATE)
-    table["coherent_tone"][used] = np.maximum(scattered, _HUMP_TOP * special.gammainccinv(live, _HUMP_RATE))
+    percentile, shape = math.log(USUAL_RISE) / math.log(USUAL_RISE * USUAL_FALL), live * parts / 2
+    table["usual_share"][used] = special.gammaincinv(shape, percentile) / shape
     return tables
+
+
+@kernel
+def surprise(ratio: float, values: float, noise_values: float) -> float:
+    """-log of the chance that a mean of so many powers of noise is `ratio` times a mean of so many others, or more.
+
+    That is the tail of F(2 values, 2 noise_values), in the saddlepoint approximation, which is good to a factor of 1.3
+    wherever the chance is under 1%. Give KNOWN for a level that is known.
+    """
+    if not (ratio > 1 and values > 0 and noise_values > 0):
+        return 0.0
+    both = values + noise_values
+    pooled_excess = values * (ratio - 1) / both
+    score = (ratio - 1) / (1 + pooled_excess) * math.sqrt(values * noise_values / both)
+    deviance = both * math.log1p(pooled_excess) - values * math.log(ratio)
+    return deviance + math.log(max(math.sqrt(2 * math.pi) * score, 1.0))

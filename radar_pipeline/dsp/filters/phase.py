@@ -15,14 +15,14 @@ import numpy as np
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.simd import lookahead
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.simd.lanes import Lanes, Record, larger, load, splat, store
+from radar_pipeline.dsp.simd.lanes import Lanes, Record, aligned_zeros, larger, load, splat, store
 from radar_pipeline.dsp.simd.tiles import BY_CHANNEL, BY_LANE, BY_ROW, Shape
 
 # A residual is a difference of two sums, so below this share of the signal's power it is rounding error.
 RESOLUTION = 1e-12
 _TINY = 1e-290
 
-# One tone in each lane of a tile, in the tile's units.
+# One echo in each lane of a tile, in the tile's units.
 FIT = np.dtype(
     [
         ("frequency", np.float64, BY_LANE),  # radians a sample
@@ -33,14 +33,26 @@ FIT = np.dtype(
         ("dc", np.float64, BY_ROW),
         ("explained", np.float64, BY_CHANNEL),  # the tone's energy
         ("noise", np.float64, BY_CHANNEL),  # variance of one row of the residual
-        ("phase_gain", np.float64, BY_CHANNEL),  # phase variance for unit noise, at a known frequency; NaN if dead
+        ("phase_gain", np.float64, BY_CHANNEL),  # phase variance for unit noise, at a known frequency
         ("phase_slope", np.float64, BY_CHANNEL),  # of phase against frequency
         ("inflation", np.float64, BY_CHANNEL),  # of the variance of a phase difference, over that for known white noise
+        ("shared_variance", np.float64, BY_LANE),  # of the phase that all channels share, beyond the above
+        ("spread", np.float64, BY_LANE),  # the echo's RMS width, in radians a sample
+        ("coherence", np.float64, BY_LANE),
+        ("energy", np.float64, BY_LANE),  # over the noise floor, if the judge has accepted it; otherwise 0
+        ("flags", np.int64, BY_LANE),  # for the result table
         ("slot", np.int64, BY_LANE),  # where in the table it is to be published
         ("is_due", np.int64, BY_LANE),
     ],
     align=True,
 )
+
+
+def new_fits(count: int) -> Array:
+    """With the values of a steady tone in the fields that `fit_phases` does not fill."""
+    fits = aligned_zeros(count, FIT)
+    fits["drift"], fits["coherence"] = math.nan, 1
+    return fits
 
 
 @kernel
@@ -80,17 +92,8 @@ def make_carrier(frequency: Array, carrier: Array) -> None:
 
 
 @inline_kernel
-def _sample_sums(values: Array, row: int, carrier: Array, taper: Array, ahead: Record) -> tuple[Lanes, ...]:
-    """Sums of x times (1, c, s, u, o, x)."""
-    if taper[0] == 1:  # each call becomes a loop of its own
-        return _sums_in_pairs(values, row, carrier, taper, True, ahead)
-    return _sums_in_pairs(values, row, carrier, taper, False, ahead)
-
-
-@inline_kernel
-def _sums_in_pairs(
-    values: Array, row: int, carrier: Array, taper: Array, is_flat: bool, ahead: Record
-) -> tuple[Lanes, ...]:
+def _sample_sums(values: Array, row: int, carrier: Array, ahead: Record) -> tuple[Lanes, ...]:
+    """Sums of x times (1, c, s, u, o, x), taken in pairs of samples about the centre."""
     length = len(carrier)
     x1 = xc = xs = xu = xo = even_power = odd_power = splat(0.0)
     t = 0.5 + length % 2 / 2
@@ -100,16 +103,12 @@ def _sums_in_pairs(
         lookahead.fetch(where, first_line + n)
         late, early = load(values, row, n), load(values, row, length - 1 - n)
         even, odd = late + early, late - early
-        if is_flat:
-            even_power, odd_power = even_power + even * even, odd_power + odd * odd
-        else:
-            even_power, odd_power = even_power + even * even * taper[n], odd_power + odd * odd * taper[n]
-            even, odd = even * taper[n], odd * taper[n]
+        even_power, odd_power = even_power + even * even, odd_power + odd * odd
         cos, sin = load(carrier, n, 0), load(carrier, n, 1)
         x1, xc, xs = x1 + even, xc + even * cos, xs + odd * sin
         xu, xo, t = xu + (even * t) * sin, xo + (odd * t) * cos, t + 1
     centre = load(values, row, length // 2)
-    unpaired = centre * (taper[length // 2] * (length % 2))
+    unpaired = centre * (length % 2)
     return x1 + unpaired, xc + unpaired, xs, xu, xo, 0.5 * (even_power + odd_power) + unpaired * centre
 
 
@@ -126,19 +125,19 @@ def noise_freedom(shape: Shape) -> float:
 
 
 @kernel
-def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, taper: Array, ahead: Record) -> None:
-    """Fit every channel at `fit.frequency`. `taper` weights the samples; it is symmetric, with mean 1."""
+def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, ahead: Record) -> None:
+    """Fit every channel at `fit.frequency`."""
     length, channels, parts, _ = shape
     make_carrier(fit.frequency, carrier)
     c1 = cc = ss = u1 = uc = uu = oo = splat(0.0)
     for n in range(length // 2, length):
         t = n - (length - 1) / 2
-        weight = 2 * taper[n] if t > 0 else taper[n]
+        weight = 2.0 if t > 0 else 1.0
         c, s = load(carrier, n, 0), load(carrier, n, 1)
         u, o = s * t, c * t
         c1, cc, ss = c1 + weight * c, cc + weight * c * c, ss + weight * s * s
         u1, uc, uu, oo = u1 + weight * u, uc + weight * u * c, uu + weight * u * u, oo + weight * o * o
-    # SolverSettings for the DC state first takes the mean out of every even term.
+    # Solving for the DC state first takes the mean out of every even term.
     mean_c, mean_u, os = c1 * (1 / length), u1 * (1 / length), uc
     cc, uc, uu = cc - c1 * mean_c, uc - u1 * mean_c, uu - u1 * mean_u
     per_cc, per_ss, per_both = 1.0 / cc, 1.0 / ss, 1.0 / (cc + ss)
@@ -147,7 +146,7 @@ def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, taper: 
     per_freedom = 1 / freedom
     score = information = splat(0.0)
     for k in range(channels):
-        x1, xc, xs, xu, xo, xx = _sample_sums(values, k * parts, carrier, taper, ahead)
+        x1, xc, xs, xu, xo, xx = _sample_sums(values, k * parts, carrier, ahead)
         xc, xu, energy = xc - x1 * mean_c, xu - x1 * mean_u, xx - x1 * x1 * (1 / length)
         if parts == 1:
             re, im = xc * per_cc, -xs * per_ss
@@ -158,7 +157,7 @@ def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, taper: 
             phase_gain = (im * im * per_cc + re * re * per_ss) * per_power * per_power
             phase_slope = -re * im * (uc * per_cc + os * per_ss) * per_power
         else:
-            y1, yc, ys, yu, yo, yy = _sample_sums(values, 2 * k + 1, carrier, taper, ahead)
+            y1, yc, ys, yu, yo, yy = _sample_sums(values, 2 * k + 1, carrier, ahead)
             yc, yu = yc - y1 * mean_c, yu - y1 * mean_u
             xx, energy = xx + yy, energy + yy - y1 * y1 * (1 / length)
             re, im = (xc + ys) * per_both, (yc - xs) * per_both
@@ -180,19 +179,6 @@ def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, taper: 
         store(phase_slope, fit.phase_slope, k)
         store(splat(freedom / (freedom - 1)), fit.inflation, k)
     store(score / information, fit.step)
-    store(splat(math.nan), fit.drift)
     # Noise that is estimated from a short window widens the errors as it does Student's t, and makes the weights of
     # the channels less than the best. The inflation above does the same for a difference of two phases.
     store(freedom / max(freedom - (4 - 2 / channels), 2) / information, fit.frequency_variance)
-
-
-@kernel
-def subtract(fit: Record, values: Array, shape: Shape, carrier: Array, residual: Array) -> None:
-    """Write what the fit leaves of each row. `carrier` must be the fit's own."""
-    for row in range(shape.channels * shape.parts):
-        k = row // shape.parts
-        re, im, dc = load(fit.phasor, 2 * k), load(fit.phasor, 2 * k + 1), load(fit.dc, row)
-        with_cos, with_sin = (im, re) if row % shape.parts else (re, -im)
-        for n in range(shape.window):
-            model = dc + with_cos * load(carrier, n, 0) + with_sin * load(carrier, n, 1)
-            store(load(values, row, n) - model, residual, row, n)

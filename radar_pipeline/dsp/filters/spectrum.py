@@ -1,7 +1,8 @@
-"""Hann-tapered power spectra of a tile, and the seed that they give the frequency filter.
+"""The spectrum of each channel of a tile, with no taper and with Hann's.
 
-The transform is our own because it runs across the lanes of a tile, inside a kernel. A library FFT would need the
-samples transposed, and a return to Python for every window. It runs in float32, since spectra only seed and judge.
+The transform is our own because it runs across the lanes of a tile, inside a kernel. It is not padded, so that the
+cells of white noise are independent, and the Hann spectrum is a sum of three of them. A window whose length has a prime
+factor above 13 gives up a few samples at its ends, here and nowhere else.
 """
 
 import math
@@ -11,231 +12,151 @@ import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.simd.lanes import (
-    LANES,
-    Lanes,
-    aligned_zeros,
-    below,
-    if_below,
-    larger,
-    like,
-    load,
-    read,
-    smaller,
-    splat,
-    sqrt,
-    store,
-)
+from radar_pipeline.dsp.simd.lanes import LANES, Lanes, aligned_zeros, like, load, read, store
 from radar_pipeline.dsp.simd.tiles import Shape
 
-HANN_BANDWIDTH = 1.5  # in FFT bins: the factor by which the taper raises noise
+PLAIN, TAPERED = range(2)
+HANN_BANDWIDTH = 1.5  # in cells: the factor by which the taper raises the noise on a tone
+HANN_CORRELATION = 35 / 18  # so many neighbouring cells of a Hann spectrum are worth one that is independent
+
+_RADICES = (4, 2, 3, 5, 7, 11, 13)
 
 
-class Spectrum(NamedTuple):
-    """Tables and scratch space for a transform padded to a power of two, at least twice the window."""
+class Transform(NamedTuple):
+    """Tables and scratch space."""
 
-    hann: Array  # (time): 1 + cos(2 pi t / N), with t from the centre
-    taper: Array  # (time, 2): what the transform multiplies by; `hann` except during a search
-    order: Array  # (point): bit reversal
+    first: int  # the window's sample at which it starts
+    radices: Array
+    order: Array  # (point): digit reversal
     twiddle: Array  # (point, 2)
-    points: Array  # (point, 2, lane)
-    power: Array  # (point, lane): summed over channels
-    single: Array  # (point, lane): of one channel
-    best: Array  # (lane): the point that `find_peaks` chose
+    to_centre: Array  # (cell, 2): each cell's turn from the first sample to the window's centre
+    butterfly: Array  # (13, 2, lane)
+    per_channel: Array  # (lane): 1 over the number of live channels, for the caller to set
+    dc: Array  # (channel, 2, lane): the Hann-weighted mean of the last samples, where that is taken out
 
 
-def hann(length: int) -> Array:
-    return np.asarray(1 + np.cos(2 * np.pi * (np.arange(length) - (length - 1) / 2) / length))
+class Spectra(NamedTuple):
+    """White rows of unit variance give cells of unit power, under either taper."""
+
+    channels: Array  # (PLAIN or TAPERED, channel, cell, 2, lane)
+    power: Array  # (cell, lane): of the tapered ones, averaged over the live channels
 
 
-def new_spectrum(window: int) -> Spectrum:
-    bits = (2 * window - 1).bit_length()
-    index = np.arange(2**bits)
-    order = sum(((index >> bit) & 1) << (bits - 1 - bit) for bit in range(bits))
-    twiddle = np.exp(-2j * np.pi * index / len(index)).astype(np.complex64).view(np.float32).reshape(-1, 2)
-    power, single = aligned_zeros((2, len(index), LANES), np.float32)
-    taper, points = np.c_[hann(window), np.zeros(window)], aligned_zeros((len(index), 2, LANES), np.float32)
-    best = aligned_zeros(LANES)
-    return Spectrum(hann(window), taper.astype(np.float32), np.asarray(order), twiddle, points, power, single, best)
+def _radices_of(length: int) -> list[int] | None:
+    radices = []
+    for radix in _RADICES:
+        while length % radix == 0:
+            radices.append(radix)
+            length //= radix
+    return radices if length == 1 else None
 
 
-@kernel
-def set_taper(spectrum: Spectrum, is_flat: bool, drift: float) -> None:
-    """A flat taper finds weaker tones, but lets in strong neighbours. A tone with this `drift` becomes a steady one."""
-    for n in range(len(spectrum.hann)):
-        size, angle = 1.0 if is_flat else spectrum.hann[n], -drift * (n - (len(spectrum.hann) - 1) / 2) ** 2 / 2
-        spectrum.taper[n, 0], spectrum.taper[n, 1] = (
-            (size * math.cos(angle), size * math.sin(angle)) if drift else (size, 0.0)
-        )
+def transform_length(window: int) -> int:
+    return next(length for length in range(window, 0, -1) if _radices_of(length) is not None)
+
+
+def new_transform(shape: Shape) -> Transform:
+    length = transform_length(shape.window)
+    radices, order = _radices_of(length) or [], np.zeros(1, np.int64)
+    for radix in radices:
+        order = (order * radix + np.arange(radix)[:, None]).ravel()
+    first, cycles = (shape.window - length) // 2, np.fft.fftfreq(length)
+    turns = np.exp(2j * np.pi * np.array([-cycles, cycles * ((shape.window - 1) / 2 - first)])).astype(np.complex64)
+    twiddle, to_centre = turns.view(np.float32).reshape(2, -1, 2)
+    butterfly, dc = (aligned_zeros((rows, 2, LANES), np.float32) for rows in (max(_RADICES), shape.channels))
+    return Transform(first, np.array(radices), order, twiddle, to_centre, butterfly, aligned_zeros(LANES), dc)
+
+
+def new_spectra(shape: Shape) -> Spectra:
+    # An odd number of cells keeps the channels out of each other's cache sets.
+    cells = transform_length(shape.window) | 1
+    channels = aligned_zeros((2, shape.channels, cells, 2, LANES), np.float32)
+    return Spectra(channels, aligned_zeros((cells, LANES), np.float32))
 
 
 @inline_kernel
-def _times(points: Array, at: int, twiddle: Array, turn: int) -> tuple[Lanes, Lanes]:
-    re, im, cos, sin = read(points, at, 0), read(points, at, 1), twiddle[turn, 0], twiddle[turn, 1]
-    return re * cos - im * sin, re * sin + im * cos
+def get(points: Array, at: int) -> tuple[Lanes, Lanes]:
+    return read(points, at, 0), read(points, at, 1)
 
 
 @inline_kernel
-def _put(points: Array, at: int, re: Lanes, im: Lanes) -> None:
+def put(points: Array, at: int, re: Lanes, im: Lanes) -> None:
     store(re, points, at, 0)
     store(im, points, at, 1)
 
 
 @inline_kernel
-def _tapered(values: Array, row: int, rows: int, n: int, taper: Array, points: Array) -> tuple[Lanes, Lanes]:
-    """One point of the input, which is one row or two as the parts of a complex number."""
-    if n >= len(taper):
-        return like(0.0, points), like(0.0, points)
-    i = like(read(values, row, n), points)
-    q = like(read(values, row + 1, n), points) if rows == 2 else like(0.0, points)
-    return i * taper[n, 0] - q * taper[n, 1], i * taper[n, 1] + q * taper[n, 0]
-
-
-@inline_kernel
-def _butterfly(points: Array, at: int, span: int, twiddle: Array, turn: int) -> tuple[Lanes, ...]:
-    a_re, a_im = read(points, at, 0), read(points, at, 1)
-    b_re, b_im = _times(points, at + span, twiddle, 2 * turn)
-    c_re, c_im = _times(points, at + 2 * span, twiddle, turn)
-    d_re, d_im = _times(points, at + 3 * span, twiddle, 3 * turn)
-    a_re, a_im, b_re, b_im = a_re + b_re, a_im + b_im, a_re - b_re, a_im - b_im
-    c_re, c_im, d_re, d_im = c_re + d_re, c_im + d_im, c_re - d_re, c_im - d_im
-    return a_re + c_re, a_im + c_im, b_re + d_im, b_im - d_re, a_re - c_re, a_im - c_im, b_re - d_im, b_im + d_re
+def _turned(points: Array, at: int, twiddle: Array, turn: int) -> tuple[Lanes, Lanes]:
+    (re, im), cos, sin = get(points, at), twiddle[np.uint64(turn), 0], twiddle[np.uint64(turn), 1]
+    return re * cos - im * sin, re * sin + im * cos
 
 
 @kernel
-def _add_power(values: Array, row: int, rows: int, spectrum: Spectrum, power: Array) -> None:
-    """Decimation in time, radix 4. The padding makes the first stage trivial, and the last goes straight to `power`."""
-    points, twiddle, order, taper = spectrum.points, spectrum.twiddle, spectrum.order, spectrum.taper
-    size = len(points)
-    span = 4 if size & 0x55555555 else 2
-    for at in range(0, size, span):
-        re, im = _tapered(values, row, rows, order[at], taper, points)
-        if span == 2:
-            _put(points, at, re, im)
-            _put(points, at + 1, re, im)
-        else:
-            c_re, c_im = _tapered(values, row, rows, order[at + 2], taper, points)
-            _put(points, at, re + c_re, im + c_im)
-            _put(points, at + 1, re + c_im, im - c_re)
-            _put(points, at + 2, re - c_re, im - c_im)
-            _put(points, at + 3, re - c_im, im + c_re)
-    while 4 * span < size:
-        step = size // (4 * span)
-        for group in range(0, size, 4 * span):
+def _fft(points: Array, plan: Transform) -> None:
+    """In place, by decimation in time, of points that are in digit-reversed order."""
+    twiddle, spare, length, span = plan.twiddle, plan.butterfly, len(plan.order), 1
+    for radix in plan.radices:
+        step = length // (radix * span)
+        for group in range(step):
             for j in range(span):
-                out = _butterfly(points, group + j, span, twiddle, j * step)
-                for n in range(4):
-                    _put(points, group + j + n * span, out[2 * n], out[2 * n + 1])
-        span *= 4
-    for j in range(span):
-        out = _butterfly(points, j, span, twiddle, j)
-        for n in range(4):
-            re, im = out[2 * n], out[2 * n + 1]
-            store(read(power, j + n * span) + re * re + im * im, power, j + n * span)
-
-
-@inline_kernel
-def used_points(spectrum: Spectrum, shape: Shape) -> int:
-    """Real samples have nothing new past half the rate."""
-    return len(spectrum.power) if shape.parts == 2 else len(spectrum.power) // 2 + 1
-
-
-@kernel
-def _sum_power(values: Array, shape: Shape, first: int, stop: int, spectrum: Spectrum, power: Array) -> None:
-    """The spectra of some channels, each scaled so that white rows of unit variance give 1.
-
-    Under a real taper two real channels share a transform: their powers add up to its even part.
-    """
-    size, scale = len(power), 1 / (HANN_BANDWIDTH * shape.window * shape.parts)
-    shared = shape.parts == 1 and spectrum.taper[0, 1] == 0
-    step = 2 if shared else shape.parts
-    for at in range(size):
-        store(splat(0.0), power, at)
-    for row in range(first * shape.parts, stop * shape.parts, step):
-        _add_power(values, row, min(step, stop * shape.parts - row), spectrum, power)
-    for at in range(used_points(spectrum, shape)):
-        mirror = -at & (size - 1) if shared else at
-        store((read(power, at) + read(power, mirror)) * (scale / 2), power, at)
+                at = group * radix * span + j
+                a_re, a_im = get(points, at)
+                b_re, b_im = _turned(points, at + span, twiddle, j * step)
+                if radix == 4:
+                    c_re, c_im = _turned(points, at + 2 * span, twiddle, 2 * j * step)
+                    d_re, d_im = _turned(points, at + 3 * span, twiddle, 3 * j * step)
+                    a_re, a_im, c_re, c_im = a_re + c_re, a_im + c_im, a_re - c_re, a_im - c_im
+                    b_re, b_im, d_re, d_im = b_re + d_re, b_im + d_im, b_re - d_re, b_im - d_im
+                    put(points, at, a_re + b_re, a_im + b_im)
+                    put(points, at + span, c_re + d_im, c_im - d_re)
+                    put(points, at + 2 * span, a_re - b_re, a_im - b_im)
+                    put(points, at + 3 * span, c_re - d_im, c_im + d_re)
+                elif radix == 2:
+                    put(points, at, a_re + b_re, a_im + b_im)
+                    put(points, at + span, a_re - b_re, a_im - b_im)
+                else:
+                    for m in range(1, radix):
+                        re, im = _turned(points, at + m * span, twiddle, m * j * step)
+                        put(spare, m, re, im)
+                    for n in range(radix):
+                        total_re, total_im, turn = a_re, a_im, 0
+                        for m in range(1, radix):
+                            turn += n if turn + n < radix else n - radix
+                            re, im = _turned(spare, m, twiddle, turn * step * span)
+                            total_re, total_im = total_re + re, total_im + im
+                        put(points, at + n * span, total_re, total_im)
+        span *= radix
 
 
 @kernel
-def pool(values: Array, shape: Shape, spectrum: Spectrum) -> None:
-    """Sum the channels' spectra in `spectrum.power`."""
-    _sum_power(values, shape, 0, shape.channels, spectrum, spectrum.power)
-
-
-@kernel
-def median_level(values: Array, shape: Shape, channel: int, spectrum: Spectrum) -> Lanes:
-    """The variance of a row's white noise, whether or not tones stand on it, from the median of its spectrum."""
-    _sum_power(values, shape, channel, channel + 1, spectrum, spectrum.single)
-    power, count, top = spectrum.single, used_points(spectrum, shape), splat(1e-100)
+def transform(values: Array, shape: Shape, plan: Transform, drift: float, removes_dc: bool, out: Spectra) -> None:
+    """Of a tile. A tone that has this `drift`, in radians a sample for each sample, becomes a steady one."""
+    order, length, power, first = plan.order, len(plan.order), out.power, plan.first
+    scale, zero, hann_scale = (length * shape.parts) ** -0.5, like(0.0, power), HANN_BANDWIDTH**-0.5
+    count, share = length if shape.parts == 2 else length // 2 + 1, like(load(plan.per_channel), power)
     for at in range(count):
-        top = larger(load(power, at), top)
-    low, ratio = top * 1e-16, splat(1e16)
-    for _ in range(13):  # bisects the logarithm, to half a percent
-        ratio = sqrt(ratio)
-        middle, under = low * ratio, splat(0.0)
+        store(zero, power, at)
+    for k in range(shape.channels):
+        plain, tapered, row = out.channels[PLAIN, k], out.channels[TAPERED, k], k * shape.parts
+        for at in range(length):
+            n = first + order[at]
+            re = like(read(values, row, n) * scale, power)
+            im = like(read(values, row + 1, n) * scale, power) if shape.parts == 2 else zero
+            if drift:
+                angle = -drift * (n - (shape.window - 1) / 2) ** 2 / 2
+                re, im = re * math.cos(angle) - im * math.sin(angle), re * math.sin(angle) + im * math.cos(angle)
+            put(plain, at, re, im)
+        _fft(plain, plan)
+        (re, im), (before_re, before_im), (after_re, after_im) = get(plain, 0), get(plain, length - 1), get(plain, 1)
+        if removes_dc:  # the plain mean holds the leakage of every tone, and the Hann-weighted one does not
+            kept_re, kept_im = 0.5 * (before_re + after_re), 0.5 * (before_im + after_im)
+            put(plan.dc, k, (re - kept_re) * (1 / (scale * length)), (im - kept_im) * (1 / (scale * length)))
+            put(plain, 0, kept_re, kept_im)
+            re, im = kept_re, kept_im
         for at in range(count):
-            under += below(load(power, at), middle)
-        low += below(under, count / 2) * (middle - low)
-    return low * sqrt(ratio) * (1 / math.log(2))
-
-
-@kernel
-def find_peaks(spectrum: Spectrum, shape: Shape, low: float, high: float, taken: Array, sharpest: bool) -> None:
-    """Choose a local maximum of each lane's pooled spectrum, from `low` to `high`.
-
-    It is the highest, or the one that most exceeds its surroundings, of those clear of the frequencies `taken`.
-    """
-    power, size, used = spectrum.power, len(spectrum.power), used_points(spectrum, shape)
-    per_radian, per_bin = size / (2 * math.pi), size / shape.window
-    first = math.floor(low * per_radian)
-    best, best_score = like(first, power), like(-1.0, power)
-    for at in range(first, math.ceil(high * per_radian) + 1):
-        height = read(power, _point(at, used, size))
-        score = height
-        if sharpest:
-            around = like(0.0, power)
-            for bins in range(2, 7):
-                apart = round(bins * per_bin)
-                around += read(power, _point(at - apart, used, size)) + read(power, _point(at + apart, used, size))
-            score = height / around
-        beside = larger(read(power, _point(at - 1, used, size)), read(power, _point(at + 1, used, size)))
-        score = if_below(height, beside, -1.0, score)
-        for other in range(len(taken)):
-            distance = _absolute(at - like(load(taken, other) * per_radian, power))
-            score = if_below(
-                (1 if sharpest else 2) * per_bin, smaller(distance, _absolute(size - distance)), score, -1.0
-            )
-        best, best_score = if_below(best_score, score, at, best), larger(score, best_score)
-    store(best, spectrum.best)
-
-
-@kernel
-def peak(spectrum: Spectrum, shape: Shape, lane: int) -> tuple[float, float]:
-    """The interpolated frequency and height of the maximum that `find_peaks` chose."""
-    power, size, used, best = (
-        spectrum.power,
-        len(spectrum.power),
-        used_points(spectrum, shape),
-        int(spectrum.best[lane]),
-    )
-    # A parabola through the logarithms fits the Hann lobe to a few thousandths of a bin.
-    height = float(power[_point(best, used, size), lane])
-    left = math.log(power[_point(best - 1, used, size), lane] / height)
-    right = math.log(power[_point(best + 1, used, size), lane] / height)
-    shift = 0.5 * (left - right) / (left + right)
-    shift = shift if abs(shift) <= 0.5 else 0.0
-    return (best + shift) * (2 * math.pi / size), height * math.exp((right - left) * shift / 4) if shift else height
-
-
-@inline_kernel
-def _absolute(value: Lanes) -> Lanes:
-    return larger(value, -value)
-
-
-@inline_kernel
-def _point(at: int, used: int, size: int) -> int:
-    """The spectrum is periodic, and for real samples also symmetric."""
-    at &= size - 1
-    return at if at < used else size - at
+            after_re, after_im = get(plain, at + 1 if at + 1 < length else 0)
+            hann_re = (re - 0.5 * (before_re + after_re)) * hann_scale
+            hann_im = (im - 0.5 * (before_im + after_im)) * hann_scale
+            put(tapered, at, hann_re, hann_im)
+            store(read(power, at) + (hann_re * hann_re + hann_im * hann_im) * share, power, at)
+            before_re, before_im, re, im = re, im, after_re, after_im

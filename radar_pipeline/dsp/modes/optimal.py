@@ -1,20 +1,14 @@
-"""The optimal mode, for a range of bins: gate, seed, frequency EKF, phase filter, and a check of the fit.
-
-A bin whose last window held a clean tone is *locked*. Any other open bin, and any whose locked fit stops explaining
-the variance, is *acquired* from a spectrum. If the highest peak turns out to be clutter, the bin gets a *second look*.
-
-A locked bin is fitted before it is gated, since the fit gives its variance. So its samples are read only once.
-"""
+"""The optimal mode, for a group of bins. In each window it follows locked bins, and acquires other open ones."""
 
 import math
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp import result_table
-from radar_pipeline.dsp.detection import colour, gate
+from radar_pipeline.dsp.detection import gate, noise
 from radar_pipeline.dsp.detection.levels import measure
-from radar_pipeline.dsp.modes import fitting, verdict
+from radar_pipeline.dsp.modes import acquisition, locked
 from radar_pipeline.dsp.modes.state import Context, new_bins, new_work, take_tile
 from radar_pipeline.dsp.parameters import Parameters
+from radar_pipeline.dsp.result_table import ResultTable
 from radar_pipeline.dsp.simd import lookahead, tiles
 from radar_pipeline.dsp.simd.compiler import compiled, kernel
 from radar_pipeline.dsp.simd.lanes import LANES
@@ -22,7 +16,7 @@ from radar_pipeline.dsp.simd.references import by_reference
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.settings import Settings
 
-LOCKED, ACQUIRE, SECOND_LOOK = range(3)
+LOCKED, ACQUIRE = range(2)
 _TO_GATE, _TO_AUDIT, _DONE = range(3)
 
 
@@ -33,9 +27,7 @@ class OptimalBins:
     def gate_and_variance(self) -> tuple[gate.Gate, Array]:
         return self._state[1].gate, self._state[1].levels.variance
 
-    def run(
-        self, source: tiles.FlatSamples, windows: Windows, windows_before: int, out: result_table.ResultTable
-    ) -> None:
+    def run(self, source: tiles.FlatSamples, windows: Windows, windows_before: int, out: ResultTable) -> None:
         arguments = Context(source, *self._state, out), windows.offsets, windows_before
         compiled(run, *arguments)(*arguments)
 
@@ -46,31 +38,46 @@ def run(whole_context: Context, starts: Array, windows_before: int) -> None:
     for index in range(len(starts)):
         start, slots = starts[index], index * shape.bins + levels.first_bin
         following = starts[min(index + 1, len(starts) - 1)]
-        locked = plan_window(context, windows_before + index, not context.parameters.clutter_memory)
+        locked_count = _plan_window(context, windows_before + index)
         measure(context.source, start, shape, levels, tally)
-        failed = _run_stage(context, LOCKED, locked, start, following, slots)
+        failed = _run_stage(context, LOCKED, locked_count, start, following, slots)
         if failed:
             _measure_failures(context, failed, start)
-        failed = _run_stage(context, ACQUIRE, sort_bins(context), start, start, slots)
-        _run_stage(context, SECOND_LOOK, failed, start, start, slots)
+        if not context.parameters.removes_dc:
+            _keep_dc(context)
+        _run_stage(context, ACQUIRE, _sort_bins(context), start, start, slots)
 
 
 @kernel
-def plan_window(context: Context, window_number: int, may_lock: bool) -> int:
+def _keep_dc(context: Context) -> None:
+    """The gate then goes by power. A constant channel stays dead beside one that varies, as a live receiver does."""
+    levels, parts = context.bins.levels, context.parameters.shape.parts
+    for bin_ in range(len(levels.variance)):
+        variance = levels.variance[bin_]
+        is_noiseless = gate.count_live(variance) == 0
+        for k in range(len(variance)):
+            if variance[k] > 0 or is_noiseless:
+                for column in range(bin_ * parts, (bin_ + 1) * parts):
+                    variance[k] += levels.mean[k, column] ** 2
+                    levels.mean[k, column] = 0.0
+
+
+@kernel
+def _plan_window(context: Context, window_number: int) -> int:
     """Queue the locked bins, and return how many. The others are to be measured, as are any with a dead channel."""
     bins, plans, queue = context.bins, context.work.plans, context.work.queues[LOCKED]
     locks, colours, variance, wanted = bins.locks, bins.colours, bins.levels.variance, bins.levels.wanted
-    first_bin, locked = context.parameters.first_bin + bins.levels.first_bin, 0
+    first_bin, count = context.parameters.first_bin + bins.levels.first_bin, 0
     for bin_ in range(len(locks)):
         lock = locks[bin_]
         audit = (window_number + (first_bin + bin_) // LANES) % gate.AUDIT_WINDOWS == 0  # a few bins in each window
-        audit |= not colour.is_known(colours[bin_]) and lock.holdoff == 0
+        audit |= not noise.is_known(colours[bin_]) and lock.holdoff == 0
         plans[bin_], wanted[bin_] = _TO_AUDIT if audit else _TO_GATE, True
-        if may_lock and not math.isnan(lock.frequency) and lock.holdoff == 0 and not audit:
+        if context.parameters.may_lock and not math.isnan(lock.frequency) and lock.holdoff == 0 and not audit:
             plans[bin_], wanted[bin_] = _DONE, gate.count_live(variance[bin_]) < variance.shape[1]
-            queue[locked] = bin_
-            locked += 1
-    return locked
+            queue[count] = bin_
+            count += 1
+    return count
 
 
 @kernel
@@ -85,7 +92,7 @@ def _measure_failures(context: Context, count: int, start: int) -> None:
 
 
 @kernel
-def sort_bins(context: Context) -> int:
+def _sort_bins(context: Context) -> int:
     """Put the bins that are not done through the gate. Returns how many are open, and queued to be acquired."""
     bins, plans, queue, thresholds = (
         context.bins,
@@ -104,21 +111,21 @@ def sort_bins(context: Context) -> int:
         state = gate.decide(bins.gate, bin_, variance[bin_], has_tone, audit, thresholds, tally)
         if state == gate.QUIET:
             locks[bin_].frequency = math.nan
-        elif state == gate.OPEN:
-            queue[count] = bin_
+        elif state != gate.SPOILED:
+            queue[count], context.work.gate_states[bin_] = bin_, state
             count += 1
     return count
 
 
 @kernel
 def _run_stage(context: Context, stage: int, waiting: int, start: int, following: int, slots: int) -> int:
-    """Work through one queue. Returns how many bins are unresolved, and in the next queue."""
+    """Work through one queue. Returns how many locks have failed, and are in the next queue."""
     work, levels, queue = context.work, context.bins.levels, context.work.queues[stage]
     width, passed_on = len(work.strip.tiles) * LANES, 0
     for first in range(0, waiting, width):
         used = tiles.assign(work.strip, queue, first, waiting)
         if stage == LOCKED:
-            fitting.level_by_history(context, used)
+            locked.level_by_history(context, used)
         else:
             tiles.level_by_window(work.strip, used, context.parameters.shape, levels.mean, levels.variance)
         tiles.gather(context.source, start, context.parameters.shape, levels.first_bin, work.strip, used)
@@ -129,16 +136,9 @@ def _run_stage(context: Context, stage: int, waiting: int, start: int, following
         for number in range(used):
             count = take_tile(work, number)
             if stage == LOCKED:
-                result_table.expect(context.out, work.tiles[0], slots)
-                fitting.follow_lock(context)
-                verdict.on_locked(context, count, slots)
+                passed_on = locked.follow(context, count, slots, passed_on)
             else:
-                fitting.acquire(context, stage == SECOND_LOOK)
-                verdict.on_acquired(context, count, slots)
-            for lane in range(count):
-                if work.pending[lane] and stage != SECOND_LOOK:
-                    work.queues[stage + 1, passed_on] = work.tiles[0].bin[lane]
-                    passed_on += 1
+                acquisition.acquire(context, count, slots)
     return passed_on
 
 

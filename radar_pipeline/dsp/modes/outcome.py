@@ -1,22 +1,15 @@
-"""What follows from a verdict: the gate learns the noise, and a tone that the settings ask for is published."""
+"""What follows from a verdict: the gate learns the noise, and the echoes that the settings ask for are published."""
 
 import math
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp import result_table
-from radar_pipeline.dsp.detection import clutter, gate
-from radar_pipeline.dsp.detection.thresholds import FLOOR_MEMORY
-from radar_pipeline.dsp.modes import fitting
-from radar_pipeline.dsp.modes.state import HOLDOFF_WINDOWS, Context
+from radar_pipeline.dsp.detection import clutter, constants, gate
+from radar_pipeline.dsp.modes import tones
+from radar_pipeline.dsp.modes.state import Context
 from radar_pipeline.dsp.simd import tiles
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import Record
-
-_CLEAR_OF_DRIFT = 3.0  # deviations above the lowest frequency, at which a ramp in the DC level would be fitted
-
-# A step in the DC level fits as about one cycle. Below this SNR what is left of it does not show in the residual.
-_STEP_CYCLES = 1.2
-_STEP_SNR = 30.0
 
 
 @inline_kernel
@@ -29,106 +22,152 @@ def unscale(context: Context, noise: Array, lane: int) -> None:
 
 
 @kernel
-def conclude(context: Context, fit: Record, lane: int, found: bool, poor: bool, floor: Array, slots: int) -> bool:
-    """For a bin of one tone: learn the floor, and `keep` what was found. Returns whether that is a tone."""
-    teach_gate(context, floor, lane)
-    return found and keep(context, fit, lane, poor, floor, slots)
-
-
-@kernel
-def keep(context: Context, fit: Record, lane: int, poor: bool, floor: Array, slots: int) -> bool:
-    """`offer` the tone, and keep its DC levels for the next window. The gate must have learned from the window."""
-    shape, tile = context.parameters.shape, context.work.tiles[0]
-    dc = context.bins.dc[tile.bin[lane]]
-    if not offer(context, fit, lane, poor, floor, slots + tile.bin[lane]):
-        return False
-    for row in range(shape.channels * shape.parts):
-        dc[row] = tile.level[row, lane] + fit.dc[row, lane] * tile.unit[row >> (shape.parts - 1), lane]
-    return True
+def conclude(context: Context, lane: int, slots: int) -> None:
+    """For a bin that was acquired: offer its accepted fits, strongest first, and count what became of the window."""
+    parameters, bins, work = context.parameters, context.bins, context.work
+    bin_, lanes = work.tiles[0].bin[lane], work.lanes[0]
+    lock, reason, rows, offered = bins.locks[bin_], lanes.reason[lane], 0, 0
+    before = lock.frequency
+    is_noise = reason in (gate.ONLY_NOISE, gate.NO_DIRECTION)
+    for fit in work.fits:
+        is_noise &= not fit.energy[lane] > 0
+    lock.idle = lock.idle + 1 if is_noise else 0
+    _teach_gate(context, lane)
+    while rows < parameters.tones:
+        best = 0
+        for at in range(len(work.fits)):
+            best = at if work.fits[at].energy[lane] > work.fits[best].energy[lane] else best
+        fit = work.fits[best]
+        if not fit.energy[lane] > 0:
+            break
+        fit.energy[lane] = 0.0
+        result = offer(context, fit, lane, fit.flags[lane], work.floor, (slots + bin_) * parameters.tones + rows)
+        reason = reason if offered else result
+        rows, offered = rows + (result == gate.REPORTED), offered + 1
+    gate.count_outcome(bins.tally[0], work.gate_states[bin_], gate.REPORTED if rows else reason)
+    # Only one clean tone is worth a lock, and not if it jumps about, as it may between frames.
+    has_jumped = abs(lock.frequency - before) > 2 * math.pi / parameters.shape.window
+    is_clean = not lanes.is_coloured[lane] and offered <= 1
+    lock.holdoff = max(lock.holdoff - 1, int(has_jumped)) if is_clean else constants.HOLDOFF_WINDOWS
+    if is_clean and offered:
+        keep_dc(context, work.fits[0], lane)
 
 
 @inline_kernel
-def teach_gate(context: Context, floor: Array, lane: int) -> None:
-    """Learn one lane's floor, which stays in `work.noise`, and forget its last tone."""
-    bins, tile, memory = context.bins, context.work.tiles[0], context.parameters.clutter_memory
+def keep_dc(context: Context, fit: Record, lane: int) -> None:
+    """For the next window of a locked bin."""
+    shape, tile = context.parameters.shape, context.work.tiles[0]
+    dc = context.bins.dc[tile.bin[lane]]
+    for row in range(shape.channels * shape.parts):
+        dc[row] = tile.level[row, lane] + fit.dc[row, lane] * tile.unit[row >> (shape.parts - 1), lane]
+
+
+@kernel
+def _teach_gate(context: Context, lane: int) -> None:
+    """Learn one lane's floor, which stays in `work.noise`, and forget its last echo."""
+    bins, work, memory = context.bins, context.work, context.parameters.clutter_memory
+    tile = work.tiles[0]
     bin_ = tile.bin[lane]
     if memory:
         means = bins.clutter[bin_]
         # What a spread echo leaves is no clutter, so the means are frozen while there is one.
         if math.isnan(bins.locks[bin_].frequency) or not means[0, clutter.WINDOWS]:
-            clutter.learn(means, context.work.clutter, tile.scale, lane)
+            clutter.learn(means, work.clutter, tile.scale, lane)
         for k in range(len(means)):
             if tile.scale[k, lane] > 0 and means[k, clutter.WINDOWS]:
-                floor[k, lane] = clutter.noise(means[k], memory) * tile.scale[k, lane] ** 2
-    unscale(context, floor, lane)
-    ratio, live = gate.over_floor(bins.gate, bin_, context.work.noise)
-    gate.learn(
-        bins.gate, bin_, context.work.noise, gate.agrees(bins.gate, bin_, ratio, live, context.parameters.thresholds[0])
-    )
+                work.floor[k, lane] = clutter.noise(means[k], memory) * tile.scale[k, lane] ** 2
+    unscale(context, work.floor, lane)
+    if not memory and bins.locks[bin_].idle >= constants.IDLE_WINDOWS:
+        for k in range(len(work.noise)):
+            work.noise[k] = bins.levels.variance[bin_, k]
+    ratio, live = gate.over_floor(bins.gate, bin_, work.noise)
+    gate.learn(bins.gate, bin_, work.noise, gate.agrees(bins.gate, bin_, ratio, live, context.parameters.thresholds[0]))
     bins.locks[bin_].frequency = math.nan
+
+
+@kernel
+def offer(context: Context, fit: Record, lane: int, flags: int, floor: Array, slot: int) -> int:
+    """Give an echo the slot if the settings ask for it. Returns REPORTED, or the reason why not."""
+    parameters, bins, noise = context.parameters, context.bins, context.work.noise
+    shape, tile, w = parameters.shape, context.work.tiles[0], fit.frequency[lane]
+    bin_, is_tone = tile.bin[lane], flags < result_table.SPREAD
+    if is_tone:
+        lowest, highest = tones.edges(parameters)
+        is_clean = parameters.removes_dc and not flags & result_table.POOR_FIT
+        if not abs(w) > lowest + (
+            constants.CLEAR_OF_DRIFT * math.sqrt(fit.frequency_variance[lane]) if is_clean else 0.0
+        ):
+            return gate.TOO_SLOW
+        if not abs(w) < highest:
+            return gate.OUT_OF_RANGE
+    if parameters.has_band and flags < result_table.BROADBAND and not _is_in_range(context, w):
+        return gate.OUT_OF_RANGE
+    if parameters.clutter_memory and not _clears_clutter(context, fit, lane):
+        return gate.CLUTTER
+    bins.locks[bin_].frequency = w
+    snr, live = 0.0, 0
+    for k in range(shape.channels):
+        if tile.scale[k, lane] > 0:
+            snr += (fit.phasor[2 * k, lane] ** 2 + fit.phasor[2 * k + 1, lane] ** 2) / (2 * floor[k, lane])
+            live += 1
+    if not _is_strong_enough(context, fit, lane, snr / live, live):
+        return gate.TOO_WEAK
+    if (
+        parameters.removes_dc
+        and abs(w) * shape.window < 2 * math.pi * constants.STEP_CYCLES
+        and snr / live < constants.STEP_SNR
+    ):
+        flags |= result_table.POOR_FIT
+    if bins.gate.age[bin_] == gate.GIVEN:
+        ratio, _ = gate.over_floor(bins.gate, bin_, noise)
+        if not gate.agrees(bins.gate, bin_, ratio, live, parameters.thresholds[0]):
+            flags |= result_table.POOR_FIT  # the stated noise is too low to be believed, so the residual's stands
+        elif not context.work.lanes[0].is_coloured[lane]:
+            _use_given_noise(fit, tile, shape, lane, bins.gate.floor[bin_])
+    result_table.claim(
+        context.out, slot, flags | tiles.is_clipped(context.source, tile, lane) * result_table.CLIPPED, fit, lane
+    )
+    return gate.REPORTED
+
+
+@kernel
+def _is_in_range(context: Context, w: float) -> bool:
+    parameters = context.parameters
+    for interval in parameters.excluded:
+        if interval[0] <= w <= interval[1]:
+            return False
+    return parameters.low <= w <= parameters.high
 
 
 @kernel
 def _clears_clutter(context: Context, fit: Record, lane: int) -> bool:
     tile, total = context.work.tiles[0], 0.0
-    means = context.bins.clutter[tile.bin[lane]]
+    means, slowest = context.bins.clutter[tile.bin[lane]], max(abs(fit.frequency[lane]) - fit.spread[lane], 0.0)
     for k in range(len(means)):
         if tile.scale[k, lane] > 0:
-            density = clutter.density(means[k], context.parameters.clutter_memory, fit.frequency[lane])
+            density = clutter.density(means[k], context.parameters.clutter_memory, slowest)
             total += fit.explained[k, lane] / (2 * density * tile.scale[k, lane] ** 2)
     return bool(total > context.parameters.thresholds[0].tone[gate.count_live(context.work.noise)])
 
 
-@kernel
-def offer(context: Context, fit: Record, lane: int, poor: bool, floor: Array, slot: int) -> bool:
-    """Returns whether it is a tone that the settings ask for, and gives it the slot if it is also strong enough."""
-    parameters, bins, noise = context.parameters, context.bins, context.work.noise
-    shape, tile, thresholds = parameters.shape, context.work.tiles[0], parameters.thresholds[0]
-    bin_, w = tile.bin[lane], fit.frequency[lane]
-    lowest, highest = fitting.edges(parameters)
-    clearance = _CLEAR_OF_DRIFT * math.sqrt(fit.frequency_variance[lane]) * (parameters.removes_dc and not poor)
-    if not (lowest + clearance < abs(w) < highest and parameters.low <= w <= parameters.high):
-        return False
-    if parameters.clutter_memory and not _clears_clutter(context, fit, lane):
-        return False
-    bins.locks[bin_].frequency = w
-    snr = result_table.mean_snr(fit, tile, shape, lane, floor)
-    if not _is_strong_enough(context, fit, lane, snr):
-        return True
-    poor |= parameters.removes_dc and abs(w) * shape.window < 2 * math.pi * _STEP_CYCLES and snr < _STEP_SNR
-    if bins.gate.age[bin_] == gate.GIVEN:
-        ratio, live = gate.over_floor(bins.gate, bin_, noise)
-        if not gate.agrees(bins.gate, bin_, ratio, live, thresholds):
-            poor = True  # the stated noise is too low to be believed, so the residual's stands
-        elif bins.locks[bin_].holdoff < HOLDOFF_WINDOWS:
-            _use_given_noise(fit, tile, shape, lane, bins.gate.floor[bin_])
-    result_table.mark_dead_channels(fit, lane, floor, bins.levels.variance[bin_], noise, bins.unheard[bin_])
-    flags = poor * result_table.POOR_FIT | tiles.is_clipped(context.source, tile, lane) * result_table.CLIPPED
-    result_table.claim(context.out, slot, flags, fit, lane)
-    return True
-
-
 @inline_kernel
-def _is_strong_enough(context: Context, fit: Record, lane: int, snr: float) -> bool:
+def _is_strong_enough(context: Context, fit: Record, lane: int, snr: float, live: int) -> bool:
     """An automatic variance gate closes again when the echo adds less than half of what it takes to open it.
 
     A fixed threshold is not passed on the strength of clutter outside the frequency range.
     """
-    parameters, tile, noise, threshold = (
-        context.parameters,
-        context.work.tiles[0],
-        context.work.noise,
-        context.bins.gate.threshold,
-    )
-    live = gate.count_live(noise)
+    parameters, threshold = context.parameters, context.bins.gate.threshold
     if math.isnan(threshold):
-        return bool(parameters.is_spectral or snr >= (parameters.thresholds[0].opens[live, FLOOR_MEMORY] - 1) / 2)
-    total = 0.0
-    for k in range(len(noise) if parameters.has_band else 0):
+        opens = parameters.thresholds[0].opens[live, constants.FLOOR_MEMORY]
+        return bool(parameters.is_spectral or snr >= (opens - 1) / 2)
+    if not parameters.has_band:
+        return True
+    tile, noise, total = context.work.tiles[0], context.work.noise, 0.0
+    for k in range(len(noise)):
         if noise[k] > 0:
             power = (fit.phasor[2 * k, lane] ** 2 + fit.phasor[2 * k + 1, lane] ** 2) * parameters.shape.parts / 2
             total += noise[k] + power / tile.scale[k, lane] ** 2
-    return not parameters.has_band or total > threshold * live
+    return bool(total > threshold * live)
 
 
 @kernel
@@ -140,9 +179,3 @@ def _use_given_noise(fit: Record, tile: Record, shape: tiles.Shape, lane: int, g
             fit.noise[k, lane] = given[k] * tile.scale[k, lane] ** 2 / shape.parts
             after += fit.explained[k, lane] / fit.noise[k, lane]
     fit.frequency_variance[lane] *= before / after
-
-
-@kernel
-def publish(context: Context, fit: Record) -> None:
-    """Must follow the `offer`s of a fit before it is fitted again."""
-    result_table.publish(context.out, fit, context.work.tiles[0], context.parameters.reference, context.work.results)

@@ -16,8 +16,9 @@ from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp import result_table
 from radar_pipeline.dsp.detection import gate
 from radar_pipeline.dsp.detection.levels import Levels, measure, new_levels
+from radar_pipeline.dsp.detection.noise import Floor, measure_floor, new_floor
 from radar_pipeline.dsp.filters import frequency, spectrum
-from radar_pipeline.dsp.filters.phase import FIT, fit_phases
+from radar_pipeline.dsp.filters.phase import fit_phases, new_fits
 from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.simd import tiles
 from radar_pipeline.dsp.simd.compiler import compiled, kernel
@@ -39,7 +40,6 @@ class _Bins(NamedTuple):
     quiet_windows: Array  # (bin)
     dc: Array  # (bin, row)
     noise: Array  # (bin, channel): as it was when the gate opened
-    unheard: Array  # (bin, channel)
     elapsed: Array  # (bin): samples since the EKF started, or _CLOSED
     ekf: Array  # (bin, 5 + 4 rows): alpha, its information, C, m and g
     sums: Array  # (bin, _PRINTED or _FROM_SAMPLES, row, 5): the phase filter, in information form
@@ -50,12 +50,13 @@ class _Work(NamedTuple):
     filters: Array
     fits: Array  # the result, and the same window seen by the optimal mode's phase filter
     carrier: Array
-    flat: Array
     misfit: Array  # (lane): sum of (v - x1)^2
     gain: Array  # (lane): C11 before the update
     ahead: Array  # which asks for nothing
     results: Array
-    spectrum: spectrum.Spectrum
+    transform: spectrum.Transform
+    spectra: spectrum.Spectra
+    floor: Floor
     queue: Array  # (2, bin): every bin; those whose filters run
 
 
@@ -78,7 +79,6 @@ class PaperBins:
             quiet_windows=np.zeros(count, np.int64),
             dc=np.zeros((count, rows)),
             noise=np.zeros((count, shape.channels)),
-            unheard=np.zeros((count, shape.channels)),
             elapsed=np.full(count, _CLOSED),
             ekf=np.zeros((count, 5 + 4 * rows)),
             sums=np.zeros((count, 2, rows, 5)),
@@ -86,14 +86,15 @@ class PaperBins:
         work = _Work(
             strip=tiles.new_strip(shape, 1, np.float64),
             filters=aligned_zeros(1, frequency.ekf_type(np.float64)),
-            fits=aligned_zeros(2, FIT),
+            fits=new_fits(2),
             carrier=aligned_zeros((shape.window, 2, LANES)),
-            flat=np.ones(shape.window),
             misfit=aligned_zeros(LANES),
             gain=aligned_zeros(LANES),
             ahead=aligned_zeros(1, LOOKAHEAD),
             results=result_table.new_results(shape.channels),
-            spectrum=spectrum.new_spectrum(shape.window),
+            transform=spectrum.new_transform(shape),
+            spectra=spectrum.new_spectra(shape),
+            floor=new_floor(parameters.cells, shape.channels),
             queue=np.tile(np.arange(count), (2, 1)),
         )
         self._state = parameters, bins, work
@@ -132,9 +133,9 @@ def run(whole_context: _PaperContext, starts: Array, follows: Array) -> None:
             )
             for lane in range(strip.tiles[0].count):
                 slot = slots + strip.tiles[0].bin[lane]
-                if (
-                    context.out.flags[slot] & result_table.POOR_FIT
-                ):  # the EKF is not on the tone, and may be any distance from it
+                flags = context.out.flags[slot]
+                gate.count_outcome(bins.tally[0], gate.OPEN, gate.REPORTED if flags else gate.NOT_LOCKED)
+                if flags & result_table.POOR_FIT:  # the EKF is not on the tone, and may be any distance from it
                     context.out.common[result_table.FREQUENCY_STD, slot] = math.nan
 
 
@@ -145,11 +146,15 @@ def _measure_noise(context: _PaperContext, start: int) -> None:
     tile, values = strip.tiles[0], strip.values[0]
     tiles.level_by_window(strip, 1, shape, levels.mean, levels.variance)
     tiles.gather(context.source, start, shape, levels.first_bin, strip, 1)
+    work = context.work
+    for lane in range(LANES):
+        work.transform.per_channel[lane] = 1 / max(gate.count_live(levels.variance[tile.bin[lane]]), 1)
+    spectrum.transform(values, shape, work.transform, 0.0, True, work.spectra)
+    measure_floor(work.spectra, context.parameters.cells, work.transform, work.floor, False)
     for k in range(shape.channels):
-        store(spectrum.median_level(values, shape, k, context.work.spectrum), context.work.gain)
         for lane in range(tile.count):
             bin_ = tile.bin[lane]
-            context.bins.gate.floor[bin_, k] = max(context.work.gain[lane], 1e-12) * levels.variance[bin_, k]
+            context.bins.gate.floor[bin_, k] = work.floor.levels[k, lane] * levels.variance[bin_, k]
             context.bins.gate.age[bin_] = 1
 
 
@@ -174,6 +179,8 @@ def _passes_gate(context: _PaperContext, bin_: int, follows: bool) -> bool:
         changed |= (variance[k] > 0) != (bins.noise[bin_, k] > 0)
     if changed or not (was_open and follows):
         _reset(context, bin_)
+    if not was_open:
+        gate.count_outcome(bins.tally[0], state, gate.NOT_LOCKED)
     return bool(was_open)
 
 
@@ -253,7 +260,7 @@ def _filter(context: _PaperContext, start: int) -> None:
         bins.elapsed[tile.bin[lane]] += shape.window
         work.fits[1].frequency[lane] = math.acos(min(max(ekf.shared[lane], -1.0), 1.0))
     as_real = tiles.Shape(shape.window, min(rows, MAX_CHANNELS), 1, shape.bins)
-    fit_phases(work.fits[1], values, as_real, work.carrier, work.flat, work.ahead[0])
+    fit_phases(work.fits[1], values, as_real, work.carrier, work.ahead[0])
 
 
 @kernel
@@ -317,10 +324,8 @@ def _judge(context: _PaperContext, lane: int, slots: int) -> None:
         evidence += abs(turn) * per_power / 2
         efficient = noise * (fit.phase_gain[k, lane] + 1 / (abs(reference) ** 2 * per_power))
         fit.inflation[k, lane] = 1 + cmath.phase(turn * reference_turn.conjugate()) ** 2 / efficient
-    result_table.mark_dead_channels(
-        fit, lane, fit.noise, bins.levels.variance[bin_], bins.noise[bin_], bins.unheard[bin_]
-    )
-    fit.frequency[lane], fit.drift[lane] = sign * math.acos(alpha), math.nan
+    fit.frequency[lane] = sign * math.acos(alpha)
+    fit.shared_variance[lane] = fit.spread[lane] = fit.coherence[lane] = math.nan  # the method gives none of these
     poor |= (
         evidence < parameters.thresholds[0].tone[live] or not parameters.low <= fit.frequency[lane] <= parameters.high
     )

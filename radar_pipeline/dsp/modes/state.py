@@ -1,4 +1,4 @@
-"""What the optimal mode's kernels work on, allocated once for a range of bins."""
+"""What the optimal mode's kernels work on, allocated once for a group of bins."""
 
 import math
 from typing import NamedTuple
@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.detection.background import Background, new_background
-from radar_pipeline.dsp.detection.colour import COLOUR, LAGS
+from radar_pipeline.dsp.detection.bands import Bands, new_bands
 from radar_pipeline.dsp.detection.gate import Gate, new_gate
+from radar_pipeline.dsp.detection.judge import EVIDENCE, USUAL_HUMP, Survey, new_survey
 from radar_pipeline.dsp.detection.levels import Levels, new_levels
+from radar_pipeline.dsp.detection.noise import COLOUR, WHITENESS, Floor, new_floor
 from radar_pipeline.dsp.filters.frequency import ekf_type
-from radar_pipeline.dsp.filters.phase import FIT
-from radar_pipeline.dsp.filters.spectrum import Spectrum, new_spectrum
+from radar_pipeline.dsp.filters.joint import Joint, new_joint
+from radar_pipeline.dsp.filters.phase import new_fits
+from radar_pipeline.dsp.filters.spectrum import Spectra, Transform, new_spectra, new_transform
 from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.result_table import ResultTable, new_results
 from radar_pipeline.dsp.simd.compiler import inline_kernel
@@ -21,11 +23,38 @@ from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
 from radar_pipeline.dsp.simd.tiles import FlatSamples, Strip, new_strip
 from radar_pipeline.settings import Settings
 
-PLAIN, TAPERED = range(2)
-HOLDOFF_WINDOWS = 8  # for which a bin is not locked after its residual was found not to be white
+# The frequency is NaN while the bin holds no echo. The holdoff counts the windows that must pass before it is locked,
+# and `idle` those in a row that have held only noise.
+LOCK = np.dtype([("frequency", np.float64), ("holdoff", np.int64), ("idle", np.int64)], align=True)
 
-# frequency is NaN while the bin holds no tone. holdoff counts the windows that must pass before it is locked again.
-LOCK = np.dtype([("frequency", np.float64), ("holdoff", np.int64)], align=True)
+# What is known of each lane of a tile while it is acquired.
+LANE = np.dtype(
+    [
+        ("is_coloured", np.float64, (LANES,)),  # what its tones leave is not white noise
+        ("has_line", np.int64, (LANES,)),  # nor even smooth noise
+        ("wanted", np.int64, (LANES,)),  # echoes still to be looked for
+        ("is_in_echo", np.int64, (LANES,)),  # its latest seed lies in a narrow band that has passed the judge
+        ("is_moving", np.int64, (LANES,)),  # its tones are being iterated
+        ("last_step", np.float64, (LANES,)),  # of that iteration, squared
+        ("reason", np.int64, (LANES,)),  # why it gives no row, should it give none
+        ("seed", np.float64, (3, LANES)),  # w, drift and height
+        ("spare", np.float64, (4, LANES)),
+    ],
+    align=True,
+)
+
+# What is known of each tone, where the noise is not white.
+TONE = np.dtype(
+    [
+        ("band", np.int64, (LANES,)),  # that it lies in, or -1
+        ("along", np.float64, (LANES,)),  # its energy along that band's direction
+        ("is_sideband", np.int64, (LANES,)),  # of a stronger tone in that band
+        ("is_accepted", np.int64, (LANES,)),
+        ("is_poor", np.int64, (LANES,)),
+        ("taper", np.int64, (LANES,)),  # of the fit with the smaller error
+    ],
+    align=True,
+)
 
 
 class Bins(NamedTuple):
@@ -36,36 +65,45 @@ class Bins(NamedTuple):
     tally: Array
     locks: Array
     colours: Array
+    usual_humps: Array
     clutter: Array  # (bin, channel, 3)
     dc: Array  # (bin, row)
-    unheard: Array  # (bin, channel): the echo that other channels have had since this one last showed any
 
 
 class Work(NamedTuple):
-    """Scratch space. All but the strip and the queues is for one tile."""
+    """Scratch space. All but the strip, the plans and the queues is for one tile."""
 
     strip: Strip
     tiles: Array  # the strip's, from the one in hand on
     values: Array  # of that one
+    residual: Array  # what the tones leave of them
     filters: Array  # one EKF
     quick_filters: Array  # one in float32
-    fits: Array  # a PLAIN and a TAPERED FIT
-    residual: Array
-    carrier: Array
-    flat: Array  # the taper that is none
-    floor: Array  # (channel, lane)
-    pending: Array  # (lane): whether it awaits a verdict
-    noise: Array  # (channel)
-    tone: Array  # (channel), complex
+    locked_fits: Array  # one FIT
+    carrier: Array  # of that fit
+    fits: Array  # each tone with no taper, each with one, and then each band
+    joint: Joint
+    saved: Array  # the joint fit's values before a tone was added
+    transform: Transform
+    spectra: Spectra
+    residual_spectra: Spectra
+    spectral_floor: Floor
+    survey: Survey
+    bands: Bands
+    masks: Array  # (3, cell, lane)
+    direction: Array  # (channel, 2, lane)
+    whiteness: Array  # one WHITENESS
+    evidence: Array  # one EVIDENCE
+    lanes: Array  # one LANE
+    tones: Array  # (tone) of TONE
+    floor: Array  # (channel, lane): the variance of one row's noise, for the gate to learn
+    noise: Array  # (channel): the same for one lane, in the units of the samples
     clutter: Array  # (channel, 2, lane)
-    lags: Array  # (lag, 2, lane)
-    peaks: Array  # (1, lane): the frequency that a second look passes over
     ahead: Array  # one LOOKAHEAD
     plans: Array  # (bin): what is left to do with it in this window
+    gate_states: Array  # (bin)
     results: Array
-    spectrum: Spectrum
-    background: Background
-    queues: Array  # (3, bin): bins that are locked, to acquire, and to look at again
+    queues: Array  # (2, bin): the locked bins, and those to acquire
 
 
 class Context(NamedTuple):
@@ -80,47 +118,53 @@ class Context(NamedTuple):
 
 def new_bins(settings: Settings, parameters: Parameters, first_bin: int, count: int, tally: Array) -> Bins:
     shape = parameters.shape
-    locks = np.full(count, np.array((math.nan, 0), LOCK))
-    dc = np.zeros((count, shape.channels * shape.parts))
-    levels, gate = new_levels(shape, first_bin, count), new_gate(settings, count, shape.channels)
     return Bins(
-        levels,
-        gate,
-        tally,
-        locks,
-        np.zeros(count, COLOUR),
-        np.zeros((count, shape.channels, 3)),
-        dc,
-        np.zeros((count, shape.channels)),
+        levels=new_levels(shape, first_bin, count),
+        gate=new_gate(settings, count, shape.channels),
+        tally=tally,
+        locks=np.full(count, np.array((math.nan, 0, 0), LOCK)),
+        colours=np.zeros(count, COLOUR),
+        usual_humps=np.zeros(count, USUAL_HUMP),
+        clutter=np.zeros((count, shape.channels, 3)),
+        dc=np.zeros((count, shape.channels * shape.parts)),
     )
 
 
 def new_work(parameters: Parameters, count: int) -> Work:
-    shape = parameters.shape
-    strip = new_strip(shape, count)
+    shape, cells, tones = parameters.shape, parameters.cells, parameters.tones
+    strip, bands = new_strip(shape, count), new_bands(cells, shape.channels, tones)
     return Work(
         strip=strip,
         tiles=strip.tiles,
         values=strip.values[0],
+        residual=aligned_zeros(strip.values.shape[1:], np.float32),
         filters=aligned_zeros(1, ekf_type(np.float64)),
         quick_filters=aligned_zeros(1, ekf_type(np.float32)),
-        fits=aligned_zeros(2, FIT),
-        residual=aligned_zeros(strip.values.shape[1:], np.float32),
+        locked_fits=new_fits(1),
         carrier=aligned_zeros((shape.window, 2, LANES)),
-        flat=np.ones(shape.window),
+        fits=new_fits(2 * tones + len(bands.found)),
+        joint=new_joint(shape, tones, parameters.most_drift > 0, parameters.removes_dc),
+        saved=aligned_zeros((2, tones, LANES)),
+        transform=new_transform(shape),
+        spectra=new_spectra(shape),
+        residual_spectra=new_spectra(shape),
+        spectral_floor=new_floor(cells, shape.channels),
+        survey=new_survey(cells, shape.channels),
+        bands=bands,
+        masks=aligned_zeros((3, *bands.free.shape), np.float32),
+        direction=aligned_zeros((shape.channels, 2, LANES), np.float32),
+        whiteness=aligned_zeros(1, WHITENESS),
+        evidence=aligned_zeros(1, EVIDENCE),
+        lanes=aligned_zeros(1, LANE),
+        tones=aligned_zeros(tones, TONE),
         floor=aligned_zeros((shape.channels, LANES)),
-        pending=aligned_zeros(LANES, np.bool_),
         noise=aligned_zeros(shape.channels),
-        tone=aligned_zeros(shape.channels, np.complex128),
         clutter=aligned_zeros((shape.channels, 2, LANES)),
-        lags=aligned_zeros((LAGS, 2, LANES)),
-        peaks=aligned_zeros((1, LANES)),
         ahead=aligned_zeros(1, LOOKAHEAD),
         plans=np.zeros(count, np.int8),
+        gate_states=np.zeros(count, np.int8),
         results=new_results(shape.channels),
-        spectrum=new_spectrum(shape.window),
-        background=new_background(shape),
-        queues=np.zeros((3, count), np.int64),
+        queues=np.zeros((2, count), np.int64),
     )
 
 

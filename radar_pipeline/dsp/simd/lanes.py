@@ -8,6 +8,7 @@ The functions here exist only inside kernels. `+ - * /` work between vectors, an
 Vectors are float64 unless they come from `read`, `pick` or `like`. A result is as precise as its widest vector operand.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -132,7 +133,8 @@ def _define(function: Any, result: Callable[..., Any], emit: Callable[..., Any])
             return result(*arguments)(*map(types.unliteral, arguments)) if applies else None
 
     infer_global(function, types.Function(Template))
-    mixed = [(_LanesType,), (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)]
+    operands = _LanesType, types.Number, types.Boolean
+    mixed = [(_LanesType,), *(pair for pair in itertools.product(operands, repeat=2) if _LanesType in pair)]
     for form in [(types.VarArg(types.Any),)] if is_ours else mixed:
         lower_builtin(function, *form)(lambda *arguments: emit(_Call(*arguments)))
 

@@ -40,7 +40,6 @@ from radar_pipeline.dsp.simd.lanes import (
 _INSTANTS = 4  # copied in one visit to a tile
 _STRIP_COLUMNS = 128
 _STRIP_BYTES = 2**21
-_MOST_GAIN = 1e30  # only a row of zeros asks for more, and must stay finite in float32
 
 BY_LANE = (LANES,)
 BY_CHANNEL = (MAX_CHANNELS, LANES)
@@ -229,18 +228,3 @@ def _scattered(raw: Array, at: int, tile: Record) -> Lanes:
 @inline_kernel
 def is_clipped(source: FlatSamples, tile: Record, lane: int) -> bool:
     return bool(tile.lowest[lane] <= source.lowest or tile.highest[lane] >= source.highest)
-
-
-@inline_kernel
-def gain_for(variance: Lanes) -> Lanes:
-    """What brings a row to unit variance."""
-    return smaller(1.0 / sqrt(variance), _MOST_GAIN)
-
-
-@kernel
-def rescale(values: Array, shape: Shape, variance: Array) -> None:
-    """Divide the rows of each channel by the root of its `variance`, shaped (channel, lane)."""
-    for row in range(shape.channels * shape.parts):
-        gain = like(gain_for(load(variance, row // shape.parts)), values)
-        for n in range(shape.window):
-            store(read(values, row, n) * gain, values, row, n)

@@ -8,8 +8,7 @@ import pytest
 from filterpy.kalman import KalmanFilter
 from signals import KINDS, noise, tone
 
-from radar_pipeline.dsp.filters import phase
-from radar_pipeline.dsp.filters.spectrum import hann
+from radar_pipeline.dsp.filters import joint, phase
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
 from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
 from radar_pipeline.dsp.simd.tiles import Shape
@@ -17,13 +16,26 @@ from radar_pipeline.dsp.simd.tiles import Shape
 fit_phases = partial(numba.njit(phase.fit_phases), ahead=np.zeros(1, LOOKAHEAD)[0])
 
 
-def fitted(samples, w, taper):
+@numba.njit
+def fit_jointly(work, values, shape, taper, out):
+    joint.start(work, values, shape, taper)
+    joint.fit(work, 1, values, shape, taper)
+    joint.export(work, 1, 0, shape, 0, out)
+
+
+def fitted(samples, w, form):
+    """By the locked bins' filter, or by the joint one, with or without its taper."""
     length, channels, _ = samples.shape
     rows = np.stack([samples.real, samples.imag], 2).reshape(length, -1, LANES) if np.iscomplexobj(samples) else samples
-    record = aligned_zeros(1, phase.FIT)
-    record["frequency"] = w
+    record, values = phase.new_fits(1), rows.transpose(1, 0, 2).copy()
     shape = Shape(length, channels, rows.shape[1] // channels, 1)
-    fit_phases(record[0], rows.transpose(1, 0, 2).copy(), shape, aligned_zeros((length, 2, LANES)), taper)
+    if form == "locked":
+        record["frequency"] = w
+        fit_phases(record[0], values, shape, aligned_zeros((length, 2, LANES)))
+    else:
+        work = joint.new_joint(shape, 1, False, True)
+        work.used[1], work.values[0, 0] = 1, w
+        fit_jointly(work, values, shape, int(form == "tapered"), record[0])
     return record[0]
 
 
@@ -39,12 +51,12 @@ def parts(value, kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("length", [32, 45])
-@pytest.mark.parametrize("tapered", [False, True])
-def test_sums_equal_the_kalman_recursion(rng, kind, length, tapered):
+@pytest.mark.parametrize("form", ["locked", "joint", "tapered"])
+def test_sums_equal_the_kalman_recursion(rng, kind, length, form):
     w = np.linspace(0.15, 3.0, LANES)
     samples = tone(length, w, rng.uniform(-3, 3, (2, LANES)), 10, kind) + noise(rng, (length, 2, LANES), kind) + 3
-    taper = hann(length) if tapered else np.ones(length)
-    fit = fitted(samples, w, taper)
+    taper = 1 + np.cos(2 * np.pi * (np.arange(length) - (length - 1) / 2) / length) * (form == "tapered")
+    fit = fitted(samples, w, form)
     for lane in range(LANES):
         rows, states = observation(0, kind).shape
         kalman = KalmanFilter(states, rows)
@@ -64,12 +76,13 @@ def test_sums_equal_the_kalman_recursion(rng, kind, length, tapered):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_step_is_the_gauss_newton_step(rng, kind):
+@pytest.mark.parametrize("form", ["locked", "joint"])
+def test_step_is_the_gauss_newton_step(rng, kind, form):
     length, w = 40, np.linspace(0.2, 2.9, LANES)
     samples = (
         tone(length, w + 0.01, rng.uniform(-3, 3, (1, LANES)), 20, kind) + noise(rng, (length, 1, LANES), kind) + 2
     )
-    fit, t = fitted(samples, w, np.ones(length)), np.arange(length) - (length - 1) / 2
+    fit, t = fitted(samples, w, form), np.arange(length) - (length - 1) / 2
     for lane in range(LANES):
         h = np.concatenate([observation(w[lane] * time, kind) for time in t])
         observed = np.concatenate([parts(value, kind) for value in samples[:, 0, lane]])

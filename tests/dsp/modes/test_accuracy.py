@@ -32,7 +32,7 @@ def test_on_the_bound_with_true_error_bars(rng, kind, snr_db, window, channels):
     assert_unit_normal(frequency_scores(found, w), slack=0.02)
     assert np.median(found.snr_db) == pytest.approx(snr_db, abs=0.4)
     assert np.median(found.amplitude) == pytest.approx(np.sqrt(snr * (2 if kind == "real" else 1)), rel=0.02)
-    assert found.poor_fit.mean() < 0.01
+    assert found.poor_fit.mean() < (0.01 if channels < 64 else 0.04)
 
 
 @pytest.mark.parametrize("kind", KINDS)

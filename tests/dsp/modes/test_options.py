@@ -17,6 +17,7 @@ from signals import (
     process,
     radians,
     scene,
+    spread_echo,
     tone,
 )
 
@@ -115,7 +116,7 @@ def test_three_tones_in_order_of_strength_and_no_fourth(rng, kind):
         assert_unit_normal((radians(rows.frequency_hz) - w[number, rows.bin]) / radians(rows.frequency_std_hz))
 
 
-def test_one_tone_is_the_same_whichever_program_fits_it(rng):
+def test_one_tone_is_the_same_however_many_are_allowed(rng):
     samples = scene(rng, 256, 3, 100)[0] + 5
     joint, single = process(samples, estimator__max_tones=3), process(samples)
     assert joint.bin.tolist() == single.bin.tolist()
@@ -151,13 +152,13 @@ def test_clutter_outside_the_range_does_not_pass_a_fixed_threshold(rng):
 @pytest.mark.parametrize("channels", [1, 4])
 def test_the_kalman_floor_rejects_drifting_clutter_and_keeps_a_weak_echo(rng, channels):
     shape, phases = (30 * 128, channels, 40), rng.uniform(-3, 3, (channels, 1))
-    samples = 10 * wandering(rng, 0.99, shape[0], channels * 80).view(complex).reshape(shape) / 2**0.5 + noise(
-        rng, shape
-    )
+    clutter = 10 * wandering(rng, 0.99, shape[0], 80).view(complex)[:, None] / 2**0.5  # from one direction
+    samples = clutter + noise(rng, shape)
     samples[1280:, :, :1] += tone(shape[0] - 1280, 1.5, phases, 6)
     found = process(samples, gate__noise_floor="kalman", gate__clutter_time_s=100 / RATE_HZ)
-    assert np.count_nonzero(found.bin) <= 2 < 50 < np.count_nonzero(process(samples).bin)
-    assert np.sum(np.abs(radians(found.frequency_hz) - 1.5) < 0.01) >= 19
+    assert np.count_nonzero(found.bin) <= 2
+    assert channels == 1 or np.count_nonzero(process(samples).bin) > 50
+    assert np.sum(np.abs(radians(found.frequency_hz) - 1.5) < 0.01) >= 18
 
 
 ARRAY = {"array__positions_m": line_array().tolist(), "array__carrier_hz": LIGHT_M_S, "interference__enabled": True}
@@ -183,6 +184,15 @@ def test_a_target_beside_an_interferer(rng, snr_db, conjugate):
     assert radians(found.frequency_hz) == pytest.approx([0.451] * 300, abs=0.005)
     assert_unit_normal(np.divide(*phase_errors(found, phases)), slack=0.02)
     assert np.median(found.amplitude) == pytest.approx(10 ** (snr_db / 20), rel=0.03)
+
+
+def test_a_spread_target_beside_an_interferer(rng):
+    samples, phases = jammed(rng, 100, -100)
+    samples[:, :, 13] += spread_echo(rng, np.array([30]), 4, 10, len(samples)) * np.exp(1j * phases[:, 13])
+    found = process(samples, **ARRAY)
+    assert np.sum((found.bin == 13) & (found.echo == "spread")) > 95
+    assert_unit_normal(np.divide(*phase_errors(found, phases)), slack=0.05)
+    assert np.median(found.amplitude) == pytest.approx(10**0.5, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,189 @@
+"""Sums over the cells of a tile's spectra: masks, weighted means, and the split along and across a direction.
+
+A *cell* is one FFT bin. Masks and weights are shaped (cell, lane). A *direction* is a unit vector over the channels,
+shaped (channel, 2, lane). An echo's power lies *along* its direction, and noise that is independent between the
+channels has as much in each dimension *across* it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.filters.spectrum import HANN_CORRELATION, get, put, transform_length
+from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
+from radar_pipeline.dsp.simd.lanes import Lanes, below, if_below, larger, like, load, read, splat, sqrt, store
+from radar_pipeline.dsp.simd.tiles import Shape
+
+TINY = 1e-30
+
+
+class Cells(NamedTuple):
+    """What is known of each cell. Real samples have only those up to half the rate."""
+
+    length: int  # of the transform
+    period: float  # after which frequencies repeat: the length, or infinity for real samples
+    clutter: float  # the frequency below which a band is the modelled clutter; 0 if there is no model
+    frequency: Array  # in cells, signed
+    usable: Array  # 1, or 0 where the DC level was, and at half the rate of real samples
+    allowed: Array  # 1 where it is usable and echoes are looked for
+    tilt: Array  # what makes the spectrum of a random walk flat
+    cell_of: Array  # (3 length): the cell of any whole frequency, offset by the length
+
+
+def new_cells(shape: Shape, removes_dc: bool, low: float, high: float, excluded: Array, memory: float) -> Cells:
+    """Echoes are looked for from `low` to `high`, but not within the rows of `excluded`; all in radians a sample.
+
+    `memory` is the modelled clutter's correlation from one sample to the next, or 0.
+    """
+    length = transform_length(shape.window)
+    index, frequency = np.arange(-length, 2 * length) % length, np.fft.fftfreq(length, 1 / length).round()
+    usable = (frequency != 0) | (not removes_dc)
+    if shape.parts == 1:
+        index, frequency = np.minimum(index, length - index), np.arange(length // 2 + 1.0)
+        usable = (frequency > 0) & (frequency < length / 2)
+    w, half = 2 * np.pi * frequency / length, np.pi / length
+    allowed = (w + half >= low) & (w - half <= high) | (w + 2 * np.pi - half <= high)
+    for start, stop in excluded:
+        allowed &= (w - half < start) | (w + half > stop)
+    tilt = np.sin(np.pi * np.maximum(np.abs(frequency), 1) / length) ** 2
+    period = float(length) if shape.parts == 2 else math.inf
+    frequency, usable, allowed, tilt = np.array([frequency, usable, usable & allowed, tilt], np.float32)
+    clutter = 3 + (1 - memory) * length / (2 * math.pi) if memory else 0.0  # its half width, and the taper's
+    return Cells(length, period, clutter, frequency, usable, allowed, tilt, index)
+
+
+@inline_kernel
+def absolute(value: Lanes) -> Lanes:
+    return larger(value, -value)
+
+
+@inline_kernel
+def wrapped(apart: Lanes, period: float) -> Lanes:
+    """A difference of frequencies, the short way round."""
+    return if_below(apart, -period / 2, apart + period, if_below(period / 2, apart, apart - period, apart))
+
+
+@kernel
+def mark(cells: Cells, centre: Lanes, nearest: Lanes, furthest: Lanes, among: Array, out: Array) -> None:
+    """Keep `among`, shaped (cell), where a cell is more than `nearest` from `centre` and at most `furthest`."""
+    frequency, period = cells.frequency, cells.period
+    middle, inner, outer = like(centre, out), like(nearest, out), like(furthest, out)
+    for at in range(len(frequency)):
+        apart = absolute(wrapped(frequency[at] - middle, period))
+        store(if_below(outer, apart, 0.0, below(inner, apart) * among[at]), out, at)
+
+
+@kernel
+def add(mask: Array, other: Array, where: Lanes) -> None:
+    """In the lanes in which `where` is 1."""
+    for at in range(len(mask)):
+        store(larger(read(other, at) * like(where, mask), read(mask, at)), mask, at)
+
+
+@kernel
+def remove(mask: Array, other: Array, where: Lanes) -> None:
+    """In the lanes in which `where` is 1."""
+    for at in range(len(mask)):
+        store(read(mask, at) * (1.0 - read(other, at) * like(where, mask)), mask, at)
+
+
+@kernel
+def multiply(first: Array, second: Array, out: Array) -> None:
+    for at in range(len(out)):
+        store(read(first, at) * read(second, at), out, at)
+
+
+@kernel
+def fill(mask: Array, values: Array) -> None:
+    """Give every lane these values, shaped (cell)."""
+    for at in range(len(mask)):
+        store(like(values[at], mask), mask, at)
+
+
+@kernel
+def mean(values: Array, weights: Array) -> Lanes:
+    total = weight = like(0.0, weights)
+    for at in range(len(weights)):
+        total, weight = total + read(values, at) * read(weights, at), weight + read(weights, at)
+    return splat(1.0) * total / (weight + TINY)
+
+
+@kernel
+def extent(weights: Array) -> tuple[Lanes, Lanes]:
+    """The number of equal cells that the weights are worth, and the number of independent ones under a Hann taper."""
+    total = square = splat(0.0)
+    for at in range(len(weights)):
+        total, square = total + load(weights, at), square + load(weights, at) * load(weights, at)
+    count = total * total / (square + 1e-300)
+    return count, if_below(0.0, count, count * (1 / HANN_CORRELATION) + 0.5, 0.0)
+
+
+@kernel
+def normalise(direction: Array) -> None:
+    power = splat(1e-300)
+    for k in range(len(direction)):
+        power += load(direction, k, 0) * load(direction, k, 0) + load(direction, k, 1) * load(direction, k, 1)
+    scale = 1.0 / sqrt(power)
+    for k in range(len(direction)):
+        store(load(direction, k, 0) * scale, direction, k, 0)
+        store(load(direction, k, 1) * scale, direction, k, 1)
+
+
+@kernel
+def form_beam(spectra: Array, direction: Array, beam: Array) -> None:
+    """beam[cell] = u^H X[cell], for the spectra of one taper."""
+    for at in range(len(beam)):
+        re = im = like(0.0, beam)
+        for k in range(len(direction)):
+            (u_re, u_im), x_re, x_im = get(direction, k), read(spectra, k, at, 0), read(spectra, k, at, 1)
+            re, im = re + (u_re * x_re + u_im * x_im), im + (u_re * x_im - u_im * x_re)
+        put(beam, at, re, im)
+
+
+@kernel
+def steer(spectra: Array, weights: Array, direction: Array, beam: Array) -> None:
+    """Two steps of power iteration towards the first eigenvector of the sum of weights[cell] X[cell] X[cell]^H."""
+    for _ in range(2):
+        form_beam(spectra, direction, beam)
+        for k in range(len(direction)):
+            re = im = like(0.0, beam)
+            for at in range(len(beam)):
+                (b_re, b_im), x_re, x_im = get(beam, at), read(spectra, k, at, 0), read(spectra, k, at, 1)
+                re += read(weights, at) * (x_re * b_re + x_im * b_im)
+                im += read(weights, at) * (x_im * b_re - x_re * b_im)
+            put(direction, k, re, im)
+        normalise(direction)
+
+
+@kernel
+def split(spectra: Array, direction: Array, live: Lanes, beam: Array, along: Array, across: Array) -> None:
+    """Each cell's power along the direction, and for each dimension across it. One channel's counts as both."""
+    form_beam(spectra, direction, beam)
+    dimensions = like(live - 1.0, beam)
+    share = 1.0 / larger(dimensions, 1.0)
+    for at in range(len(beam)):
+        (b_re, b_im), rest = get(beam, at), like(0.0, beam)
+        for k in range(len(direction)):  # the difference of two powers would be lost in rounding
+            u_re, u_im = get(direction, k)
+            re = read(spectra, k, at, 0) - u_re * b_re + u_im * b_im
+            im = read(spectra, k, at, 1) - u_re * b_im - u_im * b_re
+            rest += re * re + im * im
+        power = b_re * b_re + b_im * b_im
+        store(power, along, at)
+        store(if_below(0.0, dimensions, rest * share, power), across, at)
+
+
+@kernel
+def difference_noise(spectra: Array, direction: Array, weights: Array, k: int, reference: int) -> Lanes:
+    """The mean power in the one dimension that turns channel k's phase against the reference's."""
+    (u_re, u_im), (r_re, r_im) = get(direction, k), get(direction, reference)
+    total = weight = like(0.0, weights)
+    for at in range(len(weights)):
+        x_re, x_im = read(spectra, k, at, 0), read(spectra, k, at, 1)
+        y_re, y_im = read(spectra, reference, at, 0), read(spectra, reference, at, 1)
+        re = x_re * r_re - x_im * r_im - (y_re * u_re - y_im * u_im)
+        im = x_re * r_im + x_im * r_re - (y_re * u_im + y_im * u_re)
+        total, weight = total + read(weights, at) * (re * re + im * im), weight + read(weights, at)
+    return splat(1.0) * total / (weight * (u_re * u_re + u_im * u_im + r_re * r_re + r_im * r_im) + TINY)

@@ -1,0 +1,248 @@
+"""Measurements that go by the spectrum: a spread echo as a whole, and the error bars of a tone in coloured noise."""
+
+import math
+
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.detection import constants, judge
+from radar_pipeline.dsp.detection.bands import tilt_at
+from radar_pipeline.dsp.detection.gate import REPORTED
+from radar_pipeline.dsp.detection.judge import ACROSS, ALONG
+from radar_pipeline.dsp.filters import cells as sums
+from radar_pipeline.dsp.filters.spectrum import HANN_BANDWIDTH, HANN_CORRELATION, PLAIN, TAPERED, get
+from radar_pipeline.dsp.modes.state import Context
+from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
+from radar_pipeline.dsp.simd.lanes import (
+    LANES,
+    Lanes,
+    Record,
+    below,
+    if_below,
+    larger,
+    like,
+    load,
+    read,
+    splat,
+    sqrt,
+    store,
+)
+
+_HOLE_CELLS = 1.5  # on each side of a fitted tone, from which the fit has taken the noise
+_LOBE_CELLS = 2.5  # a Hann lobe's reach
+_LOBE_LEFT = 0.6  # the share of the noise within that reach that a fit leaves
+_HANN_FREQUENCY_GAIN = 0.918  # sum(h^2 t^2) / sum(h t^2)
+_HANN_CENTRE_GAIN = 8 / 3  # the square of the taper at the window's centre, over its mean square
+
+
+@inline_kernel
+def _update(where: Lanes, value: Lanes, array: Array, row: int) -> None:
+    store(if_below(0.0, where, value, load(array, row)), array, row)
+
+
+@kernel
+def _set_error_bars(
+    context: Context,
+    fit: Record,
+    where: Lanes,
+    spectra: Array,
+    direction: Array,
+    weights: Array,
+    noise: Lanes,
+    factor: Lanes,
+) -> None:
+    """From the noise that these cells have in each difference of two channels, whatever else it is correlated with."""
+    for k in range(len(direction)):
+        measured = sums.difference_noise(spectra, direction, weights, k, context.parameters.reference)
+        _update(where, load(fit.inflation, k) * factor * measured / noise, fit.inflation, k)
+        _update(where, noise, fit.noise, k)
+
+
+@inline_kernel
+def _student(values: Lanes) -> Lanes:
+    """The factor on a variance from so few values that gives its 95% interval, as Student's t does."""
+    return 1.0 + 2.0 / larger(values, 0.5)
+
+
+@kernel
+def judge_tone(context: Context, number: int) -> None:
+    """Judge one tone by the noise beside it, choose its taper, and restate the error bars of both its fits."""
+    parameters, work = context.parameters, context.work
+    cells, survey, spectra, tone, evidence = (
+        parameters.cells,
+        work.survey,
+        work.residual_spectra,
+        work.tones[number],
+        work.evidence[0],
+    )
+    plain, tapered, direction, live = (
+        work.fits[number],
+        work.fits[parameters.tones + number],
+        work.direction,
+        load(survey.live),
+    )
+    flanks, near, per_radian, spare = work.masks[1], work.masks[2], cells.length / (2 * math.pi), work.lanes[0].spare
+    centre, energy = load(tapered.frequency) * per_radian, splat(0.0)
+    for k in range(len(direction)):
+        energy += load(tapered.explained, k) * (0.5 / HANN_BANDWIDTH)
+        store(load(tapered.phasor, 2 * k), direction, k, 0)
+        store(load(tapered.phasor, 2 * k + 1), direction, k, 1)
+    sums.normalise(direction)
+    sums.split(spectra.channels[TAPERED], direction, live, survey.beam, survey.along, survey.across)
+    judge.survey_flanks(
+        survey, cells, spectra.power, centre, splat(_HOLE_CELLS), float(constants.FLANK_CELLS), flanks, evidence
+    )
+    # What lies under the tone is read from both sides of it, so that a second tone on one side counts for little.
+    sums.mark(cells, centre, splat(-1.0), splat(_LOBE_CELLS), cells.usable, near)
+    lower, upper = judge.either_side(cells, survey.across, near, centre, cells.usable)
+    sidebands = sums.mean(survey.along, near) * (1 / _LOBE_LEFT)
+    store(sqrt(lower * upper) * (1 / _LOBE_LEFT), evidence.inside, ACROSS)
+    store(energy, evidence.inside, ALONG)
+    store(splat(1.0), evidence.inside_values)
+    store(splat(2.0), evidence.across_values)
+    for at in range(len(near)):  # nearer cells count for more, to follow a sloping spectrum
+        apart = sums.wrapped(cells.frequency[at] - like(centre, near), cells.period) * (2 / constants.FLANK_CELLS)
+        store(read(flanks, at) / (1.0 + apart * apart), near, at)
+    along, across, (count, values) = sums.mean(survey.along, near), sums.mean(survey.across, near), sums.extent(near)
+    store(across, spare, 0)
+    store(along, spare, 1)
+    store(sidebands, spare, 2)
+    for lane in range(LANES):
+        channels, tilt = int(survey.live[lane]), tilt_at(cells, tapered.frequency[lane] * per_radian)
+        verdict = judge.verdict(evidence, lane, channels, tilt, parameters.tone_trials, parameters.surprise_needed)
+        is_on_hump = judge.is_mixed(evidence, lane, channels, spare[0, lane])
+        has_sidebands = judge.is_above(spare[2, lane], 2.0, spare[1, lane], evidence.flank_values[lane])
+        tone.is_accepted[lane], tone.is_poor[lane] = verdict == REPORTED, is_on_hump or has_sidebands
+        spare[0, lane] = evidence.inside[ACROSS, lane] / spare[0, lane] if is_on_hump else 1.0
+        spare[1, lane] = spare[2, lane] / spare[1, lane] if has_sidebands else 1.0
+    hump, smear, noise = load(spare, 0), load(spare, 1), if_below(0.0, across, across, 1.0)
+    where = load(work.lanes[0].is_coloured) * below(0.0, count)
+    _restate(context, tapered, where, TAPERED, noise, along * smear, hump * HANN_BANDWIDTH * _student(values))
+    sums.split(spectra.channels[PLAIN], direction, live, survey.beam, survey.along, survey.across)
+    _restate(context, plain, where, PLAIN, noise, sums.mean(survey.along, near) * smear, hump * _student(count))
+    # Something leaks into the fit with no taper if it shows beside the tone, or turns the fit by more than noise could.
+    leaks = larger(
+        sums.mean(survey.across, near) / HANN_BANDWIDTH, _turn_from(direction, plain) * energy / (live - 1.0)
+    )
+    store(below(across, leaks), spare, 0)
+    for lane in range(LANES):
+        is_drawn_off = abs(plain.frequency[lane] - tapered.frequency[lane]) > math.pi / parameters.shape.window
+        tone.taper[lane] = TAPERED if work.lanes[0].has_line[lane] and (spare[0, lane] or is_drawn_off) else PLAIN
+
+
+@inline_kernel
+def _turn_from(direction: Array, fit: Record) -> Lanes:
+    """The squared sine of the angle between a direction and a fit's phasors."""
+    power = along_re = along_im = splat(0.0)
+    for k in range(len(direction)):
+        (u_re, u_im), re, im = get(direction, k), load(fit.phasor, 2 * k), load(fit.phasor, 2 * k + 1)
+        power, along_re, along_im = (
+            power + re * re + im * im,
+            along_re + u_re * re + u_im * im,
+            along_im + u_re * im - u_im * re,
+        )
+    return 1.0 - 1e-6 - (along_re * along_re + along_im * along_im) / power  # less the rounding of float32
+
+
+@kernel
+def _restate(
+    context: Context, fit: Record, where: Lanes, taper: int, noise: Lanes, along: Lanes, factor: Lanes
+) -> None:
+    """Noise along the tone's own direction disturbs its frequency and its phase, and not the phase differences."""
+    work = context.work
+    assumed = energy = splat(0.0)
+    for k in range(len(work.direction)):
+        assumed, energy = assumed + load(fit.explained, k) / load(fit.noise, k), energy + load(fit.explained, k)
+    of_frequency = load(fit.frequency_variance) * assumed / energy * along * (_HANN_FREQUENCY_GAIN if taper else 1.0)
+    gain, reference = HANN_BANDWIDTH if taper else 1.0, context.parameters.reference
+    of_phase = larger(along - noise, 0.0) * gain / energy + (gain - 1) * noise * load(fit.phase_gain, reference)
+    of_phase += load(fit.shared_variance) * assumed / energy * along
+    store(if_below(0.0, where, of_frequency, load(fit.frequency_variance)), fit.frequency_variance)
+    store(if_below(0.0, where, of_phase, load(fit.shared_variance)), fit.shared_variance)
+    _set_error_bars(
+        context, fit, where, work.residual_spectra.channels[taper], work.direction, work.masks[2], noise, factor
+    )
+
+
+@kernel
+def measure_band(context: Context, number: int) -> None:
+    """Every cell of the band gives the same phase differences, so all of it is signal.
+
+    No taper is best, unless something stronger leaks into the band. That shows as power across its direction.
+    """
+    work, cells = context.work, context.parameters.cells
+    band, evidence, fit = (
+        work.bands.found[number],
+        work.bands.evidence[number],
+        work.fits[2 * context.parameters.tones + number],
+    )
+    flanks, inside = load(evidence.flanks, ACROSS), load(evidence.inside, ACROSS)
+    leaks = below(HANN_CORRELATION * larger(inside, flanks), _measure_whole(context, number, PLAIN, splat(1.0)))
+    store(leaks * load(band.is_due) * below(1.0, load(work.survey.live)), work.lanes[0].spare, 0)
+    for lane in range(LANES):
+        if work.lanes[0].spare[0, lane]:
+            _measure_whole(context, number, TAPERED, load(work.lanes[0].spare, 0))
+            break
+    radians = 2 * math.pi / cells.length
+    store(load(band.centroid) * radians, fit.frequency)
+    store(load(band.centroid_variance) * radians**2, fit.frequency_variance)
+    store(load(band.spread) * radians, fit.spread)
+    store(load(band.coherence), fit.coherence)
+
+
+@kernel
+def _measure_whole(context: Context, number: int, taper: int, where: Lanes) -> Lanes:
+    """Fill the band's fit in these lanes, and return the mean power across its direction."""
+    parameters, work = context.parameters, context.work
+    band, fit, survey = work.bands.found[number], work.fits[2 * parameters.tones + number], work.survey
+    spectra, inside, direction, weights = (
+        work.spectra.channels[taper],
+        work.bands.insides[number],
+        work.direction,
+        survey.weights,
+    )
+    for row in range(2 * len(direction)):
+        store(read(work.bands.directions, number, row // 2, row % 2), direction, row // 2, row % 2)
+    sums.steer(spectra, inside, direction, survey.beam)
+    sums.split(spectra, direction, load(survey.live), survey.beam, survey.along, survey.across)
+    # A body that is no point has more than noise across its direction, and then that is what its error bars rest on.
+    is_mixed, noise, cost = like(load(band.is_mixed), inside), load(band.noise), HANN_CORRELATION if taper else 1.0
+    for at in range(len(inside)):
+        own, beside = read(inside, at), read(work.bands.flanks, number, at)
+        store(if_below(0.0, is_mixed, own * read(survey.along, at), own + beside), weights, at)
+    values = sums.extent(weights)[0] * (1 / cost)
+    total = sums.mean(survey.along, inside) * load(band.count)
+    energy = larger(total - noise * load(band.count), noise)
+    cos, sin, of_phase = _phase_at_centre(context, number, taper, noise)
+    scale = sqrt(energy * (4 / (parameters.shape.parts * parameters.cells.length)))
+    for k in range(len(direction)):
+        re, im = load(direction, k, 0), load(direction, k, 1)
+        explained = larger(2.0 * energy * (re * re + im * im), sums.TINY)
+        _update(where, scale * (re * cos - im * sin), fit.phasor, 2 * k)
+        _update(where, scale * (re * sin + im * cos), fit.phasor, 2 * k + 1)
+        _update(where, explained, fit.explained, k)
+        _update(where, 1.0 / explained, fit.phase_gain, k)
+        _update(where, splat(1.0), fit.inflation, k)
+    store(if_below(0.0, where, of_phase, load(fit.shared_variance)), fit.shared_variance)
+    factor = cost * total / energy * values / larger(values - 1.0, 0.5) * _student(values - 1.0)
+    _set_error_bars(context, fit, where, spectra, direction, weights, noise, factor)
+    return sums.mean(survey.across, inside)
+
+
+@kernel
+def _phase_at_centre(context: Context, number: int, taper: int, noise: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """The cosine, sine and variance of the phase that the beam's cells inside the band give the window's centre."""
+    work, cells = context.work, context.parameters.cells
+    band, inside, turns = work.bands.found[number], work.bands.insides[number], work.transform.to_centre
+    centroid = like(load(band.centroid), inside)
+    re = im = like(0.0, inside)
+    for at in range(len(inside)):
+        # The centre of an even window lies between two samples, where a cell and its alias differ in sign.
+        is_alias = below(cells.period / 2, sums.absolute(cells.frequency[at] - centroid))
+        weight = read(inside, at) * (1.0 - is_alias * (2 - context.parameters.shape.window % 2 * 2))
+        b_re, b_im = get(work.survey.beam, at)
+        re, im = (
+            re + weight * (b_re * turns[at, 0] - b_im * turns[at, 1]),
+            im + weight * (b_re * turns[at, 1] + b_im * turns[at, 0]),
+        )
+    power = splat(1.0) * re * re + splat(1.0) * im * im + sums.TINY
+    variance = noise * load(band.count) * (0.5 * _HANN_CENTRE_GAIN if taper else 0.5) / power
+    return if_below(2 * sums.TINY, power, re / sqrt(power), 1.0), im / sqrt(power), variance
