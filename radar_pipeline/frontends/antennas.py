@@ -40,8 +40,10 @@ class VirtualArray(FrontEnd):
         rad_per_hz = 2 * np.pi * (self._delays_s - self._delays_s[self._reference])
         turned = found.frequency_hz[:, None] * rad_per_hz + np.pi * (self._inverted != self._inverted[self._reference])
         added_std = np.nan_to_num(found.frequency_std_hz)[:, None] * rad_per_hz
+        own = 2 * np.pi * self._delays_s[self._reference] * found.frequency_hz + np.pi * self._inverted[self._reference]
         return replace(
             found,
+            phase_rad=wrap(found.phase_rad - own),
             phase_diff_rad=wrap(found.phase_diff_rad - turned),
             phase_diff_std_rad=np.sqrt(found.phase_diff_std_rad**2 + added_std**2),
         )

@@ -13,6 +13,7 @@ from radar_pipeline.frontends.conjugate import Conjugation, RealConjugation
 from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.frontends.fmcw import RangeTransform
 from radar_pipeline.frontends.fold import FrameAverager, PulseFolder, SlotFolder
+from radar_pipeline.frontends.midpoint import Midpoint
 from radar_pipeline.frontends.plan import Plan, plan_of_source
 from radar_pipeline.frontends.ranges import RangeAxis
 from radar_pipeline.frontends.stage import FrontEnd
@@ -20,6 +21,7 @@ from radar_pipeline.settings import Settings
 
 FRONT_ENDS: tuple[type[FrontEnd], ...] = (
     ChannelChoice,
+    Midpoint,
     Conjugation,
     Decimator,
     PulseFolder,

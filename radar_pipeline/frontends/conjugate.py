@@ -41,7 +41,9 @@ class RealConjugation(FrontEnd):
         return block if self._is_still_real else replace(block, samples=conjugated(block.samples))
 
     def finish(self, found: Measurements) -> Measurements:
-        return replace(found, phase_diff_rad=wrap(0.0 - found.phase_diff_rad)) if self._is_still_real else found
+        if not self._is_still_real:
+            return found
+        return replace(found, phase_diff_rad=wrap(0.0 - found.phase_diff_rad), phase_rad=wrap(0.0 - found.phase_rad))
 
 
 def conjugated(samples: Array) -> Array:

@@ -20,6 +20,7 @@ from radar_pipeline.frontends.plan import Plan
 
 _OCCUPIED = 1.25  # whitened power over that of the typical bin, past which a bin is no use for training
 _POOR_MISFIT = 4.0
+_BAND_SPREADS = 2.5  # on each side of its centre, which hold 99% of the power of a Gaussian band
 
 
 def directions_for(plan: Plan) -> Directions:
@@ -89,14 +90,15 @@ class Rejector:
         phases, deviations, amplitudes = np.empty((3, *found.amplitude.shape))
         poor, snr = found.poor_fit.copy(), np.empty(len(found))
         for row, bin_ in enumerate(found.bin - plan.slow.first_bin):
-            w, drift = (
-                2 * np.pi * found.frequency_hz[row] / plan.rate_hz,
-                2 * np.pi * np.nan_to_num(found.drift_hz_per_s[row]) / plan.rate_hz**2,
-            )
-            carrier = np.exp(1j * (w * t + drift * t * t / 2))
+            w, whitener = 2 * np.pi * found.frequency_hz[row] / plan.rate_hz, self._whiteners[bin_]
+            if found.echo[row] == "tone":
+                drift = 2 * np.pi * np.nan_to_num(found.drift_hz_per_s[row]) / plan.rate_hz**2
+                carrier = np.exp(1j * (w * t + drift * t * t / 2))
+            else:
+                carrier = _waveform(self._whitened[bin_], w, 2 * np.pi * found.spread_hz[row] / plan.rate_hz)
             carrier -= carrier.mean() * plan.settings.gate.remove_dc
             energy = np.vdot(carrier, carrier).real
-            phasors, whitener = self._whitened[bin_] @ carrier.conj() / energy, self._whiteners[bin_]
+            phasors = self._whitened[bin_] @ carrier.conj() / energy
             wave = self._directions.fit(phasors, whitener * response * plan.slot_turns(w), energy)
             # An estimated covariance costs a little, as Reed et al. show.
             snapshots = self._training[bin_] * (length - 1)
@@ -116,4 +118,14 @@ class Rejector:
             snr_db=10 * np.log10(snr),
             poor_fit=poor,
             model_based=np.ones(len(found), np.bool_),
+            phase_rad=np.full(len(found), np.nan),
+            phase_std_rad=np.full(len(found), np.nan),
         )
+
+
+def _waveform(whitened: Array, w: float, spread: float) -> Array:
+    """Return the waveform of a spread echo, with unit power: the first singular vector of its band."""
+    length = whitened.shape[1]
+    apart = wrap(2 * np.pi * np.fft.fftfreq(length) - w)
+    band = np.fft.fft(whitened) * (np.abs(apart) <= _BAND_SPREADS * spread + 2 * np.pi / length)
+    return np.asarray(np.fft.ifft(np.linalg.svd(band, full_matrices=False)[2][0]) * length)
