@@ -11,6 +11,24 @@ from radar_pipeline.settings import Settings
 
 log = logging.getLogger(__name__)
 
+# For each counter of windows that passed the gate and gave no row: what they did, and the setting that would keep them.
+_WHY_NO_ROW = {
+    "windows_only_noise": "held only noise, at a new level, or an echo too faint for gate.false_alarm_rate",
+    "windows_broadband": "held a source that fills the band (estimator.broadband: true reports it)",
+    "windows_no_direction": (
+        "held a hump of power with no one direction, as coloured noise has (gate.false_alarm_rate sets the test)"
+    ),
+    "windows_out_of_range": (
+        "had their power at frequencies that are left out (estimator.frequency_range_hz, estimator.exclude_hz)"
+    ),
+    "windows_too_slow": (
+        "held something too slow to tell from a drifting DC level (a longer gate.window, or gate.remove_dc: false)"
+    ),
+    "windows_too_weak": "held an echo too weak to keep the gate open (gate.detector: spectral, or gate.threshold)",
+    "windows_clutter": "held nothing above the clutter's model (gate.noise_floor: mean turns it off)",
+    "windows_not_locked": "came before the paper's filters had locked (estimator.mode: optimal needs no run-in)",
+}
+
 
 def count_rows(found: Measurements, settings: Settings, counters: Counters) -> None:
     reference = settings.estimator.reference_channel
@@ -47,23 +65,22 @@ def explain_silence(settings: Settings, counters: Counters, strongest: Strongest
             f"The strongest variance, {strongest.variance:.3g} in bin {strongest.bin}, {verb} "
             f"the threshold of {strongest.threshold:.3g} (gate.threshold: {settings.gate.threshold})."
         )
-    if counters.windows_open and (strongest is None or strongest.variance > strongest.threshold):
-        reasons.append(_open_but_silent(settings))
+    if settings.estimator.mode == "paper" and counters.windows_open and not counters.windows_not_locked:
+        reasons.append("Paper mode starts its filters after the window that opens the gate, and it did not stay open.")
+    elif counters.windows_open and (strongest is None or strongest.variance > strongest.threshold):
+        name = max(_WHY_NO_ROW, key=lambda name: getattr(counters, name))
+        reasons.append(f"Most windows that passed the gate {_WHY_NO_ROW[name]}.")
     return " ".join(reasons) or "Every channel is constant."
-
-
-def _open_but_silent(settings: Settings) -> str:
-    if settings.estimator.mode == "paper":
-        return "Paper mode starts its filters after the window that opens the gate, and the gate did not stay open."
-    band = settings.estimator.band_hz
-    where = f" from {band[0]:g} to {band[1]:g} Hz (estimator.frequency_range_hz)" if band else ""
-    return f"No steady tone{where} of more than half a cycle in a window stood out from the noise."
 
 
 def summary(counters: Counters, seconds: float) -> list[str]:
     """What became of a finished stream, leaving out the kinds of trouble that it did not have."""
     c = counters
     trouble = [
+        *(
+            (getattr(c, name), f"Gave no row: {getattr(c, name):,} of the {c.windows_open:,} open windows {why}.")
+            for name, why in _WHY_NO_ROW.items()
+        ),
         (
             c.samples_discarded,
             f"{c.samples_discarded:,} samples were discarded, in windows cut short by a gap or an end.",
@@ -74,7 +91,8 @@ def summary(counters: Counters, seconds: float) -> list[str]:
         (c.windows_spoiled, f"Windows of a bin skipped for such values: {c.windows_spoiled:,}."),
         (
             c.measurements_poor_fit,
-            f"Marked poor_fit, since one steady tone does not describe them: {c.measurements_poor_fit:,}.",
+            f"Marked poor_fit, since one steady tone does not describe them: {c.measurements_poor_fit:,}. "
+            "Their echo, spread_hz and coherence say what does.",
         ),
         (c.measurements_clipped, f"Marked clipped: {c.measurements_clipped:,}."),
         (
