@@ -4,6 +4,7 @@ python tools/accuracy.py --plot docs/images/accuracy.png
 """
 
 import argparse
+import itertools
 import logging
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -170,24 +171,34 @@ def other_scenes(rng: Rng, trials: int) -> None:
     print_table("Other scenes", header, rows)
 
 
+def spread_echoes(rng: Rng, trials: int) -> None:
+    """Random echoes with a Gaussian spectrum, each at exactly its SNR, in a bin with no history."""
+    rows: dict[str, list[str]] = {}
+    for width, snr_db in itertools.product((1, 3, 10, np.inf), (0, 10, 30)):
+        _, phases, truth = draw(rng, trials)
+        apart = (
+            wrap(2 * np.pi * np.fft.fftfreq(4 * WINDOW)[:, None] - rng.uniform(1.2, 2, trials)) * WINDOW / (2 * np.pi)
+        )
+        wave = np.fft.ifft(np.exp(-((apart / width) ** 2) / 4) * noise(rng, apart.shape), axis=0)[:WINDOW]
+        wave *= 10 ** (snr_db / 20) / np.sqrt(np.mean(np.abs(wave) ** 2, 0))
+        samples = wave[:, None] * np.exp(1j * phases) + noise(rng, (WINDOW, CHANNELS, trials))
+        found = measure(samples, broadband=width == np.inf)
+        errors = wrap(found.phase_diff_rad[:, 1:] - truth[found.bin])
+        ratio = rms(errors) / phase_difference_bound_rad(WINDOW, 10 ** (snr_db / 10), True)
+        cell = f"{len(found) / trials:.0%}, {ratio:.2f}, {covered(errors, found.phase_diff_std_rad[:, 1:])}"
+        rows.setdefault("The whole band, `estimator.broadband`" if width == np.inf else f"{width}", []).append(cell)
+    print_table("Found, error over the bound, phase in 95%", ["RMS width in FFT bins", "0 dB", "10 dB", "30 dB"], rows)
+
+
 def false_alarms(rng: Rng, trials: int) -> None:
-    """Noise alone. `gate.false_alarm_rate` is 1e-3, so that the counts are large enough to read."""
-    white = noise(rng, (20 * WINDOW, CHANNELS, trials))
-    kalman = {"noise_floor": "kalman", "clutter_time_s": -1 / np.log(0.9) / (2 * np.pi)}
-    scenes: dict[str, tuple[Array, dict[str, Any]]] = {
-        "White noise": (white, {}),
-        "White noise, `gate.detector: spectral`": (white, {"detector": "spectral"}),
-        "AR(1) noise with 0.5": (lfilter([1], [1, -0.5], white, axis=0), {}),
-        "AR(1) noise with 0.9": (lfilter([1], [1, -0.9], white, axis=0), {}),
-        "The same, `gate.noise_floor: kalman`": (lfilter([1], [1, -0.9], white, axis=0), kalman),
-    }
-    rows = {}
-    for name, (samples, gate) in scenes.items():
-        found, total = measure(samples, {"false_alarm_rate": 1e-3} | gate), 20 * trials
-        rows[name] = [f"{len(found) / total:.1e}", f"{(~found.poor_fit).sum() / total:.1e}"]
-    print_table(
-        "Results for each bin and window, with the rate set to 1e-3", ["Scene", "All", "Without `poor_fit`"], rows
-    )
+    """Noise alone, with the gate held open. The rate is set to 1e-3, so that the counts are large enough to read."""
+    rows: dict[str, list[str]] = {}
+    for pole, channels in itertools.product((0, 0.5, 0.9, 0.99), (1, 2, 4, 16)):
+        bins = trials // (1 + channels // 4)
+        samples = lfilter([1], [1, -pole], noise(rng, (21 * WINDOW, channels, bins)), axis=0)[WINDOW:]
+        found = measure(samples, {"false_alarm_rate": 1e-3, "threshold": 0})
+        rows.setdefault(f"AR(1) with {pole}" if pole else "White", []).append(f"{len(found) / (20 * bins * 1e-3):.2f}")
+    print_table("False alarms over the set rate", ["Channels", 1, 2, 4, 16], rows)
 
 
 def hard_scenes(rng: Rng, trials: int) -> None:
@@ -324,6 +335,7 @@ def main() -> None:
     papers_scenario(rng, options.trials)
     ratios = against_snr(rng, options.trials)
     other_scenes(rng, options.trials)
+    spread_echoes(rng, options.trials)
     false_alarms(rng, options.trials)
     hard_scenes(rng, options.trials)
     companion_papers(rng)
