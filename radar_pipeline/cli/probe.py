@@ -26,13 +26,13 @@ def probe(
     """
     from radar_pipeline.captures import open_captures
     from radar_pipeline.workflows.probe.listen import Listener
-    from radar_pipeline.workflows.probe.survey import Survey
+    from radar_pipeline.workflows.probe.survey import StreamSurvey
 
     settings = settings_from(config, overrides)
     target, *others = targets or [settings.input.endpoint]
     listener = Listener(target, settings) if "://" in target else None
     capture = None if listener else open_captures(list(map(Path, [target, *others])), settings)
-    surveys: dict[object, Survey] = {}
+    surveys: dict[object, StreamSurvey] = {}
     arrivals: list[tuple[float, int]] = []
     if listener:
         blocks = listener.blocks(seconds)
@@ -42,7 +42,7 @@ def probe(
     for block in blocks:
         key = (block.run, block.series, block.layout)
         if key not in surveys and len(surveys) < _MOST_RUNS:
-            surveys[key] = Survey(block.layout)
+            surveys[key] = StreamSurvey(block.layout)
         if key in surveys:
             surveys[key].add(block)
             arrivals[1:] = [(time.monotonic(), surveys[key].samples)]

@@ -212,7 +212,8 @@ class Merger:
         for piece in window:
             source = piece.message
             more = piece is not window[-1]
-            columns = {name: source.body["measurements"][name][piece.rows] for name in source.measurements.columns()}
+            sent = source.body["measurements"]  # an older daemon sends fewer fields
+            columns = {name: sent[name][piece.rows] for name in source.measurements.columns() if name in sent}
             body = {
                 "more": more,
                 "measurements": columns,

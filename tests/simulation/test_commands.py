@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from radar_drivers.simulator import SimulatorSource
 from radar_pipeline import load_settings
-from radar_pipeline.cli import app
+from radar_pipeline.cli.app import app
 from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.simulation import RawSimulator

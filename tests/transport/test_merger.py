@@ -1,5 +1,7 @@
 """The order in which the output of several daemons comes out, with no sockets and no clock."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -19,7 +21,8 @@ def message(rows, reached, run="first", topic=None):
     return decode_message(encode_message(topic or ("phase" if rows else "progress"), "daemon", 0, body))
 
 
-EMPTY = Measurements.empty(2).columns()
+# The fields that the oldest daemon sends, since the newest subscriber must merge its rows too.
+EMPTY = dict(itertools.takewhile(lambda item: item[0] != "echo", Measurements.empty(2).columns().items()))
 
 
 def rows_in(messages):

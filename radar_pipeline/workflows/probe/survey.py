@@ -9,7 +9,7 @@ from radar_pipeline.core.sampletypes import Array, as_float, at_limits
 _QUIET_DB = 30.0
 
 
-class Survey:
+class StreamSurvey:
     """A survey gathers the levels of one run, about each bin's own mean, so that static echoes count as DC."""
 
     def __init__(self, layout: Layout) -> None:
