@@ -20,7 +20,7 @@ def examples(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{name}.md" for name in ("library", "methods", "solver", "tracking"))]
+    "page", ["README.md", *(f"docs/{name}.md" for name in ("echoes", "library", "methods", "solver", "tracking"))]
 )
 def test_python_examples_run(page, capsys):
     for example in examples(ROOT / page, "python"):

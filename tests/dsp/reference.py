@@ -177,10 +177,14 @@ def share_of_one_direction(band):
     )
 
 
-def likeness_of_channels(spectrum, cells):
-    """The surprise of how well each channel follows from the two before it, in every second cell, scaled alike."""
-    cells = cells & (spectrum.frequency % 2 == 0)
-    scaled, total, values = spectrum.tapered[cells] / np.sqrt(spectrum.power[cells, None]), 0.0, 0
+def likeness_of_channels(band, tapered):
+    """The surprise of how well each channel follows from the two before it, in its strong, independent cells."""
+    spectrum = band.spectrum
+    spectra = spectrum.tapered if tapered else spectrum.plain
+    power = np.mean(np.abs(spectra) ** 2, 1)
+    cells = band.cells & (power > 2 * (1 + constants.EDGE_DEVIATIONS / np.sqrt(spectrum.channels)))
+    cells &= spectrum.frequency % (2 if tapered else 1) == 0
+    scaled, total, values = spectra[cells] / np.sqrt(power[cells, None]), 0.0, 0
     for k in range(1, spectrum.channels):
         before = scaled[:, max(k - (2 if len(scaled) > 4 else 1), 0) : k]
         if before.shape[1] < len(scaled):
@@ -208,8 +212,9 @@ def is_echo(band, false_alarm_rate):
         return False
 
     # It must be no hump of noise, and noise that is independent between the channels has no direction.
-    strong = band.cells & (spectrum.power > 2 * (1 + constants.EDGE_DEVIATIONS / np.sqrt(channels)))
-    direction = max(share_of_one_direction(band), likeness_of_channels(spectrum, strong))
+    direction = max(share_of_one_direction(band), likeness_of_channels(band, tapered=True))
+    if spectrum.power.max() <= constants.LEAKING_CELL:
+        direction = max(direction, likeness_of_channels(band, tapered=False))
     if direction > needed:
         return True
 

@@ -12,7 +12,7 @@ from radar_pipeline.dsp.detection.judge import ACROSS, ALONG, EVIDENCE, Survey
 from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
 from radar_pipeline.dsp.filters import cells as sums
 from radar_pipeline.dsp.filters.cells import Cells
-from radar_pipeline.dsp.filters.spectrum import HANN_CORRELATION, TAPERED, Spectra
+from radar_pipeline.dsp.filters.spectrum import HANN_CORRELATION, PLAIN, TAPERED, Spectra
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
@@ -254,13 +254,24 @@ def strong_cells(survey: Survey) -> Lanes:
 
 
 @kernel
+def _leaks(spectra: Spectra, lane: int) -> bool:
+    highest = 0.0
+    for at in range(len(spectra.power)):
+        highest = max(highest, spectra.power[at, lane])
+    return highest > constants.LEAKING_CELL
+
+
+@kernel
 def _judge(bands: Bands, number: int, cells: Cells, spectra: Spectra, survey: Survey, needed: float) -> None:
-    """The regression between the channels costs a pass over them, so it is made only if a verdict hangs on it."""
+    """The regression between the channels costs a pass over them, so it is made only if a verdict hangs on it.
+
+    The taper halves the independent cells. So where nothing is strong enough to leak, the plain ones are tried too.
+    """
     band, evidence, trials = bands.found[number], bands.evidence[number], 4.0 * len(cells.frequency)
-    for attempt in range(2):
+    for attempt in range(3):
         is_open = False
         for lane in range(LANES):
-            if band.verdict[lane] != NO_DIRECTION:
+            if band.verdict[lane] != NO_DIRECTION or (attempt == 2 and _leaks(spectra, lane)):
                 continue
             live, values = int(survey.live[lane]), band.flat_values[lane]
             if attempt:
@@ -276,11 +287,11 @@ def _judge(bands: Bands, number: int, cells: Cells, spectra: Spectra, survey: Su
             band.verdict[lane] = judge.verdict(
                 evidence, lane, live, tilt_at(cells, band.rms_frequency[lane]), trials, needed
             )
-            is_open |= band.verdict[lane] == NO_DIRECTION
-        if attempt or not is_open:
+            is_open |= band.verdict[lane] == NO_DIRECTION and not (attempt and _leaks(spectra, lane))
+        if attempt == 2 or not is_open:
             return
-        least = strong_cells(survey)
-        judge.survey_direction(survey, cells, spectra.channels[TAPERED], spectra.power, bands.insides[number], least)
+        taper = PLAIN if attempt else TAPERED
+        judge.survey_direction(survey, cells, spectra, taper, bands.insides[number], strong_cells(survey))
 
 
 @kernel

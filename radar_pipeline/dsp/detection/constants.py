@@ -31,6 +31,7 @@ OUTLIER = (
 )
 PEAKEDNESS = 30.0  # the most that a hump of noise is taken to stand above its flanks: the K-LD7's golfer stands higher
 CLEAR_PEAK = 10.0  # below which a peak's sharpness counts for less: noise otherwise outbids a tone of 0.8 cycles
+LEAKING_CELL = 40.0  # below which untapered cells are independent: the peak of a 0 dB echo, ten cells wide, is lower
 ONE_DIRECTION = 0.75  # of a band's power: the golfer has more, and a hump of noise in four channels less
 
 # A bin's usual hump is the 9th percentile of those that it has shown, so that an echo may be there most of the time.
@@ -42,6 +43,7 @@ LEAST_HUMP = 30.0  # what white noise alone may show
 TONE_CELLS = 2.6  # the equivalent width of a band that one tone could explain; a tone's own is 2.0 to 2.2
 TONE_LEFTOVER = 0.1  # of a band's power: measuring an echo one cell wide as a tone then costs 2% of its accuracy
 MIXED_LEFTOVER = 0.5  # the same where the rest has another direction: the second mover of the TI recording leaves 0.42
+TWO_ECHOES = 0.97  # coherence under which a band may be twice that wide: two tones 2.5 cells and 3 dB apart
 HUMP_COHERENCE = 0.9  # under which a wide band may be a tone on a hump of noise: a 0 dB tone in AR(1) noise of 0.9
 VOUCHING_SHARE = 0.3  # of a band's power, in a tone that passes the judge for it: the golfer's slow, narrow echoes
 APART_CELLS = 2.0  # closer tones fit each other's errors, and are kept as one

@@ -16,7 +16,7 @@ from radar_pipeline.dsp.detection.gate import NO_DIRECTION, ONLY_NOISE, REPORTED
 from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
 from radar_pipeline.dsp.filters.cells import TINY, Cells, extent, mark, mean, wrapped
 from radar_pipeline.dsp.filters.phase import residual_freedom
-from radar_pipeline.dsp.filters.spectrum import get
+from radar_pipeline.dsp.filters.spectrum import PLAIN, Spectra, get
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
@@ -26,6 +26,7 @@ from radar_pipeline.dsp.simd.lanes import (
     below,
     larger,
     like,
+    load,
     read,
     splat,
     sqrt,
@@ -191,16 +192,24 @@ def verdict(evidence: Record, lane: int, live: int, tilt: float, trials: float, 
 
 
 @kernel
-def survey_direction(survey: Survey, cells: Cells, spectra: Array, power: Array, inside: Array, least: Lanes) -> None:
-    """Gather what `direction_surprise` needs, from every second cell that is inside and has the `least` power.
+def survey_direction(survey: Survey, cells: Cells, both: Spectra, taper: int, inside: Array, least: Lanes) -> None:
+    """Gather what `direction_surprise` needs, from the independent cells that are inside and have the `least` power.
 
-    Each cell is scaled to the same power, so the colour of the noise does not matter.
+    Those are all cells of the PLAIN spectra, or every second one of the TAPERED. Each cell is scaled to the same power,
+    so the colour of the noise does not matter.
     """
     weights, products, zero = survey.weights, survey.products, like(0.0, inside)
-    count = zero
+    spectra, count = both.channels[taper], zero
     for at in range(len(inside)):
-        kept = read(inside, at) * below(like(least, inside), read(power, at)) * (1 - cells.frequency[at] % 2)
-        store(kept / (read(power, at) + TINY), weights, at)
+        power, is_independent = read(both.power, at), 1 - cells.frequency[at] % 2
+        if taper == PLAIN:
+            power, is_independent = zero, 1.0
+            for k in range(len(spectra)):
+                re, im = get(spectra[k], at)
+                power += re * re + im * im
+            power = power / like(larger(load(survey.live), 1.0), inside)
+        kept = read(inside, at) * below(like(least, inside), power) * is_independent
+        store(kept / (power + TINY), weights, at)
         count += kept
     store(count, products, len(spectra))
     for k in range(len(spectra)):

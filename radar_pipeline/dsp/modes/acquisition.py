@@ -118,9 +118,9 @@ def _choose_tone_cells(context: Context, count: int, band_count: int) -> None:
     for number in range(band_count):
         band = work.bands.found[number]
         for lane in range(LANES):
-            lanes.spare[0, lane] = (
-                band.is_due[lane] and band.equivalent[lane] > widest and not bands.may_be_hump(band, lane)
-            )
+            echoes = 2 if band.is_mixed[lane] and band.coherence[lane] < constants.TWO_ECHOES else 1
+            is_wide = band.equivalent[lane] > echoes * widest and not bands.may_be_hump(band, lane)
+            lanes.spare[0, lane] = band.is_due[lane] and is_wide
             lanes.wanted[lane] -= int(lanes.spare[0, lane])
         sums.remove(work.masks[0], work.bands.insides[number], load(lanes.spare))
         sums.add(

@@ -26,7 +26,7 @@ def look(context: Context, band_count: int, needed: float) -> None:
         any_found |= source.is_due[lane] > 0
     if not any_found:
         return
-    judge.survey_direction(survey, cells, work.spectra.channels[TAPERED], work.spectra.power, rest, splat(0.0))
+    judge.survey_direction(survey, cells, work.spectra, TAPERED, rest, splat(0.0))
     any_found = False
     for lane in range(LANES):
         if source.is_due[lane] and judge.direction_surprise(survey, lane) > needed:

@@ -81,7 +81,7 @@ def _test_humps(context: Context, number: int) -> None:
         any_hump |= spare[2, lane] > 0
     if any_hump:
         inside, least = work.bands.insides[number], bands.strong_cells(work.survey)
-        judge.survey_direction(work.survey, context.parameters.cells, left.channels[TAPERED], left.power, inside, least)
+        judge.survey_direction(work.survey, context.parameters.cells, left, TAPERED, inside, least)
         for lane in range(LANES):
             spare[2, lane] *= judge.direction_surprise(work.survey, lane) < -math.log(constants.COLOUR_RATE)
 

@@ -135,3 +135,14 @@ def test_a_bin_does_not_depend_on_its_neighbours_or_the_cuts(rng):
         alone = process(samples[:, :, bin_], **settings)
         np.testing.assert_array_equal(alone.phase_diff_rad, whole[whole.bin == bin_].phase_diff_rad)
         np.testing.assert_array_equal(alone.frequency_std_hz, whole[whole.bin == bin_].frequency_std_hz)
+
+
+def test_a_faint_wide_echo_is_found_by_its_direction(rng):
+    echo = spread_echo(rng, rng.uniform(25, 40, 500), 10, 0)[:, None] * np.exp(1j * rng.uniform(-3, 3, (4, 500)))
+    assert len(process(echo + noise(rng, echo.shape))) >= 490
+
+
+def test_two_close_tones_from_two_directions_are_not_blended(rng):
+    phases, others = rng.uniform(-3, 3, (2, 4, 300))
+    samples = tone(128, 1, phases, 20) + tone(128, 1 + 2.5 * 2 * np.pi / 128, others, 17) + noise(rng, (128, 4, 300))
+    assert np.degrees(rms(phase_errors(process(samples), phases)[0])) < 2  # a blend is 18 degrees off
