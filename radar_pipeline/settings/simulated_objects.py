@@ -11,8 +11,9 @@ MAX_OBJECTS = 100
 MAX_CLUTTER_SCATTERERS = 1000
 
 Speed = Annotated[Number, Field(ge=-1e4, le=1e4)]
+Time = Annotated[Number, Field(ge=0, le=1e9)]
 
-_MOTION = ("velocity_m_s", "turn_deg_per_s", "turn_start_s", "turn_stop_s", "vibration_m", "vibration_hz")
+_MOTION = ("velocity_m_s", "turn_deg_per_s", "turn_start_s", "turn_stop_s", "halt_s", "vibration_m", "vibration_hz")
 _CLUTTER = ("radius_m", "scatterers")
 
 
@@ -30,6 +31,7 @@ class SceneObject(Section):
     turn_deg_per_s: Number = Field(default=0.0, ge=-3600, le=3600, description="from -3600 to 3600")
     turn_start_s: Number = Field(default=0.0, ge=0, le=1e9, description="a time from 0 to 1e9 s")
     turn_stop_s: Positive | None = Field(default=None, description="a time after turn_start_s, or null")
+    halt_s: tuple[Time, Time] | None = Field(default=None, description="[from, until] within 1e9 s, or null")
     vibration_m: Number = Field(default=0.0, ge=0, le=10, description="an amplitude from 0 to 10 m")
     vibration_hz: Number = Field(default=0.25, gt=0, le=1e4, description="a frequency above 0, up to 1e4")
     radius_m: Number = Field(default=2.0, ge=0, le=1e6, description="from 0 to 1e6 m")
@@ -50,3 +52,5 @@ class SceneObject(Section):
             raise ValueError(
                 f"{key}.turn_stop_s is {self.turn_stop_s:g}; it must be after turn_start_s, {self.turn_start_s:g}"
             )
+        if self.halt_s and self.halt_s[1] <= self.halt_s[0]:
+            raise ValueError(f"{key}.halt_s is {list(self.halt_s)}; it must end after it starts")

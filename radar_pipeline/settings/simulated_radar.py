@@ -103,6 +103,7 @@ class Radar(Section):
     receivers_m: Antennas | None = Field(default=None, description=f"{_ANTENNAS}, or null")
     inverted_transmitters: tuple[Index, ...] = Field(default=(), description="a list of slot numbers, from 0")
     inverted_receivers: tuple[Index, ...] = Field(default=(), description="a list of receiver numbers, from 0")
+    wall_y_m: Metres | None = Field(default=None, description="a place within 1e6 m, or null")
     swap_iq: StrictBool = Field(default=False, description="true or false")
     reference_range_m: Annotated[Number, Field(ge=1e-3, le=1e6)] | None = Field(
         default=None, description="a range from 1e-3 to 1e6 m, or null for a fixed SNR"

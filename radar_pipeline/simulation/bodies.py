@@ -26,6 +26,7 @@ _PERSON = (
     _Part((0.0, 0.1, -0.95), 0.02, 1.0),  # feet, which stand still once in each stride
     _Part((0.0, -0.1, -0.95), 0.02, -1.0),
 )
+_BRAKING_S = 0.5
 _STRIDE_AT_1_M_S = 1.3  # metres in two steps; it grows with the square root of the speed
 
 # The corners, and the middles of the sides, of an outline of 4.5 x 1.8 m.
@@ -34,6 +35,17 @@ _CAR = tuple(_Part((x, y, 0.0), 1 / 8) for x in (-2.25, 0.0, 2.25) for y in (-0.
 
 def _xyz(vector: tuple[float, ...]) -> Array:
     return np.array([*vector, 0.0][:3])
+
+
+def _moving_s(thing: SceneObject, time_s: Array) -> Array:
+    """Return for how long the object has moved, at its full speed. It slows evenly into a halt, and out of it."""
+    if not thing.halt_s:
+        return time_s
+
+    def lost_s(since_s: Array) -> Array:
+        return np.asarray(np.clip(since_s, 0, _BRAKING_S) ** 2 / (2 * _BRAKING_S) + np.maximum(since_s - _BRAKING_S, 0))
+
+    return np.asarray(time_s - lost_s(time_s - thing.halt_s[0]) + lost_s(time_s - thing.halt_s[1]))
 
 
 def centre_m(thing: SceneObject, time_s: Array) -> Array:
@@ -47,8 +59,8 @@ def centre_m(thing: SceneObject, time_s: Array) -> Array:
         turn_start_s=thing.turn_start_s,
         turn_stop_s=thing.turn_stop_s,
     )
-    ground = place(course, time_s)
-    centre = np.stack([ground.real, ground.imag, z + speed_z * time_s], -1)
+    ground = place(course, moving_s := _moving_s(thing, time_s))
+    centre = np.stack([ground.real, ground.imag, z + speed_z * moving_s], -1)
     if thing.vibration_m:  # along the line from the origin, outwards first
         outwards = centre / np.maximum(np.linalg.norm(centre, axis=-1, keepdims=True), 1e-9)
         centre += thing.vibration_m * np.sin(2 * np.pi * thing.vibration_hz * time_s)[..., None] * outwards
@@ -57,7 +69,7 @@ def centre_m(thing: SceneObject, time_s: Array) -> Array:
 
 def _heading_rad(thing: SceneObject, time_s: Array) -> Array:
     """Return the direction that the object faces. One that starts with no speed faces along x."""
-    turning_s = np.clip(time_s, thing.turn_start_s, thing.turn_stop_s) - thing.turn_start_s
+    turning_s = np.clip(_moving_s(thing, time_s), thing.turn_start_s, thing.turn_stop_s) - thing.turn_start_s
     start_rad = math.atan2(thing.velocity_m_s[1], thing.velocity_m_s[0])
     return np.asarray(start_rad + math.radians(thing.turn_deg_per_s) * turning_s)
 
@@ -95,7 +107,7 @@ class Body:
         thing = self.thing
         times = time_s.ravel()
         forward, left, up = self._offsets_m.T[:, :, None]
-        stride = np.sin(2 * np.pi * (self._stride_hz * times + self._stride_start_cycles))
+        stride = np.sin(2 * np.pi * (self._stride_hz * _moving_s(thing, times) + self._stride_start_cycles))
         ground = (forward + self._swings_m[:, None] * stride + 1j * left) * np.exp(1j * _heading_rad(thing, times))
         offsets = np.stack([ground.real, ground.imag, np.broadcast_to(up, ground.shape)], -1)
         return np.asarray(centre_m(thing, times) + offsets).reshape(-1, *time_s.shape, 3)
