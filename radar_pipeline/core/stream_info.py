@@ -27,9 +27,11 @@ class StreamInfo:
             beat of a rising chirp does. Multiply `frequency_hz` and `phase_diff_rad` by it before turning them into
             a velocity or a direction. With None, a solver takes it and the slope from its own `fmcw` settings.
         chirp_slope_hz_per_s: The signed slope of FMCW chirps, where it is known.
+        channel_delays_s: Where transmitters take turns, how long after the start of an instant each channel is sampled.
+            The rows' phases have been corrected for that at `frequency_hz`, which is wrong if that has folded.
 
     Raises:
-        InputError: A rate, length, index, slope or `phase_sense` is out of range.
+        InputError: A rate, length, index, slope, delay or `phase_sense` is out of range.
     """
 
     sample_rate_hz: float | None
@@ -41,6 +43,7 @@ class StreamInfo:
     next_sample: int | None = None
     phase_sense: int | None = None
     chirp_slope_hz_per_s: float | None = None
+    channel_delays_s: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         for name, kind in {
@@ -54,3 +57,9 @@ class StreamInfo:
         check_range("chirp_slope_hz_per_s", self.chirp_slope_hz_per_s, Real, -math.inf, math.inf)
         if self.phase_sense not in (None, 1, -1):
             raise InputError(f"phase_sense is {brief(self.phase_sense)}; it must be 1 or -1")
+        if (delays := self.channel_delays_s) is not None:
+            if not isinstance(delays, list | tuple) or len(delays) > limits.MAX_CHANNELS or None in delays:
+                raise InputError(f"channel_delays_s is {brief(delays)}; it must hold a time for each channel")
+            for delay in delays:
+                check_range("channel_delays_s", delay, Real, -1e18, 1e18)
+            object.__setattr__(self, "channel_delays_s", tuple(delays))

@@ -156,6 +156,7 @@ class _Run:
             next_sample=self._reached,
             phase_sense=plan.signal.phase_sense,
             chirp_slope_hz_per_s=plan.signal.chirp_slope_hz_per_s,
+            channel_delays_s=tuple(plan.signal.delays_s.tolist()) if plan.signal.delays_s.any() else None,
         )
 
     def _measure(self, windows: Windows) -> Iterator[Measurements]:

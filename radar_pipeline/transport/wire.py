@@ -21,7 +21,7 @@ SAMPLES = b"samples"
 ROWS_KEY = {"phase": "measurements", "position": "positions", "track": "tracks"}
 MAX_HEADER_BYTES = 2**14
 MAX_RUN_LENGTH = 128
-_ADDED_TO_STREAM = {"phase_sense": None, "chirp_slope_hz_per_s": None}  # which an older daemon does not send
+_ADDED_TO_STREAM = dict.fromkeys(("phase_sense", "chirp_slope_hz_per_s", "channel_delays_s"))  # older daemons lack them
 
 Bytes = bytes | memoryview
 
