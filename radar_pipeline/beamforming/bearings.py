@@ -28,8 +28,9 @@ _CELLS_AT_ONCE = 2**21
 # Of a wavelength, or of a smaller array's size: an extent below this is an error of building, and no baseline.
 _FLAT = 0.05
 _GRID_LOSS = 0.06  # of a lobe's height, at most, from lying between grid points
-_ALIKE = 2 * np.log(1000)  # in chi^2: a direction less than a thousand times less likely than the best
+ALIKE = 2 * np.log(1000)  # in chi^2: a direction less than a thousand times less likely than the best
 _MISFIT_RATE = 1e-5
+_RANDOM_PHASE_RAD = 1.81  # the most that a row states
 _STEPS = 4
 
 
@@ -38,8 +39,38 @@ class Bearings(NamedTuple):
 
     angles: Array  # (row, angle): azimuth, and elevation if it is estimated
     covariance: Array  # (row, angle, angle)
+    bias: Array  # the part of the covariance that comes from the array's error, and so does not average away
+    beam_rad: Array  # the change of azimuth that turns the phases by 1 rad RMS
     misfit: Array
     alternatives: Array  # (row, alternative, angle), padded with NaN
+    cost: Array  # chi^2
+    freedom: Array
+    noise: Array  # the variance of a typical channel's phase that the cost assumes
+    is_at_edge: Array  # of the field of view
+
+    def chosen(self, rows: Array) -> "Bearings":
+        return Bearings(*(values[rows] for values in self))
+
+    def put(self, rows: Array, other: "Bearings") -> None:
+        for values, new in zip(self, other, strict=True):
+            values[rows] = new
+
+
+def noise_variances(found: Measurements) -> Array:
+    """Return the variance that noise gives each channel's own phase, (row, channel). A dead channel's is infinite."""
+    std = found.phase_diff_std_rad
+    shared = found.reference_std_rad[:, None] ** 2
+    own = np.where(std == 0, shared, np.maximum(std**2 - shared, 1e-4 * std**2))
+    if (is_capped := std >= _RANDOM_PHASE_RAD).any():  # the deviation then no longer shows this channel's share
+        power = np.maximum(found.amplitude, 1e-150) ** 2
+        by_power = shared * (power * (std == 0)).sum(1, keepdims=True) / power
+        own = np.where(is_capped, np.clip(by_power, own, std**2), own)
+    if found.poor_fit.any():  # a body's errors grow away from the reference, and go together
+        typical = np.sort(own, 1)[np.arange(len(own)), np.isfinite(own).sum(1) // 2, None]
+        own = np.where(found.poor_fit[:, None], np.maximum(own, typical / 2), own)
+    if found.model_based.any():
+        own = np.where(found.model_based[:, None], np.nan_to_num(std**2).max(1, keepdims=True, initial=0), own)
+    return np.asarray(np.where(np.isnan(own + found.phase_diff_rad), np.inf, own))
 
 
 class _PhaseFit(NamedTuple):
@@ -54,7 +85,6 @@ class _PhaseFit(NamedTuple):
 class BearingFinder:
     def __init__(self, positions_wavelengths: Array, options: SolverSettings) -> None:
         self._positions = positions = positions_wavelengths - positions_wavelengths.mean(0)
-        self._floor = np.radians(options.phase_error_deg) ** 2
         self._real_signs = {"unknown": (1, -1), "positive": (1,), "negative": (-1,)}[options.real_doppler]
         flat = _FLAT * min(np.ptp(positions, axis=0).max(), 1)
         depth, width, height = np.ptp(positions, axis=0) > flat
@@ -87,62 +117,87 @@ class BearingFinder:
         bounds = self._limits.copy()
         if azimuth_deg[1] - azimuth_deg[0] == 360:
             bounds[0] = -np.inf, np.inf
-        self._search = DirectionSearch(positions, axes, self._step, _STEPS, bounds)
-        self._beams = self._search.steering.conj().T.astype(np.complex64)
+        self.search = DirectionSearch(positions, axes, self._step, _STEPS, bounds)
+        self._most_cost = np.r_[np.inf, special.chdtri(np.arange(1, len(positions) + 2), _MISFIT_RATE)]
+        self._beams = self.search.steering.conj().T.astype(np.complex64)
 
-    def find(self, found: Measurements, is_complex: bool) -> Bearings:
-        """Return the bearing of each row.
+    def find(self, found: Measurements, is_complex: bool, error: Array) -> Bearings:
+        """Return the bearing of each row. `error` is the variance that the array adds to each channel's phase, by row.
 
         A real receiver negates the phase differences of an echo whose Doppler is negative.
         """
         signs = (1,) if is_complex else self._real_signs
-        step = max(_CELLS_AT_ONCE // len(self._search.grid), 1)
-        parts = [self._find(found[first : first + step], signs) for first in range(0, max(len(found), 1), step)]
+        step = max(_CELLS_AT_ONCE // len(self.search.grid), 1)
+        if len(found) <= step:
+            return self._find(found, signs, error)
+        chunks = (slice(first, first + step) for first in range(0, len(found), step))
+        parts = [self._find(found[chunk], signs, error[chunk]) for chunk in chunks]
         return Bearings(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _weights(self, found: Measurements) -> Array:
-        std = found.phase_diff_std_rad
-        shared = found.reference_std_rad[:, None] ** 2
-        own = np.where(std == 0, shared, np.maximum(std**2 - shared, 1e-4 * std**2))
-        own = np.where(found.model_based[:, None], np.nan_to_num(std**2).max(1, keepdims=True, initial=0), own)
-        return np.asarray(np.where(np.isnan(own + found.phase_diff_rad), 0, 1 / np.maximum(own + self._floor, 1e-18)))
+    def bias_of_shared_antennas(self, slots: Array) -> float:
+        """Return the variance of a bearing where each antenna has an error, over that where each channel has its own.
 
-    def _find(self, found: Measurements, signs: tuple[int, ...]) -> Bearings:
+        Both leave the same residuals. `slots` gives each channel's transmitter.
+        """
+        if not slots.any():
+            return 1.0
+        same_transmitter = slots[:, None] == slots
+        receivers = np.tril(same_transmitter).sum(1)
+        errors = 1.0 * same_transmitter + (receivers[:, None] == receivers)
+        axes, sizes, _ = np.linalg.svd(self._positions, full_matrices=False)
+        axes = axes[:, sizes > _FLAT * sizes[0]]
+        fitted = np.einsum("ka,kl,la->a", axes, errors, axes)
+        left = np.trace(errors) - errors.sum() / len(slots) - fitted.sum()
+        spare = len(slots) - 1 - len(fitted)
+        return float(max(fitted.max() * spare / left, 1)) if left > 1e-6 else 1.0
+
+    def _find(self, found: Measurements, signs: tuple[int, ...], error: Array) -> Bearings:
         count = len(found)
-        weights = self._weights(found)
+        weights = 1 / np.maximum(noise_variances(found) + error[:, None], 1e-18)
         phases = np.nan_to_num(found.phase_diff_rad)
         live = np.count_nonzero(weights, axis=1)
         fits = []
         for sign in signs:
             row, start = self._lobes(sign * phases, weights, live > self.angles)
-            angles, fit = self._search.refine(start, partial(self._fit_at, sign * phases[row], weights[row]))
+            angles, fit = self.search.refine(start, partial(self._fit_at, sign * phases[row], weights[row]))
             fits.append((row, angles, fit.cost, fit.information, fit.slopes))
         row, angles, cost, information, slopes = map(np.concatenate, zip(*fits, strict=True))
         order = np.lexsort((cost, row))
         row, angles, cost, information, slopes = (values[order] for values in (row, angles, cost, information, slopes))
         best = np.flatnonzero(np.diff(row, prepend=-1))
         solved = row[best]
-        freedom = (live - 1 - self.angles)[row[best]]
-        freedom += (angles[best][..., None] == self._limits).any(2).sum(1)  # an angle held at the edge fits nothing
+        edges = (angles[best][..., None] == self._limits).any(2).sum(1)
+        freedom = (live - 1 - self.angles)[solved] + edges  # an angle held at the edge fits nothing
 
         out = Bearings(
-            np.full((count, self.angles), np.nan),
-            np.full((count, self.angles, self.angles), np.nan),
-            np.zeros(count, np.bool_),
-            np.full((count, MOST_ALTERNATIVES, self.angles), np.nan),
+            angles=np.full((count, self.angles), np.nan),
+            covariance=np.full((count, self.angles, self.angles), np.nan),
+            bias=np.zeros((count, self.angles, self.angles)),
+            beam_rad=np.full(count, np.nan),
+            misfit=np.zeros(count, np.bool_),
+            alternatives=np.full((count, MOST_ALTERNATIVES, self.angles), np.nan),
+            cost=np.full(count, np.nan),
+            freedom=np.zeros(count, np.int64),
+            noise=live / np.maximum(weights.sum(1), 1e-300),
+            is_at_edge=np.zeros(count, np.bool_),
         )
         out.angles[solved] = wrap(angles[best])
-        out.misfit[solved] = (freedom > 0) & (cost[best] > special.chdtri(np.maximum(freedom, 1), _MISFIT_RATE))
+        out.beam_rad[solved] = 1 / np.maximum(slopes[best, :, 0].std(1), 1 / np.pi)
+        out.cost[solved], out.freedom[solved], out.is_at_edge[solved] = cost[best], freedom, edges > 0
+        out.misfit[solved] = cost[best] > self._most_cost[freedom]
         # Where the geometry does not fit, the misfit is a better guide to the error than the noise.
         scale = np.ones(count)
         scale[solved] = np.where(out.misfit[solved], cost[best] / np.maximum(freedom, 1), 1)
         out.covariance[solved] = self._inverse(information[best] / scale[solved, None, None])
+        if error.any():
+            gains = (weights[solved, :, None] * slopes[best]) @ self._inverse(information[best])
+            out.bias[solved] = error[solved, None, None] * gains.swapaxes(1, 2) @ gains
         for at in best[found.model_based[solved]]:
             out.covariance[row[at]] = _of_a_plane_wave(found.phase_diff_std_rad[row[at]], slopes[at])
-            out.covariance[row[at]] += self._floor * np.linalg.pinv(slopes[at].T @ slopes[at])
+            out.covariance[row[at]] += out.bias[row[at]]
 
         lowest = np.repeat(cost[best], np.diff(best, append=len(row)))
-        is_rival = cost - lowest < _ALIKE * scale[row]
+        is_rival = cost - lowest < ALIKE * scale[row]
         is_rival[best] = False
         for at in np.flatnonzero(is_rival):
             listed = out.alternatives[row[at]]
@@ -157,8 +212,8 @@ class BearingFinder:
         total = np.maximum(weights.sum(1, keepdims=True), 1e-300)
         height = np.abs((weights / total * np.exp(1j * phases)).astype(np.complex64) @ self._beams)
         top = height.max(1, keepdims=True)
-        lowest = top - _GRID_LOSS - _ALIKE / 2 / total - 3 * (1 - top)
-        return self._search.lobes(height, np.where(is_solvable[:, None], lowest, np.inf))
+        lowest = top - _GRID_LOSS - ALIKE / 2 / total - 3 * (1 - top)
+        return self.search.lobes(height, np.where(is_solvable[:, None], lowest, np.inf))
 
     def _fit_at(self, phases: Array, weights: Array, angles: Array) -> _PhaseFit:
         share = weights / weights.sum(1, keepdims=True)

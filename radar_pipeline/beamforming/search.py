@@ -1,6 +1,7 @@
 """The one search for a direction: a grid to find the lobes, and Gauss-Newton steps to refine each.
 
-What is to be fitted comes from the caller: phase differences in `bearings`, and whitened phasors in `whitened`.
+What is to be fitted comes from the caller: phase differences in `bearings`, phasors in `two_waves`, and whitened
+phasors in `whitened`.
 """
 
 from collections.abc import Callable, Sequence
@@ -44,6 +45,7 @@ class DirectionSearch:
         steps: int,
         limits: Array | None = None,
     ) -> None:
+        self.positions = positions_wavelengths
         self._shape = tuple(map(len, axes))
         self._longest_step = longest_step
         self._steps = steps

@@ -44,14 +44,14 @@ def table_lines(found: Measurements, width: int, with_header: bool) -> Iterator[
 
 def position_lines(rows: Iterable[dict[str, Any]], with_header: bool) -> Iterator[str]:
     if with_header:
-        yield "Angles in degrees, ± one deviation. ? marks an ambiguous bearing, M a misfit."
+        yield "Angles in degrees, ± one deviation. ? marks an ambiguous bearing, M a misfit, G a ghost."
         yield f"{'sample':>8} {'bin':>4} {'azimuth':>14} {'elevation':>13} {'range (m)':>14} {'radial (m/s)':>14}"
     for row in rows:
         azimuth, elevation, range_m, radial = (
             with_error(_number(row[f"{name}_{unit}"]), _number(row[f"{name}_std_{unit}"]), 2)
             for name, unit in (("azimuth", "deg"), ("elevation", "deg"), ("range", "m"), ("radial_velocity", "m_s"))
         )
-        flags = "?" * row["ambiguous"] + "M" * row["misfit"]
+        flags = "?" * row["ambiguous"] + "M" * row["misfit"] + "G" * bool(row.get("ghost"))
         where = f"{azimuth:>14} {elevation:>13} {range_m:>14}"
         yield f"{row['start_sample']:>8} {row['bin']:>4} {where} {radial:>14} {flags}"
 

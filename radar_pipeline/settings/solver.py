@@ -21,7 +21,9 @@ class SolverSettings(Section):
     elevation_range_deg: tuple[Elevation, Elevation] | None = Field(
         default=None, description="[low, high] from -90 to 90, or null"
     )
-    phase_error_deg: Number = Field(default=0.0, ge=0, le=90, description="from 0 to 90 degrees")
+    phase_error_deg: Literal["auto"] | Annotated[Number, Field(ge=0, le=90)] = Field(
+        default="auto", description="auto, or from 0 to 90 degrees"
+    )
     real_doppler: Literal["unknown", "positive", "negative"] = Field(
         default="unknown", description="unknown, positive or negative"
     )
@@ -44,6 +46,8 @@ class TrackSettings(Section):
     manoeuvre_noise: Positive = Field(default=30.0, description="a density above 0, in m^2/s^3")
     confirm_hits: Whole = Field(default=4, ge=1, le=1000, description="from 1 to 1000")
     coast_s: Number = Field(default=2.0, ge=0, le=3600, description="from 0 to 3600 s")
+    memory_s: Number = Field(default=30.0, ge=0, le=3600, description="from 0 to 3600 s")
+    object_size_m: Number = Field(default=1.0, ge=0, le=1000, description="from 0 to 1000 m")
     speed_std_m_s: Positive = Field(default=30.0, description="a speed above 0")
     use_doppler: StrictBool = Field(default=True, description="true or false")
     doppler_error_m_s: Number = Field(default=0.1, ge=0, description="a speed of 0 or more")

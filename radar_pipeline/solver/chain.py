@@ -1,6 +1,5 @@
 """The solver's chain: measurements -> bearings -> positions -> tracks."""
 
-import itertools
 import logging
 import math
 from dataclasses import dataclass, replace
@@ -8,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radar_pipeline.beamforming.bearings import BearingFinder, Bearings
-from radar_pipeline.beamforming.geometry import positions_wavelengths
+from radar_pipeline.beamforming.geometry import LIGHT_M_S, positions_wavelengths
 from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.rows import Rows
 from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.settings import SettingsLike, as_settings
+from radar_pipeline.solver.directions import DirectionStage
 from radar_pipeline.solver.positions import positions
-from radar_pipeline.tracking.tracker import Tracker
+from radar_pipeline.tracking.readings import Readings, readings_of
+from radar_pipeline.tracking.tracker import Sensor, Tracker
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +43,17 @@ class SolverCounters:
     positions: int = 0
     tracks_confirmed: int = 0
     tracks_alive: int = 0
+    measurements_with_two_waves: int = 0
+    measurements_unfolded: int = 0
+    positions_ghost: int = 0
 
     def summary(self, with_tracks: bool) -> str:
         counts = {
             "Ambiguous": self.measurements_ambiguous,
             "Misfits": self.measurements_misfit,
+            "With two waves": self.measurements_with_two_waves,
+            "Unfolded": self.measurements_unfolded,
+            "Ghosts": self.positions_ghost,
             "With too few live channels": self.measurements_unsolved,
         }
         tracks = f" Tracks: {self.tracks_confirmed:,}." if with_tracks else ""
@@ -94,10 +100,13 @@ class Solver:
         self.counters = SolverCounters()
         self._tracking = tracking
         elements = len(self.settings.array.positions_m or ())
-        self._finder = BearingFinder(positions_wavelengths(self.settings, elements, "the solver"), self.settings.solver)
+        geometry = positions_wavelengths(self.settings, elements, "the solver")
+        self._directions = DirectionStage(geometry, self.settings.solver)
         self._restarts: int | None = None
-        self._tracker = self._new_tracker(True)
+        self._tracker = self._new_tracker(StreamInfo(None))
         self._last = _Window(-1, 0, 0.0, None)
+        nothing = self._positions(Measurements.empty(elements), StreamInfo(None))
+        self._no_tracks = self._step(readings_of(nothing, False, 0.0), self._last)
 
     def push(self, found: Measurements, stream: StreamInfo | None) -> Solution:
         """Take the measurements of the next whole windows, and return their positions and tracks.
@@ -119,25 +128,32 @@ class Solver:
         if not len(found):
             found = Measurements.empty(len(settings.array.positions_m or ()))
         stream = self._with_sense(stream)
-        seen = self._positions(_in_the_carriers_sense(found, stream), stream)
-        has_ranges = bool(settings.range.step_m or stream.range_step_m)
-        if stream.restarts != self._restarts or (len(seen) and seen.start_sample[0] < self._last.sample):
+        if stream.restarts != self._restarts or (len(found) and found.start_sample[0] < self._last.sample):
             self._restarts = stream.restarts
             self._last = _Window(-1, 0, 0.0, None)
-            self._tracker = self._new_tracker(stream.is_complex)
+            self._directions.start_afresh(stream)
+            self._tracker = self._new_tracker(stream)
+        seen = self._positions(_in_the_carriers_sense(found, stream), stream)
+        has_ranges = bool(settings.range.step_m or stream.range_step_m)
+        is_tracking = has_ranges and stream.sample_rate_hz and self._tracking is not False
+        readings = readings_of(
+            seen if is_tracking else seen[:0], self._tracker.has_doppler, settings.track.doppler_error_m_s
+        )
+        nothing = readings.chosen(slice(0))
         parts = []
-        if has_ranges and stream.sample_rate_hz and self._tracking is not False:
-            edges = np.flatnonzero(np.diff(seen.start_sample, prepend=-1, append=-1))
-            for window in (seen[first:stop] for first, stop in itertools.pairwise(edges)):
-                sample = int(window.start_sample[0])
-                length = int(window.n_samples[0])
-                time_ns = window.time_ns.tolist()[0]
-                parts += self._coast(seen[:0], sample, stream)
-                parts.append(self._step(window, self._placed(sample, length, time_ns, stream)))
-            parts += self._coast(seen[:0], stream.next_sample or 0, stream)
-        self.counters.tracks_confirmed = self._tracker.last_id
+        if is_tracking:
+            firsts = np.flatnonzero(np.diff(seen.start_sample, prepend=-1))
+            windows = zip(
+                *(column[firsts].tolist() for column in (seen.start_sample, seen.n_samples, seen.time_ns)), strict=True
+            )
+            for sample, length, time_ns in windows:
+                parts += self._coast(nothing, sample, stream)
+                own = readings.chosen(slice(*readings.sample.searchsorted([sample, sample + 1])))
+                parts.append(self._step(own, self._placed(sample, length, time_ns, stream)))
+            parts += self._coast(nothing, stream.next_sample or 0, stream)
+        self.counters.tracks_confirmed = self._tracker.identities.last_id
         self.counters.tracks_alive = len(self._tracker)
-        return Solution(seen, Rows.concatenate(parts or [self._step(seen[:0], self._last)[:0]]))
+        return Solution(seen, Rows.concatenate(parts or [self._no_tracks]))
 
     def check(self, stream: StreamInfo, channels: int | None) -> None:
         """Check that a stream with this many channels can be solved. With None, the channels are not checked.
@@ -166,17 +182,28 @@ class Solver:
         slope_hz_per_s = fmcw.slope_hz_per_s if fmcw.enabled else None
         return replace(stream, phase_sense=fmcw.phase_sense, chirp_slope_hz_per_s=slope_hz_per_s)
 
-    def _new_tracker(self, has_doppler: bool) -> Tracker:
-        return Tracker(self.settings.track, self._finder.angles == 2, has_doppler, self.counters.tracks_confirmed)
+    def _new_tracker(self, stream: StreamInfo) -> Tracker:
+        array = self.settings.array
+        rate_hz, slope = stream.sample_rate_hz or 1e18, stream.chirp_slope_hz_per_s or math.inf
+        radar = Sensor(
+            has_elevation=self._directions.finder.angles == 2,
+            has_doppler=stream.is_complex,
+            fold_m_s=rate_hz * LIGHT_M_S / (2 * (array.carrier_hz or 1.0)),
+            fold_m=-rate_hz * LIGHT_M_S / (2 * slope),
+            transmitters=int(self._directions.slots.max()) + 1,
+        )
+        return Tracker(self.settings.track, radar, self.counters.tracks_confirmed)
 
     def _positions(self, found: Measurements, stream: StreamInfo) -> Rows:
-        bearings = self._finder.find(found, stream.is_complex)
-        counters = self.counters
+        arrivals = self._directions.resolve(found, stream)
+        bearings, counters = arrivals.bearings, self.counters
         is_solved = ~np.isnan(bearings.angles[:, 0])
         counters.measurements += len(found)
         counters.measurements_unsolved += int(np.count_nonzero(~is_solved))
         counters.measurements_ambiguous += int(np.count_nonzero(~np.isnan(bearings.alternatives[:, 0, 0])))
         counters.measurements_misfit += int(np.count_nonzero(bearings.misfit))
+        counters.measurements_with_two_waves += len(is_solved) - len(found)
+        counters.measurements_unfolded += int((np.sign(arrivals.folds) ** 2 / arrivals.waves).sum())
         if not is_solved.all():
             log.warning(
                 "Some measurements have too few live channels for a bearing; %d so far.", counters.measurements_unsolved
@@ -200,7 +227,8 @@ class Solver:
                 stream.carrier_hz,
                 self.settings.array.carrier_hz,
             )
-        seen = positions(found[is_solved], Bearings(*(values[is_solved] for values in bearings)), self.settings, stream)
+        seen = positions(arrivals if is_solved.all() else arrivals.chosen(is_solved), self.settings, stream)
+        counters.positions_ghost += int(np.count_nonzero(seen.ghost))
         counters.positions += len(seen)
         return seen
 
@@ -220,7 +248,7 @@ class Solver:
             log.warning("Frames have no timestamps, so their pauses count as nothing. Set track.frame_period_s.")
         return _Window(sample, length, last.time_s + elapsed_s, time_ns)
 
-    def _coast(self, nothing: Rows, until_sample: int, stream: StreamInfo) -> list[Rows]:
+    def _coast(self, nothing: Readings, until_sample: int, stream: StreamInfo) -> list[Rows]:
         """Return rows for the windows before that sample in which nothing was seen.
 
         Pauses of unknown length have none.
@@ -233,7 +261,7 @@ class Solver:
             parts.append(self._step(nothing, self._placed(sample + length, length, time_ns, stream)))
         return parts
 
-    def _step(self, seen: Rows, window: _Window) -> Rows:
+    def _step(self, seen: Readings, window: _Window) -> Rows:
         columns = self._tracker.step(seen, window.time_s, window.sample, window.length)
         self._last = window
         count = len(columns["track_id"])

@@ -2,43 +2,38 @@
 
 import numpy as np
 
-from radar_pipeline.beamforming.bearings import Bearings
 from radar_pipeline.beamforming.geometry import LIGHT_M_S, direction, direction_slopes
-from radar_pipeline.core.angles import wrap
-from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.pairs import best_of_each
 from radar_pipeline.core.rows import Rows
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.settings import Settings
+from radar_pipeline.solver.directions import Arrivals
+from radar_pipeline.solver.ghosts import GHOST_KINDS, Echoes, ghosts_among
+from radar_pipeline.solver.merging import labels_of, leakage_among
+from radar_pipeline.solver.real_array import LEAST_COHERENCE, bin_keys
 
 _ONE_BIN_STD, _CENTROID_STD = 12**-0.5, 0.15  # of range, in bins
-_SAME_DEVIATIONS = 4.0
-_SAME_RAD = np.radians(2)
-_DIP = 0.7  # a bin with less than this share of each neighbour's power lies between two targets
+_SAME_DEVIATIONS = 3.0  # of each of two rows
+_SAME_RAD = np.radians(1)
 _POINT_SPREAD = 0.5  # bins squared: the most that a range window spreads one point
 
 
-def _targets(found: Measurements, bearings: Bearings, power: Array, rate_hz: float | None) -> Array:
-    """Labels rows alike that lie in adjacent bins of one window, with the same Doppler and the same bearing."""
-    labels = np.arange(len(found))
-    std = np.sqrt(np.einsum("nii->ni", bearings.covariance))
-    frequency_std = np.nan_to_num(found.frequency_std_hz)
-    half_bin_hz = (rate_hz or 0) / found.n_samples / 2
-    directions = np.concatenate([bearings.angles[:, None], bearings.alternatives], 1)
-    links = []
-    for apart in range(1, 2 * int(found.tone.max(initial=0)) + 2):
-        a, b = slice(-apart), slice(apart, None)
-        same = (found.start_sample[a] == found.start_sample[b]) & (found.bin[b] == found.bin[a] + 1)
-        slack_hz = _SAME_DEVIATIONS * np.hypot(frequency_std[a], frequency_std[b]) + half_bin_hz[a]
-        same &= np.abs(found.frequency_hz[a] - found.frequency_hz[b]) <= slack_hz
-        slack_rad = _SAME_DEVIATIONS * np.hypot(std[a], std[b]) + _SAME_RAD
-        same &= (np.abs(wrap(directions[a] - bearings.angles[b, None])) <= slack_rad[:, None]).all(2).any(1)
-        links += [(later, later - apart) for later in (np.flatnonzero(same) + apart).tolist()]
-    before = dict(links)
-    for later, earlier in sorted(links):
-        if earlier not in before or power[earlier] > _DIP * min(power[later], power[before[earlier]]):
-            labels[later] = labels[earlier]
-    return labels
+def _echoes_of(arrivals: Arrivals, rate_hz: float | None) -> Echoes:
+    found, bearings = arrivals.found, arrivals.bearings
+    total, bias = (np.einsum("nii->ni", each) for each in (bearings.covariance, bearings.bias))
+    is_mixed = bearings.misfit | (arrivals.waves > 1) | (found.coherence < LEAST_COHERENCE)
+    return Echoes(
+        window=found.start_sample,
+        key=bin_keys(found),
+        power=np.maximum((found.amplitude**2).mean(1), 1e-300),
+        frequency_hz=found.frequency_hz,
+        slack_hz=_SAME_DEVIATIONS * np.nan_to_num(found.frequency_std_hz) + (rate_hz or 0) / found.n_samples / 4,
+        direction=direction(*bearings.angles.T),
+        slack_rad=(_SAME_DEVIATIONS * np.sqrt(np.abs(total - bias)) + np.sqrt(bias)).max(1) + _SAME_RAD,
+        is_mixed=is_mixed,
+        rate_hz=np.full(len(found), rate_hz or 1e30),
+    )
 
 
 def _lists(alternatives_rad: Array) -> Array:
@@ -49,8 +44,10 @@ def _lists(alternatives_rad: Array) -> Array:
     return lists
 
 
-def positions(found: Measurements, bearings: Bearings, settings: Settings, stream: StreamInfo) -> Rows:
-    """Return one row for each target. All rows of `found` must have a bearing, and be in the carrier's sense."""
+def positions(arrivals: Arrivals, settings: Settings, stream: StreamInfo) -> Rows:
+    """Return one row for each target. All arrivals must have a bearing, and be in the carrier's sense."""
+    found = arrivals.found
+    echoes = _echoes_of(arrivals, stream.sample_rate_hz)
     step_m = settings.range.step_m or stream.range_step_m
     range_m = found.range_m
     if settings.range.step_m:
@@ -61,22 +58,25 @@ def positions(found: Measurements, bearings: Bearings, settings: Settings, strea
         range_m = range_m + found.frequency_hz * LIGHT_M_S / (2 * stream.chirp_slope_hz_per_s)
     kept = np.arange(len(found))
     bins = np.ones(len(found), np.int64)
-    std_bins = np.full(len(found), _ONE_BIN_STD)
+    power, extent = echoes.power, np.zeros(len(found))
+    ghost = GHOST_KINDS[np.zeros(len(found), np.int64)]
     if step_m and settings.solver.merge_bins:  # the centroid of power gives the range, and the strongest bin the rest
-        power = (found.amplitude**2).sum(1)
-        labels = _targets(found, bearings, power, stream.sample_rate_hz)
-        order = np.lexsort((-power, labels))
-        kept = np.sort(order[np.diff(labels[order], prepend=-1) != 0])
-        bins = np.bincount(labels)[labels[kept]]
-        share = power / np.bincount(labels, power)[labels]
+        labels = labels_of(echoes, arrivals.bearings.angles, arrivals.bearings.alternatives)
+        kept = np.sort(best_of_each(labels, -power))
+        kept = kept[~leakage_among(echoes, kept)]
+        bins, total = np.bincount(labels)[labels[kept]], np.bincount(labels, power)
         offset = found.bin - found.bin[labels]
         range_m, mean, square = (
-            np.bincount(labels, share * each)[labels[kept]] for each in (range_m, offset, offset**2)
+            np.bincount(labels, power / total[labels] * each)[labels[kept]] for each in (range_m, offset, offset**2)
         )
-        extent = np.maximum(square - mean**2 - _POINT_SPREAD, 0)
-        std_bins = np.where(bins > 1, np.sqrt(_CENTROID_STD**2 + extent), _ONE_BIN_STD)
-    found = found[kept]
-    (angles, covariance, misfit, alternatives) = (values[kept] for values in bearings)
+        power, extent = total[labels[kept]], np.maximum(square - mean**2 - _POINT_SPREAD, 0)
+    if step_m:
+        is_still = echoes.is_still
+        ghost = ghosts_among(Echoes(*(values[kept] for values in echoes)), echoes.key[is_still], echoes.power[is_still])
+    std_bins = np.where(bins > 1, np.sqrt(_CENTROID_STD**2 + extent), _ONE_BIN_STD)
+    found, (angles, covariance, bias, beam_rad, misfit, alternatives, *_), folds, waves, error_rad = arrivals.chosen(
+        kept
+    )
     count = len(found)
     has_elevation = angles.shape[1] == 2
     azimuth = angles[:, 0]
@@ -91,7 +91,7 @@ def positions(found: Measurements, bearings: Bearings, settings: Settings, strea
         across @ covariance @ across.swapaxes(1, 2)
         + range_std[:, None, None] ** 2 * unit[:, :, None] * unit[:, None, :]
     )
-    angle_std_deg = np.degrees(np.sqrt(np.einsum("nii->ni", covariance)))
+    angle_std_deg, bias_deg = (np.degrees(np.sqrt(np.einsum("nii->ni", each))) for each in (covariance, bias))
     unknown = np.full(count, np.nan)
     # A real receiver cannot tell approaching from receding.
     m_s_per_hz = LIGHT_M_S / (2 * (settings.array.carrier_hz or np.nan)) if stream.is_complex else np.nan
@@ -119,4 +119,16 @@ def positions(found: Measurements, bearings: Bearings, settings: Settings, strea
         "snr_db": found.snr_db,
         "poor_fit": found.poor_fit,
         "calibrated": found.calibrated,
+        "echo": found.echo,
+        "coherence": found.coherence,
+        "power_db": 10 * np.log10(power),
+        "depth_m": (step_m or np.nan) * np.sqrt(extent),
+        "azimuth_spread_deg": np.degrees(np.sqrt(np.clip(1 - found.coherence, 0, 1)) * beam_rad),
+        "velocity_spread_m_s": found.spread_hz * m_s_per_hz,
+        "doppler_folds": -folds,
+        "waves": waves,
+        "ghost": ghost,
+        "phase_error_deg": np.degrees(error_rad),
+        "azimuth_bias_deg": bias_deg[:, 0],
+        "elevation_bias_deg": bias_deg[:, 1] if has_elevation else unknown,
     })  # fmt: skip

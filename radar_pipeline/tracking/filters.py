@@ -101,7 +101,8 @@ class TrackingFilter:
         self._kind = kind
         self._least_scale = least_noise_scale
         self._q = np.array([process_noise, manoeuvre_noise] if kind == "imm" else [process_noise])
-        self._axes = np.diag([1.0, 1.0, 0.0 if planar else 1.0])
+        axes = np.diag([1.0, 1.0, 0.0 if planar else 1.0])
+        self._shapes = [np.kron(block, axes) for block in ([[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]])]
         self._size = model.predict(np.ones(6))[0].size
         self._memory = self._new_memory(state, covariance)
         self._outlier_distance = special.chdtri(self._size, outlier_rate) if outlier_rate else None
@@ -181,7 +182,7 @@ class TrackingFilter:
             x, p = _mixed(joint / weights[..., None], x[:, None], p[:, None])
         dt = np.broadcast_to(dt_s, len(x))[:, None, None, None]
         f = np.eye(6) + dt * np.eye(6, k=3)
-        shapes = [np.kron(block, self._axes) for block in ([[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]])]
+        shapes = self._shapes
         added = self._q[:, None, None] * (dt**3 / 3 * shapes[0] + dt**2 / 2 * shapes[1] + dt * shapes[2])
         return Prediction(weights, _apply(f, x), f @ p @ _t(f), added)
 

@@ -53,7 +53,7 @@ def test_targets_that_cross_in_range_keep_their_tracks(rng, samples, kept):
 def test_a_slow_target_in_one_bin_keeps_the_error_of_that_bin(rng):
     samples = noise(rng, (30 * 128, 4, 32))
     samples[..., 20:21] += tone(len(samples), -0.1, np.zeros((4, 1)), 20)  # receding at 0.8 m/s
-    assert tracked([samples]).covariance[-1, 0, 0] == pytest.approx(1 / 12, rel=0.1)
+    assert 1 / 12 < tracked([samples]).covariance[-1, 0, 0] < 1.3 / 12
 
 
 def test_a_bin_before_zero_range_is_not_placed_behind_the_radar(rng):

@@ -1,0 +1,127 @@
+"""Explains each row's phases: by one plane wave, by a folded Doppler shift, by two waves, or by the array's error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from radar_pipeline.beamforming.bearings import ALIKE, BearingFinder, Bearings, noise_variances
+from radar_pipeline.beamforming.two_waves import fit_two_waves, has_ripple
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.pairs import best_of_each
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.core.stream_info import StreamInfo
+from radar_pipeline.settings.solver import SolverSettings
+from radar_pipeline.solver.folds import (
+    choose_folds,
+    fold_hypotheses,
+    may_be_folded,
+    transmitter_slots,
+    turn_of_a_fold,
+    unfolded,
+)
+from radar_pipeline.solver.real_array import RealArray
+
+
+class Arrivals(NamedTuple):
+    """There is one for each plane wave, so a row of measurements that holds two is here twice."""
+
+    found: Measurements  # with the Doppler shift and the phases unfolded
+    bearings: Bearings
+    folds: Array  # how many times the slow-time rate was added to the Doppler shift
+    waves: Array  # in its cell: 1 or 2
+    error_rad: Array  # of the array, as far as it was known
+
+    def chosen(self, rows: Array) -> "Arrivals":
+        return Arrivals(self.found[rows], self.bearings.chosen(rows), *(values[rows] for values in self[2:]))
+
+
+class _Pairs(NamedTuple):
+    """These are the rows that two waves explain. `WavePairs` describes the fields."""
+
+    rows: Array
+    folds: Array
+    phasors: Array
+    inflation: Array
+    noise: Array
+    is_certain: Array
+
+
+class DirectionStage:
+    """It holds what has been learned of the array. Give it whole windows in order, in the carrier's sense."""
+
+    def __init__(self, positions_wavelengths: Array, options: SolverSettings) -> None:
+        self.finder = BearingFinder(positions_wavelengths, options)
+        self._stated_rad = None if options.phase_error_deg == "auto" else np.radians(options.phase_error_deg)
+        self.start_afresh(StreamInfo(None))
+
+    def start_afresh(self, stream: StreamInfo) -> None:
+        """Forget the array's error, since a receiver that restarts may have other offsets."""
+        self.slots = transmitter_slots(stream, len(self.finder.search.positions))
+        self._array = RealArray(self.finder, self.slots)
+
+    def resolve(self, found: Measurements, stream: StreamInfo) -> Arrivals:
+        slots = self.slots
+        stated = np.full(len(found), (self._stated_rad or 0.0) ** 2)
+        bearings = self.finder.find(found, stream.is_complex, stated)
+        pairs = self._two_waves(found, bearings, slots, stream)
+        folds = choose_folds(self.finder, found, bearings, stated, slots, stream)
+        folds[pairs.rows] = pairs.folds
+        found = unfolded(found, folds, slots, stream)
+        error = stated
+        if self._stated_rad is None:
+            error = self._array.learn(found, bearings, pairs.rows, stream)
+            if len(rows := np.flatnonzero(error)):
+                bearings.put(rows, self.finder.find(found[rows], stream.is_complex, error[rows]))
+        arrivals = Arrivals(found, bearings, folds, np.ones(len(found), np.int64), np.sqrt(error))
+        arrivals = self._with_pairs(arrivals, pairs, stream)
+        if self._stated_rad is None and error.any():
+            self._array.widen_bias(arrivals.bearings)
+        return arrivals
+
+    def _two_waves(self, found: Measurements, bearings: Bearings, slots: Array, stream: StreamInfo) -> _Pairs:
+        """Fit two waves where one is a misfit. A fold has to earn its place here too."""
+        best = _Pairs(*np.empty((6, 0), np.int64))
+        rows = np.flatnonzero(bearings.misfit & ~found.model_based & stream.is_complex)
+        if not len(rows):
+            return best
+        variances = noise_variances(found[rows])
+        is_live = np.isfinite(variances)
+        noise = 2 * np.nanmedian(np.where(is_live, variances, np.nan) * found.amplitude[rows] ** 2, axis=1)
+        is_worth_trying = has_ripple(found.amplitude[rows], is_live, noise)
+        rows, is_live, noise = rows[is_worth_trying], is_live[is_worth_trying], noise[is_worth_trying]
+        if not len(rows):
+            return best
+        some = found[rows]
+        folds = fold_hypotheses(some.frequency_hz, slots) * may_be_folded(some, stream)
+        phases = np.nan_to_num(some.phase_diff_rad) - folds[..., None] * turn_of_a_fold(slots)
+        phasors = (some.amplitude * np.exp(1j * phases)).reshape(-1, len(slots))
+        fit = fit_two_waves(self.finder.search, phasors, np.tile(is_live, (len(folds), 1)), np.tile(noise, len(folds)))
+        row, fold = fit.rows % len(rows), folds.ravel()[fit.rows]
+        kept = best_of_each(row, np.where(fold, 2 * fit.residual + ALIKE, fit.residual))
+        row = row[kept]
+        return _Pairs(rows[row], fold[kept], fit.phasors[kept], fit.inflation[kept], noise[row], fit.is_certain[kept])
+
+    def _with_pairs(self, arrivals: Arrivals, pairs: _Pairs, stream: StreamInfo) -> Arrivals:
+        """Put two rows in the place of each that holds two waves, unless the array's error explains it after all."""
+        is_needed = arrivals.bearings.misfit[pairs.rows] | (pairs.is_certain > 0)
+        if not is_needed.any():
+            return arrivals
+        rows, _, phasors, inflation, noise, _ = (values[is_needed] for values in pairs)
+        arrivals.waves[rows] = 2
+        arrivals = arrivals.chosen(np.repeat(np.arange(len(arrivals.waves)), arrivals.waves))
+        found, twice = arrivals.found, np.flatnonzero(arrivals.waves == 2)
+        phasors = phasors.reshape(len(twice), -1)
+        is_live = ~np.isnan(found.phase_diff_rad[twice])
+        power = (np.abs(phasors) ** 2).sum(1) / is_live.sum(1)
+        share = power / (found.amplitude[twice] ** 2).mean(1)
+        variance = np.repeat(noise, 2) / (2 * power) * inflation.ravel()
+        is_reference = found.phase_diff_std_rad[twice] == 0
+        found.phase_diff_rad[twice] = np.where(is_live, np.angle(phasors), np.nan)
+        found.phase_diff_std_rad[twice] = np.sqrt(2 * variance)[:, None] * ~is_reference
+        found.reference_std_rad[twice] = np.sqrt(variance)
+        found.amplitude[twice] = np.abs(phasors)
+        found.snr_db[twice] += 10 * np.log10(share)
+        error = arrivals.error_rad[twice] ** 2 * inflation.ravel() / np.minimum(share, 1)
+        arrivals.bearings.put(twice, self.finder.find(found[twice], stream.is_complex, error))
+        arrivals.bearings.misfit[twice] = False  # what the pair leaves has widened the covariance, and has been judged
+        return arrivals

@@ -1,0 +1,101 @@
+"""Marks the positions that are likely to be no object. They stay in the output, and count against a new track."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from radar_pipeline.core.pairs import pairs_within
+from radar_pipeline.core.sampletypes import Array
+
+GHOST_KINDS = np.array(["", "clutter", "sidelobe", "multipath"])
+_SOURCES = 16  # the strongest positions of a window, whose sidelobes and images are looked for
+_SIDELOBE = 0.1  # times the power, over the squared distance in bins: the envelope of a transform with no taper
+_CLUTTER_BINS = 16  # on each side
+_PROMINENCE = 10.0  # over the median of those bins, which a still object must have
+_BEND = 0.05  # of the distance between an object and its image, by which the mixed path may miss the middle
+
+
+class Echoes(NamedTuple):
+    """These are positions in order of `key`, which is the bin, plus a large step for each window."""
+
+    window: Array
+    key: Array
+    power: Array
+    frequency_hz: Array
+    slack_hz: Array  # within which two have the same Doppler shift
+    direction: Array  # (position, 3)
+    slack_rad: Array
+    is_mixed: Array  # more than one wave arrives in its cell
+    rate_hz: Array  # of slow time. Mixed paths can pass for a fold, so Doppler shifts are compared modulo this
+
+    @property
+    def is_still(self) -> Array:
+        return np.asarray(np.abs(self.frequency_hz) <= 2 * self.slack_hz)
+
+    def folded(self, frequency_hz: Array, at: Array) -> Array:
+        return np.asarray(np.abs(frequency_hz - self.rate_hz[at] * np.rint(frequency_hz / self.rate_hz[at])))
+
+    def have_one_doppler(self, first: Array, second: Array) -> Array:
+        apart_hz = self.folded(self.frequency_hz[first] - self.frequency_hz[second], first)
+        return np.asarray(apart_hz <= self.slack_hz[first] + self.slack_hz[second])
+
+    def apart_rad(self, first: Array, second: Array) -> Array:
+        return np.asarray(np.linalg.norm(self.direction[first] - self.direction[second], axis=1))
+
+    def have_one_bearing(self, first: Array, second: Array) -> Array:
+        return np.asarray(self.apart_rad(first, second) <= self.slack_rad[first] + self.slack_rad[second])
+
+
+def ghosts_among(echoes: Echoes, still_keys: Array, still_power: Array) -> Array:
+    """Return each position's kind of ghost, or "". The last two arguments are the bins that hold a still echo."""
+    kinds = np.zeros(len(echoes.key), np.int64)
+    kinds[_clutter(echoes, still_keys, still_power)] = 1
+    order = np.lexsort((-echoes.power, echoes.window))
+    sources = np.sort(order[np.arange(len(order)) - echoes.window.searchsorted(echoes.window[order]) < _SOURCES])
+    own, source = pairs_within(echoes.window, 0, echoes.window[sources])
+    source = sources[source]
+    kinds[_sidelobes(echoes, own, source)] = 2
+    kinds[_images(echoes, own, source)] = 3
+    return GHOST_KINDS[kinds]
+
+
+def _clutter(echoes: Echoes, still_keys: Array, still_power: Array) -> Array:
+    """A room returns a still echo in nearly every bin. An object among them is one that stands out."""
+    still = np.flatnonzero(echoes.is_still)
+    own, bin_ = pairs_within(echoes.key[still], _CLUTTER_BINS, still_keys)
+    rivals = np.bincount(own, _PROMINENCE * still_power[bin_] > echoes.power[still[own]], len(still))
+    return np.asarray(still[rivals > _CLUTTER_BINS])
+
+
+def _sidelobes(echoes: Echoes, own: Array, source: Array) -> Array:
+    bins = np.maximum(np.abs(echoes.key[own] - echoes.key[source]), 1)
+    is_faint = echoes.power[own] * bins**2 < _SIDELOBE * echoes.power[source]
+    own, source = own[is_faint], source[is_faint]
+    return np.asarray(own[echoes.have_one_doppler(own, source) & echoes.have_one_bearing(own, source)])
+
+
+def _images(echoes: Echoes, own: Array, source: Array) -> Array:
+    """Return the images in a mirror such as a wall, and the mixed paths that give them away.
+
+    An echo goes out and back directly, or both ways by the wall, or one way by each. The last lies midway between the
+    other two in range and in Doppler, and arrives from both of their directions.
+    """
+    is_behind = echoes.is_mixed[own] & ~echoes.is_mixed[source] & (echoes.key[own] > echoes.key[source] + 1)
+    is_behind &= echoes.power[own] < 2 * echoes.power[source]
+    is_behind &= ~echoes.is_still[source]  # among still echoes, some three always lie evenly apart
+    mixed, source = own[is_behind], source[is_behind]
+    detour = echoes.key[mixed] - echoes.key[source]
+    pair, image = pairs_within(echoes.key[mixed] + detour, 1 + 2 * _BEND * detour, echoes.key)
+    middle, direct = mixed[pair], source[pair]
+    hertz = echoes.frequency_hz
+    off_hz = echoes.folded(hertz[direct] + hertz[image] - 2 * hertz[middle], direct)
+    is_image = off_hz < echoes.slack_hz[direct] + echoes.slack_hz[image] + 2 * echoes.slack_hz[middle]
+    is_image &= (echoes.power[image] < echoes.power[direct]) & (echoes.key[image] > echoes.key[middle])
+
+    # Where the image is too faint to be seen, the mixed path still has the object's direction in it.
+    shares_a_wave = echoes.have_one_bearing(mixed, source)
+    shares_a_wave &= echoes.folded(hertz[mixed] - hertz[source], source) < np.abs(hertz[source]) / 2
+    marked = np.r_[middle[is_image], mixed[shares_a_wave]]
+    beside, partner = pairs_within(echoes.key[marked], 1, echoes.key)
+    is_partner = echoes.is_mixed[partner] & echoes.have_one_doppler(marked[beside], partner)
+    return np.concatenate([image[is_image], partner[is_partner]])
