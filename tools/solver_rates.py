@@ -46,7 +46,27 @@ def updates_a_second(targets: int = 50) -> float:
     return WINDOWS / spent
 
 
+def seconds_a_window(count: int, windows: int = 12) -> float:
+    """With so many positions in each window, two for each object."""
+    rng = np.random.default_rng(0)
+    bins = np.add.outer(8 * np.arange(count // 2), np.array([20, 22]))
+    sines = np.repeat(rng.uniform(-0.7, 0.7, count // 2), 2)
+    wave = 2 * np.exp(1j * (0.1 * np.arange(WINDOW)[:, None, None] + np.pi * np.outer(np.arange(8), sines)))
+    array = {"positions_m": (WAVELENGTH_M * np.array(ARRAYS["line"])).tolist(), "carrier_hz": 24e9}
+    settings = {"stream": {"sample_rate_hz": RATE_HZ}, "array": array, "range": {"step_m": 0.25}}
+    pipeline, solver, spent = Pipeline(settings), Solver(settings | {"track": {"max_tracks": 2000}}), []
+    for _ in range(windows):
+        samples = rng.standard_normal((WINDOW, 8, bins.max() + 1, 2), np.float32).view(np.complex64)[..., 0]
+        samples[..., bins.ravel()] += wave
+        found, began = pipeline.push(samples), time.perf_counter()
+        solver.push(found, pipeline.stream)
+        spent.append(time.perf_counter() - began)
+    return float(np.median(spent))
+
+
 if __name__ == "__main__":
     for name, elements in ARRAYS.items():
         print(f"| Bearings, {name} of 8 | {bearings_a_second(elements):,.0f} |")
     print(f"| Updates of 50 tracks | {updates_a_second():,.0f} |")
+    for count in (20, 200, 2000):
+        print(f"| Positions, {count:,} in each window | {count / seconds_a_window(count):,.0f} |")
