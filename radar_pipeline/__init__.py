@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from radar_pipeline.transport.sender import Sender
     from radar_pipeline.transport.subscriber import Subscriber
     from radar_pipeline.transport.wire import Message
-    from radar_pipeline.workflows.calibrate import calibrate
+    from radar_pipeline.workflows.calibrate.measure import calibrate
 
 __all__ = [
     "Block",
@@ -56,7 +56,7 @@ _MODULES = {
     "transport.sender": ("Sender",),
     "transport.subscriber": ("Subscriber",),
     "transport.wire": ("Message",),
-    "workflows.calibrate": ("calibrate",),
+    "workflows.calibrate.measure": ("calibrate",),
 }
 
 

@@ -21,7 +21,7 @@ def calibrate(
 ) -> None:
     """Measure each channel's gain and phase offset."""
     from radar_pipeline.captures import open_captures
-    from radar_pipeline.workflows.calibrate import calibrate as measure_calibration
+    from radar_pipeline.workflows.calibrate.measure import calibrate as measure_calibration
 
     settings = settings_from(config, overrides)
     capture = open_captures(paths, settings)

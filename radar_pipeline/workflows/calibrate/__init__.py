@@ -1,0 +1,1 @@
+"""Measures a calibration from samples of one source in a known direction."""
