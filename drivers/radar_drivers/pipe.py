@@ -1,5 +1,6 @@
 """Interleaved samples on standard input. Loss ahead of the pipe cannot be seen."""
 
+import io
 import logging
 import os
 from collections import Counter
@@ -34,7 +35,8 @@ class PipeSource:
         size = self.channels * self.bins * dtype.itemsize
         held = bytearray()
         is_first = True
-        while data := os.read(self.descriptor, _READ_BYTES):
+        source = io.FileIO(self.descriptor, closefd=False)  # on Windows this also ends any translation of line ends
+        while data := source.read(_READ_BYTES):
             if is_first and data[:4] in (b"RIFF", b"RIFX", b"RF64") and data[8:12] == b"WAVE":
                 raise InputError(
                     "the input starts with a WAV header, which would shift the channels; use `arecord -t raw`"
@@ -45,6 +47,8 @@ class PipeSource:
             if whole:
                 yield Block(np.frombuffer(held[:whole], dtype).reshape(-1, *shape), sample_rate_hz=self.sample_rate_hz)
                 del held[:whole]
+        if data is None:
+            raise InputError("standard input does not wait for samples; pipe them through `cat`")
         if held:
             self.skipped["bytes of an incomplete sample"] += len(held)
             log.warning(

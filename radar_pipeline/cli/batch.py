@@ -11,6 +11,7 @@ import typer
 from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from
 from radar_pipeline.cli.replay import Emit, EmitOption
 from radar_pipeline.core.errors import InputError
+from radar_pipeline.service.signals import STOP_SIGNALS
 
 
 def batch(
@@ -64,7 +65,7 @@ def batch(
                 left.append(job)
         except InputError as error:
             report(job.name, "failed", [f"error: {error}"])
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in STOP_SIGNALS:
         signal.signal(number, _interrupt_once)
     has_machine_failed = False
     try:
@@ -87,6 +88,6 @@ def batch(
 
 def _interrupt_once(*_: object) -> None:
     """A second interrupt would cut short the stopping of the workers."""
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     raise KeyboardInterrupt

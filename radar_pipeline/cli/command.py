@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import errno
 import gc
 import io
 import os
@@ -15,6 +16,7 @@ import typer
 
 from radar_pipeline.core.errors import RadarPipelineError
 from radar_pipeline.core.logs import set_up_logging
+from radar_pipeline.service.signals import signals_named
 
 if TYPE_CHECKING:
     from radar_pipeline.settings import Settings
@@ -66,8 +68,9 @@ def check_speed(speed: float) -> float:
 
 @contextlib.contextmanager
 def stop_on_sigterm() -> Iterator[None]:
-    """For work that runs until it is stopped: SIGTERM and Ctrl-C leave the block cleanly."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """For work that runs until it is stopped: SIGTERM, Ctrl-C and Ctrl-Break leave the block cleanly."""
+    for number in signals_named("SIGTERM", "SIGBREAK"):
+        signal.signal(number, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
         yield
 
@@ -80,9 +83,14 @@ def say(text: str) -> None:
 
 def write_out(data: bytes) -> None:
     view = memoryview(data)
-    while view:
-        view = view[sys.stdout.buffer.write(view) :]
-    sys.stdout.buffer.flush()
+    try:
+        while view:
+            view = view[sys.stdout.buffer.write(view) :]
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        if sys.platform == "win32" and error.errno == errno.EINVAL:  # its word for a pipe whose reader has gone
+            raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE)) from None
+        raise
 
 
 def _forget_output() -> None:
@@ -109,9 +117,10 @@ def run_app(app: typer.Typer, name: str) -> None:
     atexit.register(gc.freeze)
     for stream in ("stdout", "stderr"):
         if getattr(sys, stream) is None:  # it was closed before we started
-            setattr(sys, stream, Path(os.devnull).open("w"))  # noqa: SIM115
+            setattr(sys, stream, Path(os.devnull).open("w", encoding="utf-8"))  # noqa: SIM115
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
+        # Windows would write a redirected stream in its code page, and our own readers take only Unicode.
+        sys.stdout.reconfigure(encoding="utf-8" if sys.platform == "win32" else None, errors="replace")
     set_up_logging()
     try:
         _call(app, name)

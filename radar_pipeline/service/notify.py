@@ -6,6 +6,8 @@ import os
 import socket
 import time
 
+from radar_pipeline.transport.sockets import UNIX_FAMILY
+
 
 class Notifier:
     def __init__(self) -> None:
@@ -17,8 +19,8 @@ class Notifier:
         self._pinged_at = time.monotonic()
 
     def send(self, *lines: str) -> None:
-        if self._address:
-            with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+        if self._address and UNIX_FAMILY is not None:
+            with contextlib.suppress(OSError), socket.socket(UNIX_FAMILY, socket.SOCK_DGRAM) as channel:
                 channel.settimeout(0.1 if lines[0].startswith(("READY", "RELOADING", "STOPPING")) else 0)
                 channel.sendto("\n".join(line.replace("\n", " ") for line in lines).encode(), self._address)
 

@@ -35,7 +35,7 @@ def write_keys(base: Path) -> tuple[Path, Path]:
         for path, content, mode in zip(
             paths, (text, f'{text}    secret-key = "{secret}"\n'), (0o644, 0o600), strict=True
         ):
-            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
+            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w", encoding="ascii") as file:
                 file.write(content)
     except OSError as error:
         raise InputError(f"cannot write {error.filename or base}: {error.strerror}") from None

@@ -2,13 +2,12 @@
 
 import contextlib
 import errno
-import fcntl
 import ipaddress
 import logging
 import math
 import os
 import socket as plain_sockets
-import termios
+import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,6 +22,7 @@ from radar_pipeline.transport.security import Context, Socket
 log = logging.getLogger(__name__)
 
 SMALL_FRAME_BYTES = 2**12  # enough for a handshake or a subscription, which is all that a sending socket receives
+UNIX_FAMILY: int | None = getattr(plain_sockets, "AF_UNIX", None)  # Windows has none
 
 _RETRY_WITHIN_S = 0.5
 _HANDSHAKE_FAILED = (
@@ -75,10 +75,17 @@ def new_socket(context: Context, kind: int, queue_messages: int, max_frame_bytes
     return socket
 
 
-def attach(socket: Socket, endpoint: str, bind: bool) -> None:
-    """Bind or connect, with errors that name the address."""
+def check_endpoint(endpoint: str) -> None:
+    """Raise SettingsError unless this is an endpoint of a kind that this system has."""
     if not is_endpoint(endpoint):
         raise SettingsError(f"{endpoint!r} is not an endpoint; it must be {ENDPOINT_FORMS}")
+    if endpoint.startswith("ipc") and UNIX_FAMILY is None:
+        raise SettingsError(f"{endpoint} needs Unix sockets, which this system lacks; use tcp://127.0.0.1:PORT")
+
+
+def attach(socket: Socket, endpoint: str, bind: bool) -> None:
+    """Bind or connect, with errors that name the address."""
+    check_endpoint(endpoint)
     scheme, _, address = endpoint.partition("://")
     host = address.rpartition(":")[0]
     socket.ipv6 = host.startswith("[")
@@ -103,7 +110,8 @@ def attach(socket: Socket, endpoint: str, bind: bool) -> None:
 
 
 def _is_served(path: str) -> bool:
-    with plain_sockets.socket(plain_sockets.AF_UNIX) as probe:
+    assert UNIX_FAMILY is not None
+    with plain_sockets.socket(UNIX_FAMILY) as probe:
         try:
             return probe.connect_ex(path) == 0
         except OSError:
@@ -201,7 +209,11 @@ class Link:
 
 
 def _has_unread(descriptor: int) -> bool:
-    try:
-        return any(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))
-    except OSError:
-        return False
+    """Only Linux counts what the peer has yet to read against the sender. Elsewhere the answer is no."""
+    if sys.platform == "linux":
+        with contextlib.suppress(ImportError, OSError):
+            import fcntl
+            import termios
+
+            return any(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))
+    return False

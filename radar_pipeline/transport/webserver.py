@@ -4,6 +4,7 @@ import contextlib
 import logging
 import socket
 import socketserver
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from http.server import BaseHTTPRequestHandler
@@ -21,7 +22,8 @@ Answer = Callable[[SplitResult], Reply]  # the URL's host is the one that the cl
 
 
 class _Server(socketserver.ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
+    allow_reuse_address = sys.platform != "win32"  # there it would let two servers take one port
+    daemon_threads = True
 
     def __init__(self, host: str, port: int, answer: Answer) -> None:
         self.answer = answer

@@ -26,8 +26,7 @@ _LONGEST_S = 3.0  # a longer scene is played faster than real time
 
 
 def _end_with_parent() -> None:
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGTERM)
+    ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGTERM)
 
 
 @contextlib.contextmanager
@@ -35,7 +34,8 @@ def _child(*words: str) -> Iterator[subprocess.Popen[bytes]]:
     """It ends when the block does, and on Linux also if this process is killed."""
     environment = {key: value for key, value in os.environ.items() if key != "NOTIFY_SOCKET"}
     command = [sys.executable, "-m", *words]
-    with subprocess.Popen(command, stdin=subprocess.DEVNULL, env=environment, preexec_fn=_end_with_parent) as child:
+    prepare = _end_with_parent if sys.platform == "linux" else None  # Windows refuses any such function
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, env=environment, preexec_fn=prepare) as child:
         try:
             yield child
         finally:
@@ -83,7 +83,7 @@ def run_scene(settings: Settings) -> DemoResult:
     )
     with contextlib.ExitStack() as stack:
         file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "demo.yaml")
-        file.write_text(local.model_dump_json())
+        file.write_text(local.model_dump_json(), encoding="utf-8")
         children: list[subprocess.Popen[bytes]] = []
         messages: list[Message] = []
 

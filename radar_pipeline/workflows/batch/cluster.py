@@ -5,6 +5,7 @@ import logging
 import queue
 import secrets
 import signal
+import sys
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from multiprocessing import resource_tracker
@@ -14,6 +15,7 @@ from radar_pipeline.core.errors import RadarPipelineError, SettingsError
 from radar_pipeline.core.extras import require
 from radar_pipeline.dsp.simd.threads import usable_cores
 from radar_pipeline.pipeline.preflight import kernels_of, warm_up
+from radar_pipeline.service.signals import STOP_SIGNALS
 from radar_pipeline.workflows.batch.jobs import Job
 from radar_pipeline.workflows.batch.worker import Outcome, remove_scratch, work
 
@@ -78,22 +80,28 @@ def _client(jobs: Sequence[Job], scheduler: str | None, workers: int | None) -> 
 
 @contextlib.contextmanager
 def _interrupts_held() -> Iterator[None]:
-    """A cluster that is half started cannot be closed. Its workers inherit the mask, so Ctrl-C reaches only us."""
-    resource_tracker.ensure_running()  # or else it would start later, and clear the mask
+    """A cluster that is half started cannot be closed."""
     held: list[int] = []
-    handlers = {
-        number: signal.signal(number, lambda number, _: held.append(number))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    handlers = {number: signal.signal(number, lambda number, _: held.append(number)) for number in STOP_SIGNALS}
     try:
-        yield
+        with _children_ignore_ctrl_c():
+            yield
     finally:
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
         for number, handler in handlers.items():
             signal.signal(number, handler)
     if held:
         signal.raise_signal(held[0])
+
+
+@contextlib.contextmanager
+def _children_ignore_ctrl_c() -> Iterator[None]:
+    """Processes started in the block inherit a signal mask, so that Ctrl-C reaches only us. Windows has no masks."""
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32" and hasattr(signal, "pthread_sigmask"):
+            resource_tracker.ensure_running()  # or else it would start later, and clear the mask
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            stack.callback(signal.pthread_sigmask, signal.SIG_UNBLOCK, [signal.SIGINT])
+        yield
 
 
 def _run(client: Any, jobs: Sequence[Job], token: str) -> Iterator[tuple[Job, Outcome | None]]:

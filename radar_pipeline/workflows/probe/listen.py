@@ -10,12 +10,11 @@ from collections.abc import Iterator
 import zmq
 
 from radar_pipeline.core.block import Block
-from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.settings import Settings
-from radar_pipeline.settings.service import ENDPOINT_FORMS, is_endpoint
 from radar_pipeline.transport import wire
 from radar_pipeline.transport.receiver import Receiver
 from radar_pipeline.transport.security import Guard
+from radar_pipeline.transport.sockets import UNIX_FAMILY, check_endpoint
 
 # ZMTP 3.0 with no security, after which a peer names its mechanism and its kind of socket.
 _GREETING = b"\xff" + bytes(8) + b"\x7f\x03\x00" + b"NULL".ljust(52, b"\0")
@@ -29,7 +28,9 @@ def who_listens(endpoint: str) -> str | None:
     with contextlib.ExitStack() as stack:
         try:
             if scheme == "ipc":
-                peer = stack.enter_context(plain_sockets.socket(plain_sockets.AF_UNIX))
+                if UNIX_FAMILY is None:
+                    return None
+                peer = stack.enter_context(plain_sockets.socket(UNIX_FAMILY))
                 peer.connect(address)
             else:
                 host = "127.0.0.1" if host in ("*", "0.0.0.0") else host.strip("[]")
@@ -55,8 +56,7 @@ class Listener:
     """
 
     def __init__(self, endpoint: str, settings: Settings) -> None:
-        if not is_endpoint(endpoint):
-            raise SettingsError(f"{endpoint!r} is not an endpoint; it must be {ENDPOINT_FORMS}")
+        check_endpoint(endpoint)
         self.reasons: Counter[str] = Counter()
         self._settings = settings
         self._endpoint = endpoint
