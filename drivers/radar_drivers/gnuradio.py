@@ -11,6 +11,7 @@ import numpy as np
 import zmq
 
 from radar_drivers import pmt
+from radar_drivers.clocks import as_date, is_date
 from radar_pipeline.core.block import Block, checked_shape
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.limits import MAX_INDEX
@@ -45,7 +46,7 @@ class Decoder:
         self._hidden = 0  # instants lost ahead of the sink, which its count does not show
         self._stamp: tuple[int, int] | None = None
         self._carrier_hz: float | None = None
-        self._is_broken = False
+        self._is_broken = self._has_named_clock = False
         self._last_message = (0, 0, 1.0)
 
     def interrupt(self) -> None:
@@ -124,10 +125,13 @@ class Decoder:
                     missing = round((time_ns - self._stamp[1]) * 1e-9 * self.sample_rate_hz) - (
                         instant - self._stamp[0]
                     )
-                    self._is_broken = not 0 <= missing < 2**40
+                    self._is_broken = not 0 <= missing < 2**40 or is_date(time_ns) != is_date(self._stamp[1])
                     self._hidden += 0 if self._is_broken else missing
                 self._stamp = instant, time_ns
-                return time_ns
+                if not is_date(time_ns) and not self._has_named_clock:
+                    self._has_named_clock = True
+                    log.info("rx_time is from a clock that was never set. It shows gaps, and results have no time_ns.")
+                return as_date(time_ns)
         return None
 
 

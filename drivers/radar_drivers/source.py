@@ -1,15 +1,18 @@
 """What a driver is, and what all of them share: reconnecting, numbering the samples, and counting the losses."""
 
+import contextlib
 import logging
+import signal
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from radar_pipeline.cli.command import stop_on_sigterm
 from radar_pipeline.core.block import Block, Layout
 from radar_pipeline.core.continuity import Continuity
+from radar_pipeline.service.signals import signals_named
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport.sender import Sender
 
@@ -69,16 +72,20 @@ class Ledger:
         return replace(block, new_frame=new_frame, run=str(self.restarts), series=0)
 
 
-def reconnecting(source: Source, ledger: Ledger) -> Iterator[Block]:
+def reconnecting(source: Source, ledger: Ledger) -> Generator[Block, None, None]:
     pause_s = FIRST_RETRY_S
     while True:
+        blocks = source.blocks()
         try:
-            for block in source.blocks():
+            for block in blocks:
                 pause_s = FIRST_RETRY_S
                 yield ledger.place(block)
             return
         except Disconnected as error:
-            log.warning("%s. Trying again.", error)
+            log.warning("%s. Trying again.", error, extra={"cause": str(error)})
+        finally:
+            if isinstance(blocks, Generator):  # a source stops its hardware as it is closed
+                blocks.close()
         ledger.interrupt()
         time.sleep(pause_s)
         pause_s = min(2 * pause_s, LAST_RETRY_S)
@@ -88,8 +95,11 @@ def drive(source: Source, endpoints: list[str] | None, settings: Settings, drop:
     """Send until the source ends or a signal asks for a stop. With `drop`, never wait for the daemon."""
     ledger = Ledger()
     sender = Sender(endpoints, settings=settings, wait=not drop)
-    with stop_on_sigterm(), sender:
-        for block in reconnecting(source, ledger):
+    for hang_up in signals_named("SIGHUP"):  # a closed terminal must not leave a radar transmitting
+        if signal.getsignal(hang_up) == signal.SIG_DFL:
+            signal.signal(hang_up, signal.default_int_handler)
+    with stop_on_sigterm(), sender, contextlib.closing(reconnecting(source, ledger)) as blocks:
+        for block in blocks:
             sender.send(block)
     counts = {
         "lost by the source": ledger.lost,

@@ -35,9 +35,9 @@ def test_every_recorded_gnuradio_stream_with_and_without_a_lost_message(public_d
             )
 
 
-def tagged(first, count, *stamps):
+def tagged(first, count, *stamps, seconds=5):
     tags = [
-        struct.pack("<Q", item) + b"\x02\x00\x07rx_time" + struct.pack(">BIBQBd", 12, 2, 11, 5, 4, t) + b"\x01"
+        struct.pack("<Q", item) + b"\x02\x00\x07rx_time" + struct.pack(">BIBQBd", 12, 2, 11, seconds, 4, t) + b"\x01"
         for item, t in stamps
     ]
     return struct.pack("<HBQQ", 0x5FF0, 1, first, len(tags)) + b"".join(tags) + bytes(8 * count)
@@ -55,6 +55,15 @@ def test_a_timestamp_shows_an_overflow_ahead_of_the_sink():
     assert [(b.first_sample, len(b), b.new_frame) for b in blocks] == [
         (0, 10, False), (10, 4, False), (114, 6, False), (120, 10, False), (130, 5, True),
     ]  # fmt: skip
+    assert {block.time_ns for block in blocks} == {None}  # 5 s is the age of the radio, and no date
+
+
+def test_setting_the_radios_clock_gives_dates_and_invents_no_loss():
+    decoder = Decoder("cf32_le", 1, 1, 10.0, True, False)
+    messages = tagged(0, 10, (0, 0.0)), tagged(10, 10, (10, 0.5), seconds=1_700_000_000)
+    blocks = [block for message in messages for block in decoder.decode(message)]
+    found = [(block.first_sample, block.time_ns, block.new_frame) for block in blocks]
+    assert found == [(0, None, False), (10, 1_700_000_000_500_000_000, True)]
 
 
 @given(place=st.integers(0, 70), patch=st.binary(max_size=6), keep=st.integers(0, 200), interleaved=st.booleans())
