@@ -120,18 +120,21 @@ def soapy(
     frequency: Annotated[float, typer.Option(min=0, max=1e15, metavar="HZ", help="The centre frequency.")],
     gain: Annotated[float | None, typer.Option(metavar="DB", help="A fixed gain for all channels.")] = None,
     antenna: Annotated[str | None, typer.Option(metavar="NAME", help="The input of all channels.")] = None,
+    stream_args: Annotated[
+        str, typer.Option(metavar="KEY=VALUE,...", help="The module's stream arguments.", show_default=False)
+    ] = "",
     to: To = None,
     drop: Drop = False,
     config: ConfigOption = None,
     overrides: SetOption = None,
 ) -> None:
     """Read a receiver through SoapySDR."""
-    from radar_drivers.soapy import SoapySource
+    from radar_drivers.soapy import SoapySource, parse_stream_arguments
     from radar_drivers.source import drive
 
-    drive(
-        SoapySource(device, channels, sample_rate, frequency, gain, antenna), to, settings_from(config, overrides), drop
-    )
+    receiver = SoapySource(device, channels, sample_rate, frequency, gain, antenna)
+    receiver.stream_arguments = parse_stream_arguments(stream_args)
+    drive(receiver, to, settings_from(config, overrides), drop)
 
 
 @app.command()
@@ -153,13 +156,38 @@ def kraken(
 
 @app.command()
 def dca1000(
-    listen: Annotated[str, typer.Option(metavar="HOST[:PORT]", help="Our own address, on port 4098 if not given.")],
+    card: Annotated[
+        str | None,
+        typer.Option(metavar="HOST[:PORT]", help="Set up, start and stop the card there, on port 4096 if not given."),
+    ] = None,
+    serial: Annotated[
+        str | None,
+        typer.Option(metavar="PORT", help="Send ti.config to the radar's command port, and start and stop the radar."),
+    ] = None,
+    listen: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST[:PORT]",
+            help="Our own address, on port 4098 if not given. [default: the one that leads to --card]",
+        ),
+    ] = None,
+    packet_delay: Annotated[
+        int | None,
+        typer.Option(
+            min=5,
+            max=500,
+            metavar="US",
+            help="Microseconds between the card's packets. [default: 25, or less if the radar needs it]",
+        ),
+    ] = None,
     to: To = None,
     drop: Drop = False,
     config: ConfigOption = None,
     overrides: SetOption = None,
 ) -> None:
-    """Listen to a TI DCA1000 capture card.
+    """Read a TI radar through a DCA1000 capture card.
+
+    With --card and --serial it goes from a powered board to samples. With only --listen, something else starts them.
 
     The layout comes from ti.config, or from the `dca1000` settings and stream.sample_rate_hz; see config/dca1000.yaml.
     """
@@ -167,7 +195,7 @@ def dca1000(
     from radar_drivers.source import drive
 
     settings = settings_from(config, overrides)
-    drive(Dca1000Source(listen, settings), to, settings, drop)
+    drive(Dca1000Source(listen, settings, card, serial, packet_delay), to, settings, drop)
 
 
 def main() -> None:

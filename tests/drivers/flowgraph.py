@@ -12,7 +12,7 @@ stamp = gr.tag_t()
 stamp.offset, stamp.key, stamp.value = (
     0,
     pmt.intern("rx_time"),
-    pmt.make_tuple(pmt.from_uint64(1000), pmt.from_double(0.5)),
+    pmt.make_tuple(pmt.from_uint64(1_700_000_000), pmt.from_double(0.5)),
 )
 merge = blocks.streams_to_vector(SIZE, CHANNELS) if layout == "vector" else blocks.interleave(SIZE)
 arguments = [SIZE, CHANNELS if layout == "vector" else 1, endpoint, 100, with_tags == "tags", -1]

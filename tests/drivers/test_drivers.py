@@ -12,45 +12,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import zmq
-from commands import RADAR_DRIVER, RATE
+from commands import RATE
 from hardware import DCA_SETTINGS, by_index, chirps_untouched_by, dca_packets, dca_words, heimdall_frame, random_chirps
 from signals import noise
 
 from radar_pipeline.transport.sockets import free_endpoints
-from radar_pipeline.transport.wire import decode_block
 
 HERE, SYSTEM_PYTHON = Path(__file__).parent, "/usr/bin/python3"
-
-
-class Driver:
-    def __init__(self, context, spawn):
-        self._pull, self._spawn = context.socket(zmq.PULL), spawn
-        self._to = f"tcp://127.0.0.1:{self._pull.bind_to_random_port('tcp://127.0.0.1')}"
-
-    def start(self, *words, **options):
-        self.process = self._spawn(*RADAR_DRIVER, *words, "--to", self._to, stderr=subprocess.PIPE, **options)
-
-    def blocks_until(self, is_last):
-        blocks = []
-        while not blocks or not is_last(blocks[-1]):
-            blocks.append(decode_block(self._pull.recv_multipart(), 2**26))
-        return blocks
-
-    def blocks_up_to(self, end):
-        return self.blocks_until(lambda block: block.first_sample + len(block) >= end)
-
-    def stop(self):
-        """Its last words."""
-        self.process.terminate()
-        errors = self.process.communicate(timeout=30)[1].decode()
-        assert self.process.returncode == 0, errors
-        return errors.splitlines()[-1]
-
-
-@pytest.fixture
-def driver(context, spawn):
-    return Driver(context, spawn)
 
 
 def system_module(name):
@@ -112,7 +80,7 @@ def test_gnuradio_against_a_live_flowgraph(driver, spawn, kind, layout, tags, ke
     blocks = driver.blocks_up_to(5000)
     samples = np.concatenate([block.samples[:, :, 0] for block in blocks])
     np.testing.assert_array_equal(samples, np.arange(5000)[:, None] + [0, 1j, 2j])
-    assert blocks[0].time_ns == (1000_500_000_000 if tags == "tags" else None)
+    assert blocks[0].time_ns == (1_700_000_000_500_000_000 if tags == "tags" else None)
     assert driver.stop() == "Samples sent: 5000."
 
 
@@ -135,7 +103,7 @@ def soapy_environment(tmp_path_factory):
     }
 
 
-def start_soapy(driver, environment, arguments, channels=2):
+def start_soapy(driver, environment, arguments, *more, channels=2):
     words = (
         "--device",
         f"driver=radartest,{arguments}",
@@ -146,7 +114,7 @@ def start_soapy(driver, environment, arguments, channels=2):
         "--frequency",
         915e6,
     )
-    driver.start("soapy", *words, env=environment)
+    driver.start("soapy", *words, *more, env=environment)
 
 
 def test_soapy_sizes_its_overflows_from_timestamps(driver, soapy_environment):
@@ -175,6 +143,63 @@ def test_soapy_names_what_is_wrong(driver, soapy_environment):
     assert b"receives on 2" in driver.process.communicate()[1]
     start_soapy(driver, os.environ | {"PYTHONPATH": ""}, "timed=1")
     assert b"apt install python3-soapysdr" in driver.process.communicate()[1]
+
+
+def test_a_bladerf_whose_time_stands_still_gives_one_unbroken_stream(driver, soapy_environment):
+    start_soapy(driver, soapy_environment, "like=bladeRF")
+    blocks = driver.blocks_up_to(6000)
+    samples = np.concatenate([block.samples[:, 0, 0] for block in blocks])
+    np.testing.assert_array_equal(samples, np.arange(len(samples)))
+    assert not any(block.new_frame for block in blocks)
+    said = driver.all_said()
+    assert "stand still" in said
+    assert "Automatic gain is on" in said
+
+
+@pytest.mark.parametrize("module", ["uhd", "bladeRF"])
+def test_a_fixed_gain_with_and_without_automatic_gain(driver, soapy_environment, module):
+    start_soapy(driver, soapy_environment, f"like={module}", "--gain", 30)
+    driver.blocks_up_to(1)
+    assert "device: gain 30, automatic 0" in driver.all_said()
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ((), "aligned 1"),
+        (("--stream-args", "alignPhase=false"), "aligned 0"),
+        (("--stream-args", "alignphase=false"), "does not list the stream argument alignphase"),
+    ],
+)
+def test_a_limesdr_is_asked_to_align_its_channels(driver, soapy_environment, words, expected):
+    start_soapy(driver, soapy_environment, "like=lime", *words)
+    driver.blocks_up_to(1)
+    assert expected in driver.all_said()
+
+
+def test_a_missed_timed_start_is_not_tried_for_ever(driver, soapy_environment):
+    start_soapy(driver, soapy_environment, "like=lime,late=1")
+    driver.blocks_up_to(1)
+    assert "missed its timed start" in driver.all_said()
+
+
+def test_a_device_that_also_fails_to_close_is_opened_again(driver, soapy_environment):
+    start_soapy(driver, soapy_environment, "like=bladeRF,fail_at=500")
+    driver.blocks_up_to(2000)
+    assert "restarts: 1" in driver.stop()
+
+
+@pytest.mark.parametrize(("module", "reason"), [("SDRplay", "a stream of its own"), ("PlutoSDR", "iio_readdev")])
+def test_modules_that_give_one_channel_say_so_and_give_it(driver, soapy_environment, module, reason):
+    start_soapy(driver, soapy_environment, f"like={module},timed=0")
+    assert reason in driver.ending(2)
+    start_soapy(driver, soapy_environment, f"like={module},timed=0", channels=1)
+    assert driver.blocks_up_to(1)[0].samples.shape[1] == 1
+
+
+def test_stream_arguments_must_be_pairs(driver):
+    start_soapy(driver, os.environ, "timed=1", "--stream-args", "alignPhase")
+    assert "KEY=VALUE" in driver.ending(2)
 
 
 def test_kraken_skips_counts_and_reconnects(rng, driver):

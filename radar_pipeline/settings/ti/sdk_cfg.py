@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 from radar_pipeline.core.errors import brief
@@ -12,6 +12,7 @@ from radar_pipeline.settings.ti.chirp_plan import ChirpCommand, ChirpPlan, Comma
 log = logging.getLogger(__name__)
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_LINE_END = re.compile(r"\r\n|\r|\n")
 _COMMENT = re.compile(r"%|#|//")
 _PLATFORM = re.compile(r"\W*Platform\s*:\s*[xai]WR(\d\d)", re.IGNORECASE)
 _LANES_OF_PLATFORM = {"12": 4, "14": 4, "16": 2, "18": 2, "64": 2, "68": 2}
@@ -34,14 +35,20 @@ def read_sdk_cfg(text: str, name: str) -> ChirpPlan:
     Raises Refusal, with the number of the line at fault. Commands that do not shape the samples are passed over.
     """
     radar = _Radar()
-    where = f"{name}, line 1"
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+    for line in _LINE_END.split(text):
         if platform := _PLATFORM.match(line):
             radar.commands.lanes = _LANES_OF_PLATFORM.get(platform[1])
-        if words := _COMMENT.split(line, 1)[0].split():
-            where = f"{name}, line {number}"
-            radar.send(where, words[0], words[1:])
+    where = f"{name}, line 1"
+    for where, words in commands_in(text, name):
+        radar.send(where, words[0], words[1:])
     return radar.plan(where)
+
+
+def commands_in(text: str, name: str) -> Iterator[tuple[str, list[str]]]:
+    """Yield the place and the words of each command in the text of an SDK .cfg file, without the comments."""
+    for number, line in enumerate(_LINE_END.split(text), 1):
+        if words := _COMMENT.split(line, 1)[0].split():
+            yield f"{name}, line {number}", words
 
 
 class _Radar:

@@ -45,12 +45,17 @@ class Ti(Section):
 
 def read_chirp_plan(path: Path) -> ChirpPlan:
     """Read either kind of TI configuration file, told apart by its content. Raises SettingsError if it is unfit."""
+    text, is_json = read_config_text(path)
+    return (read_studio_json if is_json else read_sdk_cfg)(text, str(path))
+
+
+def read_config_text(path: Path) -> tuple[str, bool]:
+    """Return the text of a TI configuration file, and whether it is mmWave Studio's JSON. Raises SettingsError."""
     try:
         text = read_text(path, MAX_FILE_BYTES, comment=b"%")
     except InputError as error:
         raise SettingsError(f"ti.config: {error}") from None
-    is_json = text.lstrip().startswith(("{", "[")) or path.suffix.lower() == ".json"
-    return (read_studio_json if is_json else read_sdk_cfg)(text, str(path))
+    return text, text.lstrip().startswith(("{", "[")) or path.suffix.lower() == ".json"
 
 
 def filled_in(given: Mapping[str, Any]) -> Tree:
