@@ -38,3 +38,6 @@ class Counters:
     measurements_poor_fit: int = 0
     measurements_with_dead_channel: int = 0
     measurements_without_reference: int = 0
+    phase_jumps: int = 0
+    chirps_mended: int = 0
+    values_mended: int = 0

@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from radar_pipeline.core.block import Block, Layout
+from radar_pipeline.core.counters import Counters
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array, at_limits
 from radar_pipeline.frontends.antennas import VirtualArray
+from radar_pipeline.frontends.balance import IqBalance
+from radar_pipeline.frontends.bursts import BurstMender
 from radar_pipeline.frontends.channels import ChannelChoice
 from radar_pipeline.frontends.conjugate import Conjugation, RealConjugation
 from radar_pipeline.frontends.decimate import Decimator
@@ -23,10 +26,12 @@ FRONT_ENDS: tuple[type[FrontEnd], ...] = (
     ChannelChoice,
     Midpoint,
     Conjugation,
-    Decimator,
     PulseFolder,
     SlotFolder,
     VirtualArray,
+    BurstMender,
+    IqBalance,
+    Decimator,
     FrameAverager,
     RangeTransform,
     RealConjugation,
@@ -83,6 +88,10 @@ class FrontEnds:
             following = np.append(firsts, np.iinfo(np.int64).max)[np.searchsorted(stops, found.start_sample, "right")]
             found = replace(found, clipped=found.clipped | (following < found.start_sample + found.n_samples))
         return found
+
+    def tally(self, counters: Counters) -> None:
+        for link in self._links:
+            link.stage.tally(counters)
 
     def forget_before(self, slow_sample: int) -> None:
         if self._clipped.size:

@@ -84,7 +84,7 @@ class Rejector:
         return whitener_of(total / np.maximum(count, 1)[:, None, None]), count
 
     def measure(self, found: Measurements, response: Array) -> Measurements:
-        """Replace the whitened channels' phases by a plane wave's. `response` is each channel's calibrated gain."""
+        """Replace the whitened channels' phases by a plane wave's. `response` is the channels' gains, by row."""
         plan, length = self._plan, self._plan.settings.window
         reference, t = plan.settings.estimator.reference_channel, np.arange(length) - (length - 1) / 2
         phases, deviations, amplitudes = np.empty((3, *found.amplitude.shape))
@@ -99,7 +99,7 @@ class Rejector:
             carrier -= carrier.mean() * plan.settings.gate.remove_dc
             energy = np.vdot(carrier, carrier).real
             phasors = self._whitened[bin_] @ carrier.conj() / energy
-            wave = self._directions.fit(phasors, whitener * response * plan.slot_turns(w), energy)
+            wave = self._directions.fit(phasors, whitener * response[row] * plan.slot_turns(w), energy)
             # An estimated covariance costs a little, as Reed et al. show.
             snapshots = self._training[bin_] * (length - 1)
             covariance = wave.phase_covariance * (snapshots / max(snapshots - len(phasors), 1)) ** 2

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from radar_pipeline.core.block import Block, Layout
+from radar_pipeline.core.counters import Counters
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings import Settings
@@ -78,6 +79,9 @@ class FrontEnd:
     def finish(self, found: Measurements) -> Measurements:
         """Complete or correct the rows. Stages are asked in reverse order."""
         return found
+
+    def tally(self, counters: Counters) -> None:
+        """Add to the counters what it has done since it was last asked."""
 
     def outputs_touching(self, first: Array, stop: Array) -> tuple[Array, Array]:
         """For ranges of input instants, the ranges of outputs that they reach."""

@@ -46,6 +46,7 @@ class StreamSettings(Section):
     sample_rate_hz: Rate | None = Field(default=None, description="a rate in Hz from 1e-6 to 1e12, or null")
     channels: Indices | None = Field(default=None, description="a list of different channel numbers, or null for all")
     conjugate: StrictBool = Field(default=False, description="true or false")
+    balance_iq: StrictBool = Field(default=False, description=_FLAG)
     frame_samples: Annotated[Whole, Field(ge=1, le=2**40)] | None = Field(
         default=None, description="a whole number above 0, or null"
     )
@@ -143,6 +144,7 @@ class Fmcw(Section):
     reflector_bins: Annotated[tuple[Annotated[Number, Field(ge=0)], ...], Field(max_length=32)] = Field(
         default=(), description="a list of up to 32 places in range bins, such as [20.3, 21.8]"
     )
+    blank_bursts: StrictBool = Field(default=False, description=_FLAG)
     reflector_knots: Whole = Field(default=2, ge=1, le=8, description="from 1 to 8")
 
     @property
@@ -180,6 +182,8 @@ class Fmcw(Section):
             )
         if self.reflector_bins and not self.enabled:
             raise ValueError("fmcw.reflector_bins needs fmcw.enabled")
+        if self.blank_bursts and not self.enabled:
+            raise ValueError("fmcw.blank_bursts needs fmcw.enabled")
         if self.slow_time == "frames" and not self.enabled:
             raise ValueError("fmcw.slow_time needs fmcw.enabled")
         if max(self.inverted_transmitters, default=0) >= self.transmitters:
