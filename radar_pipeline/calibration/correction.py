@@ -1,4 +1,4 @@
-"""Takes the offsets out of the results for as long as the calibration holds, and follows their slow drift."""
+"""Takes the offsets out of the results for as long as the calibration holds."""
 
 import logging
 import math
@@ -6,21 +6,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from radar_pipeline.beamforming.geometry import LIGHT_M_S
 from radar_pipeline.calibration.file import Calibration
+from radar_pipeline.calibration.jumps import Slips
+from radar_pipeline.calibration.reflector import Reflector
 from radar_pipeline.core.angles import wrap
 from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.frontends.plan import Plan
-from radar_pipeline.methods.scalar_filter import SelfTuningFilter
 
 log = logging.getLogger(__name__)
 
-_REFLECTOR_STD_RAD = 0.3  # a reflector measured worse than this is taken as gone
-_BASELINE_WINDOWS = 10
-_JUMP_DEVIATIONS, _JUMP_RAD = 5.0, 0.02  # a change beyond their sum in one window is a passing echo, and not drift
-_MEMORY_TIMES = 20  # correlation times, over which the drift filter tunes itself
+_STALE = "The calibration is stale, and is not applied: %s."
+
+
+def frequencies_hz(plan: Plan, bins: Array, doppler_hz: Array) -> Array:
+    """Return the frequencies at which the receivers saw these echoes, which set the turn that a delay gives them.
+
+    They are NaN for FMCW chirps whose rate of samples is not known.
+    """
+    signal = plan.signal
+    if not plan.settings.fmcw.enabled:
+        return np.asarray(doppler_hz + plan.settings.decimate.shift_hz)
+    return np.asarray(
+        bins * 2 * abs(signal.chirp_slope_hz_per_s or np.nan) * (signal.range_step_m or np.nan) / LIGHT_M_S
+    )
 
 
 def check_calibration(calibration: Calibration | None, plan: Plan) -> None:
@@ -37,6 +49,11 @@ def check_calibration(calibration: Calibration | None, plan: Plan) -> None:
         raise SettingsError(
             "calibration.file was made with another stream.channels or stream.conjugate; calibrate again"
         )
+    if calibration and any(channel.delay_s for channel in calibration.channels):
+        is_beat = calibration.frequency_axis == "beat"
+        if is_beat != settings.fmcw.enabled or (is_beat and not settings.fmcw.adc_rate_hz):
+            needed = "fmcw.enabled and fmcw.adc_rate_hz" if is_beat else "samples without fmcw.enabled"
+            raise SettingsError(f"calibration.file holds delays that need {needed}; calibrate again")
     if (bin_ := settings.calibration.reflector_bin) is not None:
         if slow.parts == 1:
             raise SettingsError(
@@ -49,90 +66,11 @@ def check_calibration(calibration: Calibration | None, plan: Plan) -> None:
             )
 
 
-class Reflector:
-    """A fixed echo's phase differences should not move. What they do is drift, which all bins share."""
-
-    def __init__(self, plan: Plan, calibration: Calibration | None) -> None:
-        settings = plan.settings
-        self._bin = settings.calibration.reflector_bin or 0
-        self._plan = plan
-        self._windows = 0
-        windows_per_time = settings.calibration.drift_time_s * plan.rate_hz / settings.window
-        a = min(math.exp(-1 / max(windows_per_time, 1)), 1 - 1e-12)
-        self._filter = SelfTuningFilter(a, memory=max(_MEMORY_TIMES * windows_per_time, 100), noise_from="differences")
-        self._most_rad_per_window = np.pi / max(windows_per_time, 1)
-        self._followed = 0
-        self._unseen = 0
-        self._usual_noise: Array = np.zeros(plan.slow.channels)
-        self._sum = np.zeros(plan.slow.channels, np.complex128)
-        self._baseline: Array | None = None
-        self._baseline_variance: Array = np.zeros(plan.slow.channels)
-        if calibration and calibration.reflector_bin == self._bin:
-            stored = np.array([channel.reflector_rad or 0.0 for channel in calibration.channels])
-            self._baseline = stored - stored[settings.estimator.reference_channel]
-
-    @property
-    def mean_phases(self) -> Array | None:
-        """These are the reflector's mean phases over its baseline windows, to which later drift is referred."""
-        return np.angle(self._sum) if self._windows else None
-
-    def follow(self, windows: Windows) -> tuple[Array, Array]:
-        """Return the drift in radians and its variance, for each window and channel.
-
-        Where the reflector is not seen, the drift is the last one known and its variance is NaN.
-        """
-        settings = self._plan.settings
-        slow = self._plan.slow
-        reference = settings.estimator.reference_channel
-        drift, variance = np.full((2, len(windows.offsets), slow.channels), np.nan)
-        for number in range(len(drift)):
-            samples = windows.values(
-                number, settings.window, slice(self._bin - slow.first_bin, self._bin - slow.first_bin + 1)
-            )[:, :, 0]
-            with np.errstate(all="ignore"):
-                mean = samples.mean(0)
-                own = samples.var(0) / (2 * settings.window * np.abs(mean) ** 2)
-            is_live = mean != 0
-            if not (is_live[reference] and np.all(own[is_live] < _REFLECTOR_STD_RAD**2)):
-                drift[number] = self._hold("is not seen")
-                continue
-            phases = np.angle(mean * mean[reference].conj())
-            noise = np.where(is_live, own + own[reference], 0) * (np.arange(slow.channels) != reference)
-            if self._baseline is None:
-                self._sum = self._sum + np.exp(1j * phases)
-                self._windows += 1
-                drift[number] = variance[number] = 0
-                if self._windows == _BASELINE_WINDOWS:
-                    self._baseline = self.mean_phases
-                    self._baseline_variance = noise / _BASELINE_WINDOWS
-                continue
-            expected = self._filter.estimate
-            change = wrap(phases - self._baseline - expected) * is_live
-            limit = _JUMP_DEVIATIONS * np.sqrt(self._usual_noise + self._filter.error_variance) + _JUMP_RAD
-            limit += self._most_rad_per_window * (self._unseen + 1)  # so a lasting step is followed in the end
-            if self._followed >= _BASELINE_WINDOWS and np.any(np.abs(change) > limit):
-                drift[number] = self._hold("has jumped, as when something moves in its bin")
-                continue
-            self._followed += 1
-            self._unseen = 0
-            self._usual_noise += (noise - self._usual_noise) / min(self._followed, 100)
-            drift[number] = self._filter.update((expected + change) * is_live)
-            variance[number] = (
-                np.maximum(self._filter.error_variance, self._filter.gain * noise) + self._baseline_variance
-            )
-        return drift, variance
-
-    def _hold(self, why: str) -> Array:
-        if not self._unseen:
-            log.warning("The reflector in bin %d %s, so calibration drift cannot be followed.", self._bin, why)
-        self._unseen += 1
-        return self._filter.estimate
-
-
 class Corrector:
     """A corrector applies a calibration to the measurements of one run.
 
-    A calibration is stale if its run or carrier differs from the stream's, where both are known.
+    A calibration is stale if its run or carrier differs from the stream's, where both are known, or once a channel
+    has slipped.
     """
 
     def __init__(self, calibration: Calibration | None, plan: Plan, run: str) -> None:
@@ -144,12 +82,19 @@ class Corrector:
         self._carrier_hz = plan.settings.array.carrier_hz
         self._run = run
         self._staleness = ""
-        table = (
-            [(c.phase_rad, c.phase_std_rad**2, c.gain) for c in calibration.channels]
-            if calibration
-            else [(0, 0, 1)] * plan.slow.channels
-        )
-        self._phase, self._variance, self._gain = np.array(table, np.float64).T
+        self._plan = plan
+        table = [(0.0, 0.0, 1.0, 0.0, 0.0)] * plan.slow.channels
+        if calibration:
+            channels = calibration.channels
+            table = [(c.phase_rad, c.phase_std_rad, c.gain, c.delay_s or 0.0, c.delay_std_s or 0.0) for c in channels]
+            if not (calibration.run and run) and not self._use.survives_restart:
+                log.warning(
+                    "The %s has no run, so staleness cannot be checked. Set calibration.survives_restart if the "
+                    "receiver keeps its offsets.",
+                    "capture" if calibration.run else "calibration file",
+                )
+        self._phase, self._std, self._gain, self._delay_s, self._delay_std_s = np.array(table, np.float64).T
+        self._has_left_the_band = False
 
     @property
     def holds(self) -> bool:
@@ -159,10 +104,27 @@ class Corrector:
     def state(self) -> str:
         return "applied" if self.holds else "stale" if self._calibration else "none"
 
-    @property
-    def response(self) -> Array:
-        """Return each channel's complex gain, as far as it is known."""
-        return np.asarray(self._gain * np.exp(1j * self._phase)) if self.holds else np.ones(len(self._gain))
+    def response(self, found: Measurements) -> Array:
+        """Return the channels' complex gains for each row, as far as they are known."""
+        if not self.holds:
+            return np.ones(found.amplitude.shape)
+        return np.asarray(self._gain * np.exp(1j * self._offsets(found)[0]))
+
+    def _offsets(self, found: Measurements) -> tuple[Array, Array]:
+        """Return each channel's own phase offset and its variance, at each row's frequency."""
+        made, turns = self._calibration, np.zeros((len(found), 1))
+        if made and made.frequency_hz is not None and self._delay_s.any() and len(found):
+            hertz = frequencies_hz(self._plan, found.bin, found.frequency_hz)
+            turns = 2 * np.pi * (hertz[:, None] - made.frequency_hz)
+            low_hz, high_hz = made.band_hz or (-np.inf, np.inf)
+            beyond_hz = np.maximum(low_hz - hertz, hertz - high_hz)
+            if beyond_hz.max() > (high_hz - low_hz) / 4 and not self._has_left_the_band:
+                self._has_left_the_band = True
+                text = (
+                    "An echo at %.6g Hz lies outside the calibration's band, %.6g to %.6g Hz. Its delays are assumed."
+                )
+                log.warning(text, hertz[beyond_hz.argmax()], low_hz, high_hz)
+        return self._phase - turns * self._delay_s, self._std**2 + (turns * self._delay_std_s) ** 2
 
     def note_carrier(self, carrier_hz: float | None) -> None:
         if self._calibration is None:
@@ -176,10 +138,12 @@ class Corrector:
             retuned = f"it was made at {made.carrier_hz:.10g} Hz, and this is {self._carrier_hz:.10g} Hz"
             staleness = "" if self._use.survives_retune else f"{retuned} (see calibration.survives_retune)"
         if staleness and not self._staleness:
-            log.warning("The calibration is stale, and is not applied: %s.", staleness)
+            log.warning(_STALE, staleness)
         self._staleness = self._staleness or staleness  # tuning back need not bring the old offsets back
 
-    def correct(self, found: Measurements, windows: Windows, removes_offsets: bool = True) -> Measurements:
+    def correct(
+        self, found: Measurements, windows: Windows, slips: Slips, removes_offsets: bool = True
+    ) -> Measurements:
         """Call this for all windows in turn. Without `removes_offsets`, only their uncertainty is added."""
         if self.reflector is None and not self.holds:
             return found
@@ -187,21 +151,29 @@ class Corrector:
         reference = self._reference
         offset = np.zeros(shape)
         variance = np.zeros(shape)
-        calibrated = np.full(len(found), self.holds)
+        holds = np.full(len(found), self.holds)
+        if self.holds and slips.first is not None:
+            holds = found.start_sample < slips.first
+        calibrated = holds & ~np.isin(found.start_sample, slips.doubtful) if len(slips.doubtful) else holds
         if self.reflector is not None:
             which = np.searchsorted(windows.start_sample, found.start_sample)
             drift, drift_variance = (column[which] for column in self.reflector.follow(windows))
             offset = np.nan_to_num(drift)
             variance = np.nan_to_num(drift_variance)
             calibrated = calibrated & ~np.isnan(drift_variance[:, 0])
-        if self.holds:
-            offset += self._phase - self._phase[reference]
-            variance += (self._variance + self._variance[reference]) * (np.arange(shape[1]) != reference)
+        own, own_variance = (values * holds[:, None] for values in self._offsets(found))
+        offset += own - own[:, [reference]]
+        variance += (own_variance + own_variance[:, [reference]]) * (np.arange(shape[1]) != reference)
+        if not self._plan.settings.fmcw.enabled:  # across a wide echo, a delay turns the phase too far for one row
+            calibrated = calibrated & ~(2 * np.pi * found.spread_hz * np.ptp(self._delay_s) > 1)
+        if self.holds and slips.first is not None:
+            self._staleness = f"the phase of channel {slips.channel} has jumped in its steady echoes"
+            log.warning(_STALE, self._staleness)
         return replace(
             found,
             phase_diff_rad=wrap(found.phase_diff_rad - offset * removes_offsets),
             phase_diff_std_rad=np.sqrt(found.phase_diff_std_rad**2 + variance),
-            reference_std_rad=np.sqrt(found.reference_std_rad**2 + self._variance[reference] * self.holds),
-            amplitude=found.amplitude / (self._gain if self.holds and removes_offsets else 1),
+            reference_std_rad=np.sqrt(found.reference_std_rad**2 + own_variance[:, reference]),
+            amplitude=found.amplitude / np.where(holds[:, None] & removes_offsets, self._gain, 1),
             calibrated=calibrated,
         )

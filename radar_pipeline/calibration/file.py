@@ -5,16 +5,17 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import yaml
-from pydantic import Field, StrictBool
+from pydantic import Field, StrictBool, model_validator
 
 from radar_pipeline.core import limits
 from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.settings.loading import read_yaml
 from radar_pipeline.settings.validation import Number, Positive, Section, Whole, validate
 
-FORMAT, VERSION = "radar-pipeline-calibration", 1
+FORMAT, VERSION = "radar-pipeline-calibration", 2
 
 Deviation = Annotated[Number, Field(ge=0)]
+Hertz = Annotated[Number, Field(ge=-1e15, le=1e15)]
 
 
 class Channel(Section):
@@ -25,10 +26,12 @@ class Channel(Section):
     gain: Positive = Field(description="a number above 0")
     gain_std: Deviation = Field(description="a number of 0 or more")
     reflector_rad: Number | None = Field(default=None, description="a number, or null")
+    delay_s: Annotated[Number, Field(ge=-1e9, le=1e9)] | None = Field(default=None, description="a time, or null")
+    delay_std_s: Annotated[Deviation, Field(le=1e9)] | None = Field(default=None, description="a time, or null")
 
 
 class Calibration(Section):
-    """A calibration holds each channel's gain and phase offset, and the conditions in which they were measured.
+    """A calibration holds each channel's gain, phase offset and delay, and the conditions in which they were measured.
 
     Make one with `calibrate` or `load`. It is frozen. docs/calibration.md describes the file.
 
@@ -43,11 +46,15 @@ class Calibration(Section):
         windows: The number of windows that were averaged.
         reflector_bin: The range bin of the fixed reflector by which drift is followed, or None.
         channels: One entry for each channel, with `phase_rad` and `gain` relative to the reference channel, their
-            standard deviations `phase_std_rad` and `gain_std`, and the reflector's phase `reflector_rad`.
+            standard deviations `phase_std_rad` and `gain_std`, and the reflector's phase `reflector_rad`. Where it
+            was measured, `delay_s` is how far it lags the reference, with the deviation `delay_std_s`.
+        frequency_axis: "beat" if the next two are FMCW beat frequencies, or else "samples".
+        frequency_hz: The frequency at which `phase_rad` holds, or None if that is not known.
+        band_hz: The lowest and highest frequency at which the source was seen, or None.
     """
 
     format: Literal["radar-pipeline-calibration"] = Field(description=FORMAT)
-    version: Literal[1] = Field(description=str(VERSION))
+    version: Literal[1, 2] = Field(description="1 or 2")
     run: str | None = Field(default=None, description="a quoted string, or null")
     carrier_hz: Positive | None = Field(default=None, description="a frequency above 0, or null")
     source_channels: tuple[Whole, ...] | None = Field(default=None, description="a list of channel numbers, or null")
@@ -58,6 +65,15 @@ class Calibration(Section):
     channels: tuple[Channel, ...] = Field(
         min_length=1, max_length=limits.MAX_CHANNELS, description="a list with an entry for each channel"
     )
+    frequency_axis: Literal["samples", "beat"] = Field(default="samples", description="samples or beat")
+    frequency_hz: Hertz | None = Field(default=None, description="a frequency, or null")
+    band_hz: tuple[Hertz, Hertz] | None = Field(default=None, description="[low, high], or null")
+
+    @model_validator(mode="after")
+    def _delays_have_a_frequency(self) -> Self:
+        if self.frequency_hz is None and any(channel.delay_s is not None for channel in self.channels):
+            raise ValueError("it has delays, and no frequency_hz at which its phases hold")
+        return self
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -93,7 +109,7 @@ class Calibration(Section):
             "" if run is None else "run: " + yaml.safe_dump(run, default_style='"', width=10**6)
         )
         try:
-            draft.write_text(text)
+            draft.write_text(text, encoding="utf-8")
             draft.replace(path)
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None

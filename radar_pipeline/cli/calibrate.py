@@ -19,7 +19,7 @@ def calibrate(
     elevation_deg: Annotated[float, typer.Option(min=-90, max=90)] = 0.0,
     bin_: Annotated[int | None, typer.Option("--bin", min=0, help="Its range bin. [default: the strongest]")] = None,
 ) -> None:
-    """Measure each channel's gain and phase offset."""
+    """Measure each channel's gain and phase offset, and with noise or several tones its delay."""
     from radar_pipeline.captures import open_captures
     from radar_pipeline.workflows.calibrate.measure import calibrate as measure_calibration
 
@@ -33,7 +33,17 @@ def calibrate(
         capture.blocks(), settings, azimuth_deg=azimuth_deg, elevation_deg=elevation_deg, bin=bin_
     )
     found.save(output)
-    say(f"Wrote {output}, from {found.windows:,} windows of bin {found.bin}.")
+    say(f"Wrote {output}, from {found.windows:,} window{'s' * (found.windows > 1)} of bin {found.bin}.")
     for k, channel in enumerate(found.channels):
         phase = f"{math.degrees(channel.phase_rad):8.2f} ±{math.degrees(channel.phase_std_rad):.2f} degrees"
-        say(f"  channel {k}: {phase}, gain {channel.gain:.4f} ±{channel.gain_std:.4f}")
+        delay = (
+            ""
+            if channel.delay_s is None
+            else f", delay {1e6 * channel.delay_s:.5g} ±{1e6 * (channel.delay_std_s or 0):.2g} us"
+        )
+        say(f"  channel {k}: {phase}, gain {channel.gain:.4f} ±{channel.gain_std:.4f}{delay}")
+    if found.band_hz and found.channels[0].delay_s is not None:
+        band = f"{found.band_hz[0]:.6g} to {found.band_hz[1]:.6g} Hz"
+        say(f"Measured from {band}. The phases are those at {found.frequency_hz:.6g} Hz.")
+    else:
+        say("One frequency shows no delays. If the channels have any, use a noise source with estimator.broadband.")

@@ -8,6 +8,7 @@ import numpy.typing as npt
 
 from radar_pipeline.calibration.correction import Corrector
 from radar_pipeline.calibration.file import Calibration
+from radar_pipeline.calibration.jumps import JumpWatch
 from radar_pipeline.core.block import Block, is_retune
 from radar_pipeline.core.continuity import Continuity
 from radar_pipeline.core.counters import Counters
@@ -19,6 +20,7 @@ from radar_pipeline.dsp.estimator import Estimator
 from radar_pipeline.dsp.windows import Windower, Windows
 from radar_pipeline.frontends.chain import FrontEnds
 from radar_pipeline.frontends.interference import Rejector
+from radar_pipeline.frontends.plan import Plan
 from radar_pipeline.pipeline.observers import Observer, Snapshot
 from radar_pipeline.pipeline.summary import count_rows, explain_silence
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
@@ -123,7 +125,8 @@ class _Run:
         slow = plan.slow._replace(dtype=np.dtype(np.complex128)) if self._rejector else plan.slow
         self.estimator = Estimator(self.settings, slow, counters)
         self._nothing = Measurements.empty(plan.slow.channels)
-        self._plan = plan
+        self.plan = plan
+        self._jumps = JumpWatch(self.settings.window, plan.rate_hz, settings.estimator.reference_channel, counters)
         self._reached = 0
         self._continuity = Continuity()
         self._carrier_hz: float | None = None
@@ -141,11 +144,12 @@ class _Run:
                 count_rows(found, self.settings, self._counters)
             self._reached = (slow.first_sample or 0) + len(slow) - self._windower.held
             self._front_ends.forget_before(self._reached)
+        self._front_ends.tally(self._counters)
         self._settle(len(block), self._counters.windows - windows_before)
         return found
 
     def describe(self) -> StreamInfo:
-        plan = self._plan
+        plan = self.plan
         return StreamInfo(
             sample_rate_hz=plan.rate_hz,
             is_complex=plan.signal.layout.parts == 2,
@@ -169,14 +173,13 @@ class _Run:
             first = first + size
             found = self.estimator.process(rejector.whiten(batch) if rejector else batch)
             if found and rejector:
-                found = rejector.measure(found, self.corrector.response)
-            found = self.corrector.correct(
-                self._front_ends.finish(found) if found else self._nothing, batch, not rejector
-            )
+                found = rejector.measure(found, self.corrector.response(found))
+            found = self._front_ends.finish(found) if found else self._nothing
+            found = self.corrector.correct(found, batch, self._jumps.look(found), not rejector)
             for observer in self._observers:
                 observer.see(
                     Snapshot(
-                        self._plan,
+                        self.plan,
                         self.estimator.parameters,
                         batch,
                         found,
@@ -219,6 +222,12 @@ class _Run:
 def add_observer(pipeline: Pipeline, observer: Observer) -> None:
     """Let an observer see snapshots of the pipeline. Observing changes no result."""
     pipeline._observers.append(observer)
+
+
+def plan_of(pipeline: Pipeline) -> Plan:
+    """Return what the front ends make of the stream. Something must have been pushed."""
+    assert pipeline._run is not None
+    return pipeline._run.plan
 
 
 def reflector_phases(pipeline: Pipeline) -> Array | None:

@@ -94,6 +94,8 @@ def summary(counters: Counters, seconds: float) -> list[str]:
             f"Marked poor_fit, since one steady tone does not describe them: {c.measurements_poor_fit:,}. "
             "Their echo, spread_hz and coherence say what does.",
         ),
+        (c.phase_jumps, f"Phase jumps in steady echoes, as when a channel loses samples: {c.phase_jumps:,}."),
+        (c.chirps_mended, f"Chirps mended after a burst: {c.chirps_mended:,}, in {c.values_mended:,} values."),
         (c.measurements_clipped, f"Marked clipped: {c.measurements_clipped:,}."),
         (
             c.measurements_with_dead_channel,

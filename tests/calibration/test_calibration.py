@@ -64,7 +64,7 @@ def test_a_stale_calibration_is_named_and_not_applied(rng, file, caplog, run_nam
     found = process(Block(received(rng), run=run_name, carrier_hz=carrier_hz), calibration__file=file, **survives)
     assert set(found.calibrated) == {holds}
     assert np.abs(phase_errors(found, OFFSETS * (not holds))[0]).max() < 0.05
-    assert ("stale" in caplog.text) != holds
+    assert ("is stale" in caplog.text) != holds
 
 
 def test_a_file_that_does_not_suit_is_an_error(rng, file, tmp_path):
@@ -74,7 +74,7 @@ def test_a_file_that_does_not_suit_is_an_error(rng, file, tmp_path):
         process(received(rng), calibration__file=file, stream__channels=[1, 0, 2])
     text = (tmp_path / "c.yaml").read_text()
     for changed, words in (
-        (text.replace("version: 1", "version: 2"), "upgrade"),
+        (text.replace("version: 2", "version: 3"), "upgrade"),
         ("gate: {}", "not a calibration"),
         (text.replace("gain: 1.0", "gain: 0"), "channels.0.gain is 0"),
     ):

@@ -1,26 +1,36 @@
 """Measures a calibration from samples of one steady source in a known direction."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from radar_pipeline.beamforming.geometry import positions_wavelengths, steering_vector
 from radar_pipeline.calibration.file import FORMAT, VERSION, Calibration
+from radar_pipeline.calibration.offsets import Offsets, Sightings, fit_offsets
 from radar_pipeline.core.angles import wrap
 from radar_pipeline.core.block import Block
 from radar_pipeline.core.errors import InputError
-from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.measurements import Measurements, rows_of
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.core.stream_info import StreamInfo
-from radar_pipeline.pipeline.chain import Pipeline, reflector_phases
+from radar_pipeline.pipeline.chain import Pipeline, add_observer, plan_of, reflector_phases
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
+from radar_pipeline.workflows.calibrate.noise_source import CrossSpectra
+from radar_pipeline.workflows.calibrate.source import clutter_variance, longest_delay_s, sightings_of, source_of
 
 MOST_ROWS = 200_000  # the rest of a longer capture would add nothing
-_FEWEST_WINDOWS = 3
-_TWO_TONES_WINDOW = 32
-_WANDER_RAD = 0.03  # beyond three stated deviations
-_RIVAL_DB, _RIVAL_RAD = 6.0, 0.1
+_TONES = 4  # that are looked for in a bin, to see a rival or the source's other tones
+_CELLS_A_TONE = 16
+_NEIGHBOURS = 8  # bins on each side of the source, which show its clutter
+_MOST_WANDER_RAD = 0.5
+
+
+class _Source(NamedTuple):
+    seen: Sightings
+    bin: int
+    windows: int
+    clutter_variance: float
 
 
 def calibrate(
@@ -31,7 +41,9 @@ def calibrate(
     elevation_deg: float = 0.0,
     bin: int | None = None,
 ) -> Calibration:
-    """Measure each channel's gain and phase offset from one steady source in the far field.
+    """Measure each channel's gain, phase offset and delay from one steady source in the far field.
+
+    A delay needs a wide source: noise, with `estimator.broadband`, or several tones.
 
     Without the array's geometry the source must reach every element in phase, as at the boresight of a flat array.
 
@@ -49,33 +61,39 @@ def calibrate(
     """
     given = as_settings(settings)
     tree = given.processing()
-    if given.estimator.mode == "optimal" and given.window >= _TWO_TONES_WINDOW:  # to see a rival in the source's bin
-        tree["estimator"] |= {"max_tones": max(given.estimator.max_tones, 2)}
+    if given.estimator.mode == "optimal":
+        tree["estimator"] |= {"max_tones": max(given.estimator.max_tones, min(given.window // _CELLS_A_TONE, _TONES))}
     pipeline = Pipeline(tree | {"interference": None, "calibration": tree["calibration"] | {"file": None}})
+    spectra = CrossSpectra()
+    if given.estimator.broadband:
+        add_observer(pipeline, spectra)
     blocks = (
         [Block(samples)] if isinstance(samples, np.ndarray) else [samples] if isinstance(samples, Block) else samples
     )
-    parts, conditions = [], set()
+    parts, conditions, rows = [], set(), 0
     for block in blocks:
         conditions.add((block.run, block.carrier_hz))
         found = pipeline.push(block)
-        parts.append(found if bin is None else found[found.bin == bin])
-        if sum(map(len, parts)) > MOST_ROWS:
+        parts.append(found if bin is None else found[np.abs(found.bin - bin) <= _NEIGHBOURS])
+        if (rows := rows + len(parts[-1])) > MOST_ROWS:
             break
     runs, carriers = ({value for value in column if value} for column in zip(*conditions or [("", None)], strict=True))
     if len(runs) > 1 or len(carriers) > 1:
         raise InputError(
             "the capture spans a restart or a retune, which may change the offsets; calibrate on one side of it"
         )
-    if not any(map(len, parts)):
-        why = pipeline.why_nothing() or f"Bin {bin} holds no echo."
+    source = _source(pipeline, spectra, parts, bin, given.estimator.max_tones > 1)
+    seen, reference, stream = source.seen, given.estimator.reference_channel, pipeline.stream
+    assert stream is not None
+    offsets = fit_offsets(seen, reference, longest_delay_s(plan_of(pipeline), seen.frequency_hz))
+    if (wander_rad := offsets.wander_rad).max() > _MOST_WANDER_RAD:
         raise InputError(
-            f"there is no steady source to calibrate on. {why} For one that does not move, set gate.remove_dc to false"
+            f"the source in bin {source.bin} is not steady: the phase of channel {wander_rad.argmax()} wanders by "
+            f"{np.degrees(wander_rad.max()):.0f} degrees"
         )
-    rows = _source(Measurements.concatenate(parts), pipeline.counters.windows)
-    assert pipeline.stream is not None
-    wave_rad = _expected_rad(given, rows.amplitude.shape[1], azimuth_deg, elevation_deg)
-    channels = _channels(rows, _sign_of_wave(pipeline.stream, given) * wave_rad, given)
+    wave_rad = _sign_of_wave(stream, given) * _expected_rad(given, len(wander_rad), azimuth_deg, elevation_deg)
+    channels = _channels(source, offsets, wave_rad - wave_rad[reference], reference)
+    has_band = not given.fmcw.enabled or given.fmcw.adc_rate_hz is not None
     if (reflector := reflector_phases(pipeline)) is not None:
         channels = [
             channel | {"reflector_rad": float(phase)} for channel, phase in zip(channels, reflector, strict=True)
@@ -83,44 +101,33 @@ def calibrate(
     return Calibration.model_validate({
         "format": FORMAT, "version": VERSION, "run": next(iter(runs), None),
         "carrier_hz": next(iter(carriers), given.array.carrier_hz), "source_channels": given.stream.channels,
-        "conjugate": given.stream.conjugate, "bin": rows.bin[0], "windows": len(rows),
+        "conjugate": given.stream.conjugate, "bin": source.bin, "windows": source.windows,
+        "frequency_axis": "beat" if given.fmcw.enabled else "samples",
+        "frequency_hz": offsets.frequency_hz if has_band else None,
+        "band_hz": (seen.frequency_hz.min(), seen.frequency_hz.max()) if has_band else None,
         "reflector_bin": None if reflector is None else given.calibration.reflector_bin, "channels": channels,
     })  # fmt: skip
 
 
-def _mean_phase(rows: Measurements) -> Array:
-    return np.asarray(np.angle(np.nansum(np.exp(1j * rows.phase_diff_rad), 0)))
-
-
-def _source(found: Measurements, windows: int) -> Measurements:
-    """The usable rows of the strongest bin that holds an echo most of the time."""
-    echoes, counts = np.unique(label := found.bin + 1j * found.tone, return_counts=True)
-    lasting = [found[label == each] for each in echoes[counts >= max(windows / 2, _FEWEST_WINDOWS)]]
-    if not lasting:
+def _source(
+    pipeline: Pipeline, spectra: CrossSpectra, parts: list[Measurements], bin_: int | None, has_tones: bool
+) -> _Source:
+    counters = pipeline.counters
+    if wide := spectra.sightings(bin_):
+        if 2 * counters.measurements_clipped > counters.measurements:
+            raise InputError("the noise source cannot be used: it is clipped; lower the gain")
+        return _Source(*wide, spectra.windows, 0.0)
+    everything = Measurements.concatenate(parts or [Measurements.empty(1)])
+    found = everything if bin_ is None else everything[everything.bin == bin_]
+    if not len(found):
+        why = pipeline.why_nothing() or f"Bin {bin_} holds no echo."
         raise InputError(
-            f"there is no steady source to calibrate on: the best bin has an echo in {counts.max()} of {windows} "
-            f"windows, "
-            f"and half of them, and at least {_FEWEST_WINDOWS}, are needed"
+            f"there is no steady source to calibrate on. {why} For one that does not move, set gate.remove_dc to false"
         )
-    rows, *others = sorted(lasting, key=lambda rows: -np.median(rows.snr_db))
-    for other in others:
-        differs = np.abs(wrap(_mean_phase(other) - _mean_phase(rows))).max() > _RIVAL_RAD
-        if differs and np.median(other.snr_db) > np.median(rows.snr_db) - _RIVAL_DB:
-            raise InputError(
-                f"bin {rows.bin[0]} holds two sources of like strength; switch one off, or set a frequency band"
-                if rows.bin[0] == other.bin[0]
-                else f"bins {rows.bin[0]} and {other.bin[0]} hold sources of like strength; choose one with --bin"
-            )
-    is_dead = np.isnan(rows.phase_diff_rad)
-    usable = ~rows.clipped & ~is_dead.any(1)
-    if usable.sum() < max(len(rows) / 2, _FEWEST_WINDOWS):
-        cause = (
-            "it is clipped; lower the gain"
-            if rows.clipped.mean() > is_dead.any(1).mean()
-            else f"channel {is_dead.mean(0).argmax()} is dead"
-        )
-        raise InputError(f"the source in bin {rows.bin[0]} cannot be used: {cause}")
-    return rows[usable]
+    plan = plan_of(pipeline)
+    rows = source_of(found, plan, counters.windows, bin_ is not None, has_tones)
+    windows = len(np.unique(rows.start_sample))
+    return _Source(sightings_of(rows, plan), int(rows.bin[0]), windows, clutter_variance(rows, everything, plan))
 
 
 def _sign_of_wave(stream: StreamInfo, settings: Settings) -> int:
@@ -139,29 +146,18 @@ def _expected_rad(settings: Settings, channels: int, azimuth_deg: float, elevati
     return np.asarray(np.angle(steering_vector(positions, np.radians(azimuth_deg), np.radians(elevation_deg))))
 
 
-def _channels(rows: Measurements, expected_rad: Array, settings: Settings) -> list[dict[str, Any]]:
-    reference, count, rough = settings.estimator.reference_channel, len(rows), _mean_phase(rows)
-    errors, stated = wrap(rows.phase_diff_rad - rough), np.mean(rows.phase_diff_std_rad**2, 0)
-    scatter = errors.var(0, ddof=1)
-    if np.any(np.sqrt(scatter) > np.minimum(3 * np.sqrt(stated) + _WANDER_RAD, 0.5)):
-        raise InputError(
-            f"the source in bin {rows.bin[0]} is not steady: the phase of channel {scatter.argmax()} wanders by "
-            f"{np.degrees(np.sqrt(scatter.max())):.1f} degrees, where noise explains "
-            f"{np.degrees(np.sqrt(stated[scatter.argmax()])):.1f}"
-        )
-    # Scatter well beyond the stated error is a slow wander, which averaging does not remove.
-    excess = np.maximum(scatter - stated * (1 + 3 * np.sqrt(2 / count)), 0)
-    shared = np.mean(rows.reference_std_rad**2) / count
-    own = np.maximum(stated / count - shared, 0) + excess
-    own[reference] = shared
-    phases = wrap(rough + errors.mean(0) - expected_rad + expected_rad[reference])
-    total = rows.amplitude.sum(0)
+def _channels(source: _Source, offsets: Offsets, wave_rad: Array, reference: int) -> list[dict[str, Any]]:
+    amplitudes = source.seen.amplitudes
+    count, total = len(amplitudes), amplitudes.sum(0)
     gains = total / total[reference]
-    gain_std = (
-        (rows.amplitude - gains * rows.amplitude[:, [reference]]).std(0, ddof=1) * np.sqrt(count) / total[reference]
-    )
-    names = ("phase_rad", "phase_std_rad", "gain", "gain_std")
-    return [
-        dict(zip(names, values, strict=True))
-        for values in np.transpose([phases, np.sqrt(own), gains, gain_std]).tolist()
-    ]
+    variance = offsets.phase_variance + source.clutter_variance
+    # A phasor's noise is alike in its size and its angle. Enough sightings show the gain's own scatter too.
+    gain_std = gains * np.sqrt(variance + variance[reference]) * (np.arange(len(gains)) != reference)
+    if count > 2:
+        scatter = (amplitudes - gains * amplitudes[:, [reference]]).std(0, ddof=1)
+        gain_std = np.maximum(gain_std, scatter * np.sqrt(count) / total[reference])
+    columns = {"phase_rad": wrap(offsets.phase_rad - wave_rad), "phase_std_rad": np.sqrt(variance)}
+    columns |= {"gain": gains, "gain_std": gain_std}
+    if offsets.delay_s is not None and offsets.delay_variance is not None:
+        columns |= {"delay_s": offsets.delay_s, "delay_std_s": np.sqrt(offsets.delay_variance)}
+    return list(rows_of(columns))

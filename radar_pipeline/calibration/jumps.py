@@ -1,0 +1,148 @@
+"""Finds jumps in the phase differences of steady echoes, as when one channel loses samples.
+
+A moving source changes its phases smoothly, and a new source changes all of them, with its level or its frequency. A
+slip leaves the echo as it was, but for the phases of some channels. The window that holds it fits badly, so a jump is
+judged between the row before it and the row two after.
+"""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from radar_pipeline.core import limits
+from radar_pipeline.core.angles import wrap
+from radar_pipeline.core.counters import Counters
+from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.sampletypes import Array
+
+log = logging.getLogger(__name__)
+
+_WATCHED = 64  # rows of a window, from the lowest bin up
+_STEADY_STEPS = 3  # from one window to the next, that make an echo steady
+_SETTLING = 2  # rows
+_DEVIATIONS, _LEAST_RAD = 6.0, np.radians(8)  # a step beyond their sum is no noise, and no motion
+_NOISIEST_RAD = np.radians(10)  # of an echo that can show a jump
+_SAME_LEVEL = 1.25  # in amplitude
+_LONGEST_PAUSE = 3  # windows between two rows of one echo
+_SHARED = 0.75  # of the steady echoes. A slip can be a whole number of one echo's cycles
+
+
+class Slips(NamedTuple):
+    doubtful: Array  # the `start_sample` of each window in which the steady echoes have all just moved
+    first: int | None  # that of the first window which confirms a jump that they share
+    channel: int
+
+
+_NONE = Slips(np.empty(0, np.int64), None, 0)
+
+
+class _Series(NamedTuple):
+    echo: Array  # its bin and tone, as one number
+    sample: Array
+    frequency_hz: Array
+    phases: Array
+    std: Array
+    amplitude: Array
+
+    def chosen(self, rows: Array | slice | int) -> "_Series":
+        return _Series(*(values[rows] for values in self))
+
+
+class JumpWatch:
+    """Give it the rows of one run, in order."""
+
+    def __init__(self, window: int, rate_hz: float, reference: int, counters: Counters) -> None:
+        self._window, self._cell_hz, self._reference, self._counters = window, rate_hz / window, reference, counters
+        self._recent: _Series | None = None
+
+    def look(self, found: Measurements) -> Slips:
+        """Count and report the jumps that these rows confirm, and return those that a whole channel shares."""
+        if not len(found) or found.amplitude.shape[1] < 2 or found.model_based[0]:
+            return _NONE
+        samples = found.start_sample
+        rows = np.flatnonzero(
+            np.r_[np.ones(min(len(found), _WATCHED), np.bool_), samples[_WATCHED:] != samples[:-_WATCHED]]
+        )
+        columns = samples, found.frequency_hz, found.phase_diff_rad, found.phase_diff_std_rad, found.amplitude
+        series = _Series(found.bin[rows] * limits.MAX_TONES + found.tone[rows], *(values[rows] for values in columns))
+        if self._recent is not None:
+            series = _Series(*map(np.concatenate, zip(self._recent, series, strict=True)))
+        oldest = samples[-1] - (_STEADY_STEPS + _SETTLING + 1) * _LONGEST_PAUSE * self._window
+        self._recent = series.chosen(slice(series.sample.searchsorted(oldest), None))
+        return self._judge(series.chosen(series.echo.argsort(kind="stable")), samples[0])
+
+    def _judge(self, series: _Series, first_new: int) -> Slips:
+        count = len(series.echo)
+        before, after = series.chosen(slice(-1)), series.chosen(slice(1, None))
+        follows = (before.echo == after.echo) & (after.sample - before.sample <= _LONGEST_PAUSE * self._window)
+        has_moved = np.asarray(self._moved(before, after)[1].any(1))
+        if not (follows & has_moved).any():
+            return _NONE
+        is_calm = follows & ~has_moved & self._is_same(before, after)
+        calm, linked = (np.r_[0, flags.cumsum()] for flags in (is_calm, follows))  # steps up to each row
+        steady = _STEADY_STEPS + np.flatnonzero(
+            calm[_STEADY_STEPS:] - calm[: max(count - _STEADY_STEPS, 0)] == _STEADY_STEPS
+        )
+
+        def later(steps: int) -> tuple[Array, Array]:
+            """Return the steady rows whose echo has a new row so many steps on, and those rows."""
+            last = steady[steady + steps < count]
+            last = last[(linked[last + steps] - linked[last] == steps) & (series.sample[last + steps] >= first_new)]
+            return last, last + steps
+
+        doubtful = []
+        for steps in range(1, _SETTLING + 1):
+            last, now = later(steps)
+            is_off: Array = self._moved(series.chosen(last), series.chosen(now))[1].any(1) & has_moved[last]
+            doubtful.append(_shared(series.sample[now], is_off[:, None])[0])
+        last, now = later(_SETTLING + 1)
+        old, new = series.chosen(last), series.chosen(now)
+        jumped = self._slipped(old, new) & (has_moved[last] & is_calm[now - 1] & self._is_same(old, new))[:, None]
+        for row in np.flatnonzero(jumped.any(1)).tolist():
+            self._report(old.chosen(row), new.chosen(row), int(jumped[row].argmax()), series.sample[last[row] + 1])
+        windows, channels = _shared(new.sample, jumped)
+        return Slips(np.concatenate(doubtful), *((int(windows[0]), int(channels[0])) if len(windows) else (None, 0)))
+
+    def _moved(self, old: _Series, new: _Series) -> tuple[Array, Array]:
+        step = wrap(new.phases - old.phases)
+        return step, np.abs(step) > _DEVIATIONS * np.hypot(old.std, np.minimum(new.std, 2 * old.std)) + _LEAST_RAD
+
+    def _is_same(self, old: _Series, new: _Series) -> Array:
+        slack = _SAME_LEVEL + _DEVIATIONS * np.nan_to_num(old.std).max(1, keepdims=True)
+        is_level = (new.amplitude <= slack * old.amplitude) & (old.amplitude <= slack * new.amplitude)
+        is_level = (is_level | np.isnan(old.phases)) & ~(old.std > _NOISIEST_RAD)
+        return np.asarray(is_level.all(1) & (np.abs(new.frequency_hz - old.frequency_hz) < self._cell_hz / 2))
+
+    def _slipped(self, old: _Series, new: _Series) -> Array:
+        """Return which channels have slipped: some while others stayed, or the reference if all moved alike."""
+        step, moved = self._moved(old, new)
+        others = np.arange(step.shape[1]) != self._reference
+        if others.sum() == 1:
+            return moved
+        apart = np.abs(wrap(step - step[:, others][:, :1]))[:, others]
+        is_reference = moved[:, others].all(1) & (apart < _DEVIATIONS * old.std[:, others] + _LEAST_RAD / 2).all(1)
+        has_stayed = (np.abs(step) < _DEVIATIONS * old.std + _LEAST_RAD / 4)[:, others].any(1)
+        return np.asarray((moved & has_stayed[:, None]) | (is_reference[:, None] & ~others))
+
+    def _report(self, old: _Series, new: _Series, channel: int, sample: int) -> None:
+        self._counters.phase_jumps += 1
+        log.warning(
+            "The phase of channel %d jumped by %.0f degrees at sample %d, in a steady echo in bin %d. "
+            "It may have lost samples.",
+            *(
+                channel,
+                np.degrees(np.nanmax(np.abs(wrap(new.phases - old.phases)))),
+                sample,
+                old.echo // limits.MAX_TONES,
+            ),
+        )
+
+
+def _shared(samples: Array, flags: Array) -> tuple[Array, Array]:
+    """Return the windows in which most rows have one column of `flags` set, and that column."""
+    windows, owner, counts = np.unique(samples, return_inverse=True, return_counts=True)
+    totals = np.zeros((len(windows), flags.shape[1]))
+    np.add.at(totals, owner, flags)
+    window, column = np.nonzero(totals >= _SHARED * counts[:, None])
+    return windows[window], column
