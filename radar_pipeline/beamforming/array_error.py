@@ -14,6 +14,7 @@ MOST_ERROR_RAD = np.radians(35)  # two uncalibrated TI boards showed 5 and 28 de
 STRONG_RAD = np.radians(8)  # the most noise in the phases of an echo to learn from
 _MEMORY = 256  # echoes
 SIGNIFICANT_RATE = 1e-3  # that noise alone leaves a residual which is taken for more
+_FEWEST, _CREDIBLE_RAD = 4, np.radians(12)  # echoes that a larger error needs, since one may be two sources
 _ALIKE = 4.0  # times the lower quartile: the residuals that are the array's alone
 
 
@@ -54,5 +55,7 @@ def _variance(noise: Array, excess: Array) -> float:
     if not len(shown):
         return 0.0
     variance = shown[np.searchsorted(shown, _ALIKE * shown[len(shown) // 4], "right") // 2]
+    if len(shown) < _FEWEST and variance > _CREDIBLE_RAD**2:
+        return 0.0
     could_show = excess[noise < variance / 2]
     return float(variance) if 4 * np.count_nonzero(could_show) > 3 * len(could_show) else 0.0

@@ -62,7 +62,7 @@ def noise_variances(found: Measurements) -> Array:
     shared = found.reference_std_rad[:, None] ** 2
     own = np.where(std == 0, shared, np.maximum(std**2 - shared, 1e-4 * std**2))
     if (is_capped := std >= _RANDOM_PHASE_RAD).any():  # the deviation then no longer shows this channel's share
-        power = np.maximum(found.amplitude, 1e-150) ** 2
+        power = (found.amplitude / np.maximum(found.amplitude.max(1, keepdims=True), 1e-300)) ** 2 + 1e-12
         by_power = shared * (power * (std == 0)).sum(1, keepdims=True) / power
         own = np.where(is_capped, np.clip(by_power, own, std**2), own)
     if found.poor_fit.any():  # a body's errors grow away from the reference, and go together

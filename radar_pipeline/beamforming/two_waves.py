@@ -29,7 +29,6 @@ class WavePairs(NamedTuple):
     residual: Array  # (row): in units of the noise
     phasors: Array  # (row, wave, channel): what is left when the other wave is taken out
     inflation: Array  # (row, wave): the variance of its direction, over that of the same wave alone
-    is_certain: Array  # (row): whether it fits too well for errors of the array to have done it
 
 
 class _PairFit(NamedTuple):
@@ -71,7 +70,7 @@ def fit_two_waves(search: DirectionSearch, phasors: Array, is_live: Array, noise
     order = np.argsort(-np.abs(waves).sum(2), axis=1)
     own = np.take_along_axis(waves, order[..., None], 1) + fit.left[rows, None]
     inflation = np.take_along_axis(fit.inflation[rows], order, 1)
-    return WavePairs(rows, (left / noise)[rows], own, inflation, chance[rows] < _FALSE_RATE)
+    return WavePairs(rows, (left / noise)[rows], own, inflation)
 
 
 def _coarse_pair(search: DirectionSearch, phasors: Array, is_live: Array) -> tuple[Array, Array]:

@@ -52,7 +52,9 @@ class WiringCheck:
         fits = self._finder.find(copies, is_complex, np.full(len(orders), error))
         best, half = fits.cost.argmin(), fits.freedom[0] / 2
         chance = len(orders) * special.betainc(half, half, fits.cost[best] / (fits.cost[best] + fits.cost[0]))
-        return list(self._orders)[best] if chance < _FALSE_RATE else ""
+        # On an even line, a swap and its mirror image fit alike, and give opposite bearings.
+        alike = [name for name, cost in zip(self._orders, fits.cost, strict=True) if cost <= 1.5 * fits.cost[best]]
+        return ", or ".join(alike) if chance < _FALSE_RATE else ""
 
 
 def _swaps(slots: Array) -> dict[str, Array]:

@@ -69,6 +69,7 @@ def fit_offsets(seen: Sightings, reference: int, longest_delay_s: float | None) 
 
     if not longest_delay_s:
         return Offsets(centre_hz, phase_rad, variances(weights, 1), None, None, np.sqrt(wander))
+    delay_s[reference] = 0
     delay_variance = variances(leverage, 1 / (weights @ turns**2))
     return Offsets(centre_hz, phase_rad, variances(weights, 1), delay_s, delay_variance, np.sqrt(wander))
 

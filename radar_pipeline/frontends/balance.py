@@ -1,6 +1,6 @@
 """`stream.balance_iq`: removes the image that unequal I and Q give each echo at the mirrored frequency.
 
-Such a receiver gives y = x + b conj(x). Echoes and noise turn evenly through all phases, so the mean of x^2 is zero, and
+Such a receiver gives y = x + b conj(x). Echoes and noise turn evenly through all phases, so x^2 averages to zero, and
 
     mean(y^2) / mean(|y|^2) = 2 b / (1 + |b|^2)
 

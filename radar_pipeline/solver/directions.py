@@ -43,7 +43,6 @@ class _Pairs(NamedTuple):
     phasors: Array
     inflation: Array
     noise: Array
-    is_certain: Array
 
 
 class DirectionStage:
@@ -79,15 +78,19 @@ class DirectionStage:
         return arrivals
 
     def _two_waves(self, found: Measurements, bearings: Bearings, slots: Array, stream: StreamInfo) -> _Pairs:
-        """Fit two waves where one is a misfit. A fold has to earn its place here too."""
-        best = _Pairs(*np.empty((6, 0), np.int64))
-        rows = np.flatnonzero(bearings.misfit & ~found.model_based & stream.is_complex)
+        """Fit two waves where the amplitudes ripple. A fold has to earn its place here too."""
+        best = _Pairs(*np.empty((5, 0), np.int64))
+        rows = np.flatnonzero(
+            has_ripple(found.amplitude, ~np.isnan(found.phase_diff_rad), np.zeros(1))
+            & ~found.model_based
+            & stream.is_complex
+        )
         if not len(rows):
             return best
         variances = noise_variances(found[rows])
         is_live = np.isfinite(variances)
         noise = 2 * np.nanmedian(np.where(is_live, variances, np.nan) * found.amplitude[rows] ** 2, axis=1)
-        is_worth_trying = has_ripple(found.amplitude[rows], is_live, noise)
+        is_worth_trying = has_ripple(found.amplitude[rows], is_live, noise) & (bearings.freedom[rows] > 1)
         rows, is_live, noise = rows[is_worth_trying], is_live[is_worth_trying], noise[is_worth_trying]
         if not len(rows):
             return best
@@ -99,14 +102,13 @@ class DirectionStage:
         row, fold = fit.rows % len(rows), folds.ravel()[fit.rows]
         kept = best_of_each(row, np.where(fold, 2 * fit.residual + ALIKE, fit.residual))
         row = row[kept]
-        return _Pairs(rows[row], fold[kept], fit.phasors[kept], fit.inflation[kept], noise[row], fit.is_certain[kept])
+        return _Pairs(rows[row], fold[kept], fit.phasors[kept], fit.inflation[kept], noise[row])
 
     def _with_pairs(self, arrivals: Arrivals, pairs: _Pairs, stream: StreamInfo) -> Arrivals:
-        """Put two rows in the place of each that holds two waves, unless the array's error explains it after all."""
-        is_needed = arrivals.bearings.misfit[pairs.rows] | (pairs.is_certain > 0)
-        if not is_needed.any():
+        """Put two rows in the place of each that holds two waves."""
+        rows, _, phasors, inflation, noise = pairs
+        if not len(rows):
             return arrivals
-        rows, _, phasors, inflation, noise, _ = (values[is_needed] for values in pairs)
         arrivals.waves[rows] = 2
         arrivals = arrivals.chosen(np.repeat(np.arange(len(arrivals.waves)), arrivals.waves))
         found, twice = arrivals.found, np.flatnonzero(arrivals.waves == 2)

@@ -12,6 +12,8 @@ _SOURCES = 16  # the strongest positions of a window, whose sidelobes and images
 _SIDELOBE = 0.1  # times the power, over the squared distance in bins: the envelope of a transform with no taper
 _CLUTTER_BINS = 16  # on each side
 _PROMINENCE = 10.0  # over the median of those bins, which a still object must have
+_MIXED_RAD = 0.25  # how far the mixed path's bearing may lie from both of its waves
+_FADING = 4.0  # how far its power may lie above what the other two imply. It can fade twice as many decibels
 _BEND = 0.05  # of the distance between an object and its image, by which the mixed path may miss the middle
 
 
@@ -24,6 +26,7 @@ class Echoes(NamedTuple):
     frequency_hz: Array
     slack_hz: Array  # within which two have the same Doppler shift
     direction: Array  # (position, 3)
+    partner: Array  # the direction of the other wave in its cell, or NaN
     slack_rad: Array
     is_mixed: Array  # more than one wave arrives in its cell
     rate_hz: Array  # of slow time. Mixed paths can pass for a fold, so Doppler shifts are compared modulo this
@@ -90,12 +93,21 @@ def _images(echoes: Echoes, own: Array, source: Array) -> Array:
     hertz = echoes.frequency_hz
     off_hz = echoes.folded(hertz[direct] + hertz[image] - 2 * hertz[middle], direct)
     is_image = off_hz < echoes.slack_hz[direct] + echoes.slack_hz[image] + 2 * echoes.slack_hz[middle]
-    is_image &= (echoes.power[image] < echoes.power[direct]) & (echoes.key[image] > echoes.key[middle])
+    is_image &= (echoes.power[image] < echoes.power[direct] / 2) & (echoes.key[image] > echoes.key[middle])
 
-    # Where the image is too faint to be seen, the mixed path still has the object's direction in it.
-    shares_a_wave = echoes.have_one_bearing(mixed, source)
-    shares_a_wave &= echoes.folded(hertz[mixed] - hertz[source], source) < np.abs(hertz[source]) / 2
-    marked = np.r_[middle[is_image], mixed[shares_a_wave]]
-    beside, partner = pairs_within(echoes.key[marked], 1, echoes.key)
-    is_partner = echoes.is_mixed[partner] & echoes.have_one_doppler(marked[beside], partner)
-    return np.concatenate([image[is_image], partner[is_partner]])
+    middle, direct, image = middle[is_image], direct[is_image], image[is_image]
+
+    def is_near(directions: Array, other: Array, within_rad: Array | float) -> Array:
+        return np.asarray(np.linalg.norm(directions - echoes.direction[other], axis=1) < within_rad)
+
+    # One wave that is fitted to both lands near either. Two must be those of the object and of its image.
+    own, other = echoes.direction[middle], echoes.partner[middle]
+    slack = echoes.slack_rad[middle] + np.maximum(echoes.slack_rad[direct], echoes.slack_rad[image]) + _MIXED_RAD / 4
+    has_both = (is_near(own, direct, slack) & is_near(other, image, slack)) | (
+        is_near(own, image, slack) & is_near(other, direct, slack)
+    )
+    has_either = np.isnan(other[:, 0]) & (is_near(own, direct, _MIXED_RAD) | is_near(own, image, _MIXED_RAD))
+    expected = 2 * np.sqrt(echoes.power[direct] * echoes.power[image])
+    is_image = (has_both | has_either) & ~echoes.have_one_bearing(direct, image)
+    is_image &= (echoes.power[middle] < _FADING * expected) & (_FADING**2 * echoes.power[middle] > expected)
+    return np.concatenate([image[is_image], middle[is_image]])

@@ -23,13 +23,17 @@ def _echoes_of(arrivals: Arrivals, rate_hz: float | None) -> Echoes:
     found, bearings = arrivals.found, arrivals.bearings
     total, bias = (np.einsum("nii->ni", each) for each in (bearings.covariance, bearings.bias))
     is_mixed = bearings.misfit | (arrivals.waves > 1) | (found.coherence < LEAST_COHERENCE)
+    directions, paired = direction(*bearings.angles.T), np.flatnonzero(arrivals.waves > 1)
+    partners = np.full_like(directions, np.nan)
+    partners[paired] = directions[paired.reshape(-1, 2)[:, ::-1].ravel()]
     return Echoes(
         window=found.start_sample,
         key=bin_keys(found),
         power=np.maximum((found.amplitude**2).mean(1), 1e-300),
         frequency_hz=found.frequency_hz,
         slack_hz=_SAME_DEVIATIONS * np.nan_to_num(found.frequency_std_hz) + (rate_hz or 0) / found.n_samples / 4,
-        direction=direction(*bearings.angles.T),
+        direction=directions,
+        partner=partners,
         slack_rad=(_SAME_DEVIATIONS * np.sqrt(np.abs(total - bias)) + np.sqrt(bias)).max(1) + _SAME_RAD,
         is_mixed=is_mixed,
         rate_hz=np.full(len(found), rate_hz or 1e30),

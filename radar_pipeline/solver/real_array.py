@@ -16,6 +16,7 @@ from radar_pipeline.core.stream_info import StreamInfo
 
 log = logging.getLogger(__name__)
 
+_LARGE_RAD = np.radians(15)
 _EVEN_RAD = 2 * STRONG_RAD
 LEAST_COHERENCE = 0.85  # under which two sources share a band
 
@@ -56,10 +57,13 @@ class RealArray:
         windows, learned = self._error.learn(found.start_sample[is_witness], noise[is_witness], excess[is_witness])
         error = np.r_[before, learned][windows.searchsorted(found.start_sample, "right")]
         is_fault = is_swapped[found.start_sample[tested].searchsorted(found.start_sample, "right")]
-        if len(found) and is_fault[-1] and error[-1]:
+        if len(found) and is_fault[-1] and len(tested):
             log.warning(
                 "The echoes would fit array.positions_m with %s swapped. Check the cables.", self._wiring.swapped
             )
+        elif len(found) and _LARGE_RAD**2 < error[-1] <= MOST_ERROR_RAD**2:
+            text = "The array's phases are %.0f degrees RMS from its geometry. Check the cables, and calibrate."
+            log.warning(text, np.degrees(np.sqrt(error[-1])))
         return np.asarray(np.where(is_fault | (error > MOST_ERROR_RAD**2), 0.0, error))
 
     def widen_bias(self, bearings: Bearings) -> None:

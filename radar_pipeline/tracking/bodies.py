@@ -74,14 +74,17 @@ def is_extended(bodies: Array, doppler_error_m_s: float) -> Array:
     return np.asarray(bodies["extent"][:, DOPPLER, DOPPLER] > doppler_error_m_s**2 / 4)
 
 
-def outlines(velocity: Array, doubt: Array, size_m: float) -> tuple[Array, Array]:
-    """Return the largest body's squared lengths as a matrix, (track, 3, 3), and that matrix's inverse.
+def widths(velocity: Array, doubt: Array) -> tuple[Array, Array]:
+    """Return the unit vector across each heading, and the largest body's width that way, over its length.
 
-    It is narrower across its heading, as far as that is known. `doubt` is the variance of the velocity.
+    It is narrower only as far as the heading is known. `doubt` is the variance of the velocity.
     """
     side = np.stack([-velocity[:, 1], velocity[:, 0], np.zeros(len(velocity))], 1)
     squared = (side**2).sum(1) + 1e-12
-    across = side[:, :, None] * side[:, None] / squared[:, None, None]
-    width = 1 - (1 - constants.WIDTH**2) * (squared / (squared + constants.DOUBT**2 * doubt))[:, None, None]
-    length = max(size_m, 1e-6) ** 2
-    return length * (_EYE[:3, :3] + (width - 1) * across), (_EYE[:3, :3] + (1 / width - 1) * across) / length
+    width = np.sqrt(1 - (1 - constants.WIDTH**2) * squared / (squared + constants.DOUBT**2 * doubt))
+    return side / np.sqrt(squared)[:, None], width
+
+
+def outlines(side: Array, width: Array, size_m: float) -> Array:
+    """Return the largest body's squared lengths as a matrix, (track, 3, 3)."""
+    return np.asarray(size_m**2 * (_EYE[:3, :3] + (width**2 - 1)[:, None, None] * side[:, :, None] * side[:, None]))

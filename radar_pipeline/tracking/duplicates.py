@@ -5,7 +5,7 @@ import numpy as np
 from radar_pipeline.core.pairs import pairs_within
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.tracking import constants
-from radar_pipeline.tracking.bodies import outlines
+from radar_pipeline.tracking.bodies import outlines, widths
 from radar_pipeline.tracking.filters import squared_distance
 
 
@@ -19,7 +19,7 @@ def duplicates(state: Array, covariance: Array, rank: Array, is_confirmed: Array
     if is_better.any():
         own, other = own[is_better], order[other[is_better]]
         apart, doubt = state[own] - state[other], (covariance[own] + covariance[other])[:, 3:, 3:]
-        lengths = outlines(state[other, 3:], np.einsum("nii->n", covariance[other, 3:, 3:]), size_m)[0]
+        lengths = outlines(*widths(state[other, 3:], np.einsum("nii->n", covariance[other, 3:, 3:])), size_m)
         outline = constants.DUPLICATE**2 * lengths + std_m[own, None, None] ** 2 * np.eye(3)
         deviations = np.where(is_confirmed[own], 1, constants.DOUBT)[:, None, None]
         pace = deviations**2 * doubt + constants.ONE_PACE_M_S**2 * np.eye(3)

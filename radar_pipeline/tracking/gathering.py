@@ -24,7 +24,8 @@ class Expectations(NamedTuple):
     values: Array  # (track, part)
     likely: Array  # (track, part, part): the covariance of a reading's offset, less the reading's noise
     widest: Array  # (track, part, part): the same in a manoeuvre, and out to the ends of the largest body
-    outline: Array  # (track, 3, 3): x' outline x is 1 for an offset from one end of that body to the other
+    side: Array  # (track, 3): the unit vector across its heading
+    width: Array  # of the largest body that way, over its length
     noise_scale: Array
     slack_m: Array  # how far off in range it may be, if its Doppler has folded
     is_confirmed: Array
@@ -77,7 +78,16 @@ class Gatherer:
         noise_m2 = tracks.noise_scale * (seen.noise[:, RANGE] + seen.spread[:, RANGE]).max()
         reach_m = np.sqrt(self.limit * (tracks.widest[:, RANGE, RANGE] + noise_m2)) + tracks.slack_m
         track, reading = pairs_within(tracks.values[:, RANGE], reach_m, seen.values[:, RANGE])
-        scale = metres_per_part(tracks.values)[track]
+        scale = metres_per_part(tracks.values)
+        reach_rad2 = self.limit * tracks.widest[:, AZIMUTH, AZIMUTH] / scale[:, AZIMUTH] ** 2
+        own_rad2 = self.limit * (
+            tracks.noise_scale[track] * seen.noise[reading, AZIMUTH] + seen.spread[reading, AZIMUTH]
+        )
+        is_near = (
+            wrap(seen.values[reading, AZIMUTH] - tracks.values[track, AZIMUTH]) ** 2 < reach_rad2[track] + own_rad2
+        )
+        track, reading = track[is_near], reading[is_near]
+        scale = scale[track]
         offset = self.offsets(seen.values[reading], tracks.values[track]) * scale
         noise = seen.noise[reading] * scale**2
         spread = seen.spread[reading] * scale**2
@@ -97,7 +107,7 @@ class Gatherer:
         for is_offered in (is_gated & is_confirmed, is_gated & ~is_confirmed):
             if len(offered := np.flatnonzero(is_offered & is_free[rows])):
                 taken = offered[best_of_each(rows[offered], cost[offered])]
-                chosen.append(taken := taken[self._is_of_one_body(pairs, taken, tracks.outline)])
+                chosen.append(taken := taken[self._is_of_one_body(pairs, taken, tracks)])
                 is_free[rows[taken]] = False
         kept = np.concatenate([np.empty(0, np.int64), *chosen])
 
@@ -123,17 +133,25 @@ class Gatherer:
             members.noise[blended] += constants.BLEND * (members.offset[blended] - offset[rivals]) ** 2
         return members
 
-    def _is_of_one_body(self, pairs: Members, taken: Array, outline: Array) -> Array:
-        """Return which members lie within one body's length of their track's best. The others split off."""
+    def _is_of_one_body(self, pairs: Members, taken: Array, tracks: Expectations) -> Array:
+        """Return which members lie within one body's length of their track's best. The others split off.
+
+        Where they are too far apart across the heading, so does the half that is further from the best.
+        """
         track = pairs.group[taken]
         best = taken[best_of_each(track, -pairs.weight[taken])]
         if len(best) == len(taken):
             return np.ones(len(taken), np.bool_)
-        best = best[pairs.group[best].searchsorted(track)]
+        best, most_m = best[pairs.group[best].searchsorted(track)], constants.SPLIT * self._size_m
         apart = pairs.offset[taken, :3] - pairs.offset[best, :3]
         doubt = constants.DOUBT * np.sqrt(pairs.noise[taken, :3] + pairs.noise[best, :3])
-        apart = np.sign(apart) * np.maximum(np.abs(apart) - doubt, 0)
-        return np.asarray(np.einsum("ni,nij,nj->n", apart, outline[track], apart) <= constants.SPLIT**2)
+        is_near = (np.maximum(np.abs(apart) - doubt, 0) ** 2).sum(1) <= most_m**2
+        across, across_doubt = (apart * tracks.side[track]).sum(1), np.linalg.norm(doubt * tracks.side[track], axis=1)
+        left, right = np.zeros((2, len(tracks.side)))
+        np.maximum.at(left, track[is_near], (across - across_doubt)[is_near])
+        np.minimum.at(right, track[is_near], (across + across_doubt)[is_near])
+        middle, is_too_wide = (left + right)[track] / 2, (left - right > most_m * tracks.width)[track]
+        return np.asarray(is_near & ~(is_too_wide & ((across - middle) * middle > 0)))
 
     def cluster(self, seen: Readings) -> Members:
         """Group readings that belong to no track. A group is named for its leader, which has no stronger neighbour."""

@@ -62,10 +62,13 @@ class Tracker:
         self._gatherer = Gatherer(options.object_size_m, self._is_measured, self._fold)
         self._model = RadarModel(_PARTS)
         measured = RadarModel([part for part, used in zip(_PARTS, self._is_measured, strict=True) if used])
+        # A large object's centroid is too noisy to show a turn in time, so its filter must be ready for one.
+        steady = options.process_noise * max(options.object_size_m / constants.ONE_CENTRE_M, 1) ** 2
         # A bin's range errs the same way for many windows on end, which second differences would take for no noise.
         self._filter = TrackingFilter(
-            measured, np.empty((0, 6)), np.empty((0, 6, 6)), options.filter, process_noise=options.process_noise,
-            manoeuvre_noise=options.manoeuvre_noise, planar=not radar.has_elevation, least_noise_scale=1.0,
+            measured, np.empty((0, 6)), np.empty((0, 6, 6)), options.filter, process_noise=steady,
+            manoeuvre_noise=max(options.manoeuvre_noise, steady), planar=not radar.has_elevation,
+            least_noise_scale=1.0,
         )  # fmt: skip
         self._tracks = np.empty(0, _TRACK)
         self._time_s, self._sample, self._blind_m_s = 0.0, 0, 0.0
@@ -134,7 +137,8 @@ class Tracker:
             slopes @ each @ slopes.swapaxes(1, 2) for each in (covariance, covariance + prediction.added[:, -1])
         )
         velocity = (line_of_sight(values) @ state[:, 3:, None])[..., 0]
-        lengths, outline = bodies.outlines(velocity, np.einsum("nii->n", covariance[:, 3:, 3:]), size_m)
+        side, width = bodies.widths(velocity, np.einsum("nii->n", covariance[:, 3:, 3:]))
+        lengths = bodies.outlines(side, width, size_m)
         limit = self._gatherer.limit
         jitter = np.maximum(tracks["body"]["jitter"], 0)[..., None] * _EYE
         widest += jitter
@@ -148,7 +152,9 @@ class Tracker:
         is_young = folding["is_open"] & (tracks["id"] == 0)
         values[is_young, RANGE] = (folding["range_m"] + folding["velocity_m_s"] * dt_s)[is_young]
         slack_m = is_young * constants.DOUBT * self._options.speed_std_m_s * dt_s
-        expected = Expectations(values, likely, widest, outline, self._filter.noise_scale, slack_m, tracks["id"] > 0)
+        expected = Expectations(
+            values, likely, widest, side, width, self._filter.noise_scale, slack_m, tracks["id"] > 0
+        )
         return expected, np.einsum("nii->ni", own)
 
     def _update(self, seen: Readings) -> Array:
@@ -172,7 +178,8 @@ class Tracker:
         if len(young := np.flatnonzero(tracks["folding"]["is_open"])):
             folding, most_m_s = tracks["folding"][young], (constants.DOUBT + 1) * self._options.speed_std_m_s
             std_m = np.sqrt(tracks["bias"][young, RANGE] + (constants.FOLD_JITTER * self._options.object_size_m) ** 2)
-            folds[young] = refold(folding, values[young], std_m, dt_s[young], self._radar.fold_m_s, most_m_s)
+            about = std_m, dt_s[young], tracks["id"][young] > 0, self._radar.fold_m_s, most_m_s
+            folds[young] = refold(folding, values[young], *about)
             tracks["folding"][young] = folding
         self._tracks[which] = tracks
         used = self._is_measured

@@ -84,7 +84,7 @@ def test_a_perfect_array_has_no_error_though_some_cells_hold_more_than_one_echo(
 def test_the_arrays_error_is_learned_and_covered(rng, error_deg):
     scores, learned = [], []
     for errors in np.radians(rng.normal(0, error_deg, (60, 8, 1))):
-        seen = solved(rng, wave(LINE, [20.0]) * np.exp(1j * errors), LINE, 30)
+        seen = solved(rng, wave(LINE, [20.0] * 4) * np.exp(1j * errors), LINE, 30)
         assert not seen.misfit.any() or error_deg == 15
         scores += ((seen.azimuth_deg - 20) / seen.azimuth_std_deg).tolist()
         learned += seen.phase_error_deg.tolist()
@@ -128,3 +128,13 @@ def test_swapped_cables_are_named_and_stay_a_misfit_however_small_their_effect(r
     phasors = wave(LINE, [azimuth_deg] * 3)[[0, 1, 3, 2, 4, 5, 6, 7]]
     assert solved(rng, phasors, LINE).misfit.all()
     assert "channels 2 and 3 swapped" in caplog.text or azimuth_deg == 50
+
+
+def test_equal_waves_that_leave_the_phases_straight_are_still_two(rng):
+    seen = solved(rng, wave(LINE, [-5] * 100) + second(rng, 100, 0) * wave(LINE, [5] * 100), LINE)
+    assert np.abs(seen.azimuth_deg) == pytest.approx([5] * 200, abs=0.5)
+
+
+def test_a_swap_and_its_mirror_image_are_both_named(rng, caplog):
+    solved(rng, wave(LINE[:4], [20] * 5)[[0, 2, 1, 3]], LINE[:4], 30)
+    assert "channels 0 and 3, or channels 1 and 2 swapped" in caplog.text

@@ -148,3 +148,21 @@ def test_an_arrays_error_stays_in_a_tracks_covariance():
         assert not positions.misfit.any()
         covered.append(coverage(tracks, take.truth_m))
     assert np.mean(covered) >= 0.85
+
+
+def test_a_couple_behind_a_walker_is_no_image():
+    people = [passing("person", place, 1.3 + 0j) for place in (5 + 0.7j, 8 + 1.2j, 8 - 1.2j)]
+    _, error_m, ids = scored(record(people, 1.5, 1))
+    assert (ids, error_m < 0.3) == (1, True)
+
+
+def test_a_turning_car_stays_one_track():
+    take = record([passing("car", 10 - 3j, 5 + 0j, turn_deg_per_s=25)], 3, 2)
+    tracks, error_m, ids = scored(take)
+    assert (ids, error_m < 0.6, coverage(tracks, take.truth_m) > 0.9) == (1, True, True)
+
+
+def test_cars_side_by_side_split():
+    take = record([passing("car", 12 + 3.5j * lane, 4 + 0.6 * lane + 0j) for lane in range(2)], 2.5, 1)
+    last = take.solve().tracks[-2:]
+    assert np.sort(last.position_m[:, 1]) == pytest.approx([0, 3.5], abs=0.5)

@@ -45,7 +45,7 @@ def source_of(found: Measurements, plan: Plan, windows: int, is_chosen: bool, ha
     if not lasting:
         raise InputError(
             f"there is no steady source to calibrate on: the best bin has an echo in {counts.max()} of {windows} "
-            f"windows, and half of them, and at least {fewest}, are needed"
+            f"windows, and half of them, and at least {fewest}, are needed. For a noise source, set estimator.broadband"
         )
     if not is_chosen:
         beyond = [rows for rows in lasting if not _is_leakage(rows, plan)]
