@@ -11,8 +11,8 @@ import numpy as np
 import zmq
 
 from radar_drivers import pmt
-from radar_drivers.clocks import as_date, is_date
 from radar_pipeline.core.block import Block, checked_shape
+from radar_pipeline.core.clocks import as_date, is_date
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.limits import MAX_INDEX
 from radar_pipeline.core.sampletypes import dtype_named

@@ -10,10 +10,8 @@ import math
 import socket
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 
 from radar_drivers.addresses import host_and_port
-from radar_drivers.clocks import as_date
 from radar_drivers.source import Disconnected
 from radar_pipeline.captures import heimdall
 from radar_pipeline.core.block import Block
@@ -45,7 +43,7 @@ class KrakenSource:
                     header, payload = session.frame()
                     session.request(b"IQDownload")  # only now: the server mistakes a request sent ahead for the end
                     if (block := self._frames.place(header, payload)) is not None:
-                        yield replace(block, time_ns=as_date(block.time_ns))
+                        yield block
         except InputError as error:
             raise Disconnected(f"{self._name}: {error}. Is that its data port? Its control port is 5001") from None
         except OSError as error:

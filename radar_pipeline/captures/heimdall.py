@@ -13,6 +13,7 @@ import numpy as np
 from radar_pipeline.captures.base import Blob, Capture
 from radar_pipeline.core import limits
 from radar_pipeline.core.block import Block
+from radar_pipeline.core.clocks import as_date
 from radar_pipeline.core.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -122,7 +123,7 @@ class Frames:
             np.frombuffer(payload, "<c8").reshape(header.channels, header.length).T,
             self._next_sample,
             float(header.sample_rate_hz),
-            time_ns=max(header.end_time_ms * 10**6 - header.length * 10**9 // header.sample_rate_hz, 0) or None,
+            time_ns=as_date(header.end_time_ms * 10**6 - header.length * 10**9 // header.sample_rate_hz),
             new_frame=self._is_broken,
             run=str(self._run),
             carrier_hz=float(header.carrier_hz) or None,
