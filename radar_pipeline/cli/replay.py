@@ -29,7 +29,7 @@ def replay(
         list[Path],
         typer.Argument(
             metavar="CAPTURE...",
-            help="SigMF, .npy, .npz, WAV, CSV, raw, DCA1000 .bin or Heimdall .iqf.",
+            help="SigMF, .npy, .npz, MATLAB, HDF5, WAV, CSV, raw, DCA1000 .bin or Heimdall .iqf.",
             readable=False,
         ),
     ],
@@ -62,8 +62,10 @@ def replay(
     capture = open_captures(paths, settings)
     if capture.damage:
         log.warning("%s. The %s whole samples are processed.", capture.damage, f"{capture.length:,}")
-    with contextlib.ExitStack() as stack:
-        write = stack.enter_context(results_file(output, capture.files)) if output else RowPrinter()
+    results = (
+        results_file(output, capture.files, bool(capture.damage)) if output else contextlib.nullcontext(RowPrinter())
+    )
+    with results as write, contextlib.ExitStack() as stack:
         from radar_pipeline.pipeline.preflight import check_layout
         from radar_pipeline.workflows.replay import Replay
 
@@ -86,12 +88,13 @@ def replay(
                 stage.publish(emit.value, rows.columns())
             advance(len(block))
         pipeline.finish()
-    say("\n".join(chain.summary(capture, time.monotonic() - began)))
-    if chain.solver and emit != Emit.phase:
-        say(chain.solver.counters.summary(emit == Emit.track))
-    if report:
-        chain.write_report(
-            [path.name for path in paths], " ".join(filter(None, [capture.damage, *capture.layout_mistakes()]))
-        )
-        say(f"The report is {report}.")
+        stack.close()
+        say("\n".join(chain.summary(capture, time.monotonic() - began)))
+        if chain.solver and emit != Emit.phase:
+            say(chain.solver.counters.summary(emit == Emit.track))
+        if report:
+            trouble = " ".join(filter(None, [capture.damage, *capture.layout_mistakes()]))
+            chain.write_report([path.name for path in paths], trouble)
+            say(f"The report is {report}.")
+        chain.check_windows()
     chain.check_outcome(capture)

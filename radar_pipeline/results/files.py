@@ -27,8 +27,11 @@ _WRITERS: dict[str, type[_Writer]] = {
 
 
 @contextlib.contextmanager
-def results_file(path: Path, inputs: Sequence[Path] = ()) -> Iterator[Write]:
-    """Rows go to `<path>.partial` first. If the work is cut short, that file keeps those written so far."""
+def results_file(path: Path, inputs: Sequence[Path] = (), is_incomplete: bool = False) -> Iterator[Write]:
+    """Rows go to `<path>.partial` first. If the work is cut short, that file keeps those written so far.
+
+    So it does where they are known to be incomplete, and there is an older file that they would replace.
+    """
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"-o {path}: the name must end in one of {', '.join(_WRITERS)}")
     if path.is_dir() or (path.exists() and any(path.samefile(other) for other in inputs)):
@@ -47,7 +50,10 @@ def results_file(path: Path, inputs: Sequence[Path] = ()) -> Iterator[Write]:
         else:
             partial.unlink()
         raise
-    partial.replace(path)
+    if is_incomplete and path.exists():
+        log.warning("%s is left as it was. The new results are in %s.", path, partial)
+    else:
+        partial.replace(path)
 
 
 @contextlib.contextmanager

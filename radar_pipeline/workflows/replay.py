@@ -75,11 +75,14 @@ class Replay:
         lines = [*summary(self.pipeline.counters, seconds), self.pipeline.why_nothing()]
         return [*filter(None, lines), *capture.layout_mistakes()]
 
+    def check_windows(self) -> None:
+        """Raises InputError if the frames left no room for a window."""
+        counters = self.pipeline.counters
+        if counters.frames_too_short and not counters.samples_processed:
+            raise InputError(f"every frame is shorter than gate.window, which is {self.pipeline.settings.window}")
+
     def check_outcome(self, capture: Capture) -> None:
         """Raises InputError if the results cannot stand for the whole capture."""
-        counters = self.pipeline.counters
-        window = self.pipeline.settings.window
-        if counters.frames_too_short and not counters.samples_processed:
-            raise InputError(f"every frame is shorter than gate.window, which is {window}")
+        self.check_windows()
         if capture.damage:
             raise InputError(capture.damage)
