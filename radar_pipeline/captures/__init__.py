@@ -1,18 +1,19 @@
 """Recorded samples: a reader for each file format, and the SigMF writer."""
 
+import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from radar_pipeline.captures import heimdall, npy, raw, scope_csv, wav
+from radar_pipeline.captures import hdf5, heimdall, joining, matlab, npy, quadrature, raw, scope_csv, wav
 from radar_pipeline.captures.base import Capture
+from radar_pipeline.captures.containers import ending_of_container
 from radar_pipeline.captures.dca1000.files import first_of_set, open_dca1000
 from radar_pipeline.captures.sigmf import collections
-from radar_pipeline.core.block import Block
 from radar_pipeline.core.errors import InputError, SettingsError
-from radar_pipeline.core.sampletypes import is_complex, paired
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
+
+log = logging.getLogger(__name__)
 
 __all__ = ["Capture", "open_capture", "open_captures", "usual_name"]
 
@@ -35,6 +36,8 @@ _READERS: dict[str, Callable[[Path, Settings], Capture]] = {
     ".npy": npy.open_npy,
     ".npz": npy.open_npz,
     **dict.fromkeys((collections.META, collections.DATA, collections.COLLECTION), collections.open_on_disk),
+    ".mat": matlab.open_matlab,
+    **dict.fromkeys((".h5", ".hdf5"), hdf5.open_hdf5),
     ".sigmf": collections.open_archive,
     **dict.fromkeys((".wav", ".wave", ".rf64"), wav.open_wav),
     **dict.fromkeys((".csv", ".tsv", ".txt"), scope_csv.open_csv),
@@ -45,27 +48,17 @@ _READERS: dict[str, Callable[[Path, Settings], Capture]] = {
 
 
 def open_captures(paths: Sequence[Path], settings: SettingsLike = None) -> Capture:
-    """Open several captures as one, to be read in turn.
-
-    The later parts of a recording continue its run; anything else starts a new one.
-    """
+    """Open several captures as one: in turn, or side by side if `capture.join` says so."""
+    checked = as_settings(settings)
+    if checked.capture.join == "channels":
+        captures = [_open(path, checked) for path in paths]
+        if len({capture.files for capture in captures}) < len(captures):
+            raise InputError("capture.join is channels, and one capture is named twice")
+        return _with_pairs(joining.side_by_side(captures), checked)
     if len(paths) > 1 and all(path.suffix.lower() == ".iqf" and path.is_file() for path in paths):
         return heimdall.open_iqf(paths)
-    captures = list({capture.files: capture for capture in (open_capture(path, settings) for path in paths)}.values())
-    if len(captures) == 1:
-        return captures[0]
-
-    def blocks() -> Iterator[Block]:
-        series = 0
-        for before, capture in zip([None, *captures], captures, strict=False):
-            if before is None or capture.part <= before.part:
-                series += 1
-            yield from (replace(block, series=series) for block in capture.blocks())
-
-    files = tuple(file for capture in captures for file in capture.files)
-    damage = "; ".join(capture.damage for capture in captures if capture.damage)
-    length = sum(capture.length for capture in captures)
-    return Capture(files, length, blocks, damage or None, layout_mistakes=captures[0].layout_mistakes)
+    captures = list({capture.files: capture for capture in (open_capture(path, checked) for path in paths)}.values())
+    return captures[0] if len(captures) == 1 else joining.in_turn(captures)
 
 
 def _with_ending(path: Path) -> Path:
@@ -86,7 +79,7 @@ def open_capture(path: str | os.PathLike[str], settings: SettingsLike = None) ->
     """Open any file that `replay` reads. Its samples are read only as the capture's `blocks()` are asked for.
 
     Args:
-        path: The file. Its ending names the format.
+        path: The file. Its first bytes name the format, or else its ending.
         settings: `capture`, `dca1000` and `ti` describe a file that does not describe itself.
 
     Raises:
@@ -94,28 +87,37 @@ def open_capture(path: str | os.PathLike[str], settings: SettingsLike = None) ->
         SettingsError: A setting that the format needs is missing. The message names it.
     """
     checked = as_settings(settings)
-    path = Path(path)
+    return _with_pairs(_open(Path(path), checked), checked)
+
+
+def _with_pairs(capture: Capture, settings: Settings) -> Capture:
+    return (quadrature.with_pairs_joined if settings.capture.iq_pairs else quadrature.with_hint_of_pairs)(capture)
+
+
+def _open(path: Path, settings: Settings) -> Capture:
     try:
         path = _with_ending(path)
         if not path.stat().st_size and path.is_file():
             raise InputError(f"{path} is empty")
         if not path.is_file():
             raise InputError(f"{path} is not a file")
-        reader = _READERS.get(path.suffix.lower(), raw.open_raw if checked.capture.dtype else None)
-        if reader is None:
-            raise InputError(
-                f"{path}: cannot tell the format from the name; the known endings are {', '.join(_READERS)}. "
-                "For raw samples, set capture.dtype"
-            )
-        capture = reader(path, checked)
+        return _reader_of(path, settings)(path, settings)
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
-    return replace(capture, blocks=lambda: map(_as_i_and_q, capture.blocks())) if checked.capture.iq_pairs else capture
 
 
-def _as_i_and_q(block: Block) -> Block:
-    if is_complex(block.samples.dtype) or block.samples.shape[1] % 2:
-        raise SettingsError(
-            f"capture.iq_pairs needs an even number of real channels, and the capture has {block.layout}"
+def _reader_of(path: Path, settings: Settings) -> Callable[[Path, Settings], Capture]:
+    reader = _READERS.get(path.suffix.lower(), raw.open_raw if settings.capture.dtype else None)
+    is_raw = reader in (raw.open_raw, _open_bin)
+    is_described = reader is collections.open_on_disk or (is_raw and settings.capture.header_bytes)
+    if not is_described and (ending := ending_of_container(path)):
+        if is_raw:
+            text = "%s starts as a %s file, and is read as one. To read raw samples from it, set capture.header_bytes."
+            log.warning(text, path, ending)
+        return _READERS[ending]
+    if reader is None:
+        raise InputError(
+            f"{path}: cannot tell the format from the name; the known endings are {', '.join(_READERS)}. "
+            "For raw samples with no header, set capture.dtype"
         )
-    return replace(block, samples=paired(block.samples[:, ::2], block.samples[:, 1::2]))
+    return reader

@@ -28,6 +28,8 @@ class Capture:
         part: Its place in a recording that was split into several; 0 if it continues nothing.
         layout_mistakes: Call it to look at the first samples. It returns sentences on which settings probably misread
             them.
+        place: For a part of a recording: what names its run, and the indices of its samples. Otherwise None.
+        start_s: The time of its first sample on the instrument's own clock, if it has one that gives no date.
     """
 
     files: tuple[Path, ...]
@@ -36,6 +38,8 @@ class Capture:
     damage: str | None = None
     part: int = 0
     layout_mistakes: Callable[[], list[str]] = list
+    place: tuple[tuple[str, int], range] | None = None
+    start_s: float | None = None
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import logging
 import math
 import shutil
 import tempfile
@@ -16,13 +17,15 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from radar_pipeline.captures import base
+from radar_pipeline.captures.arrays import Arrangement
 from radar_pipeline.captures.base import Blob, Capture
-from radar_pipeline.core.block import Block, checked_shape
+from radar_pipeline.core.block import Block
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.sampletypes import Array, DType
 from radar_pipeline.settings import Settings
 
-_AXES = ("time", "channel", "bin")
+log = logging.getLogger(__name__)
+
 _MAX_HEADER_BYTES = 2**14
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeDecodeError)
 
@@ -63,45 +66,48 @@ def _read_header(blob: Blob) -> tuple[tuple[int, ...], bool, DType, int]:
 
 def _open(path: Path, blob: Blob, axes: tuple[str, ...] | None, seeks_freely: bool) -> Capture:
     shape, is_fortran, dtype, position = _read_header(blob)
-    if axes and len(axes) != len(shape):
-        raise InputError(f"{blob.name} has the shape {shape}, and capture.axes names {len(axes)} axes")
-    sizes = dict(zip(axes or _AXES, shape, strict=False))
-    hint = "" if axes else ". If the file has another order, set capture.axes, as in [channel, time]"
-    try:
-        checked_shape(shape, dtype) if not axes else checked_shape([sizes.get(axis, 1) for axis in _AXES], dtype)
-    except InputError as error:
-        raise InputError(f"{blob.name}: {error}{hint}") from None
-    if (stated := sizes["time"]) <= 0:
-        raise InputError(f"{blob.name} is empty: its shape is {shape}")
-    if not axes and len(shape) == 2 and stated < shape[1]:
-        raise InputError(f"{blob.name} has the shape {shape}: fewer samples of time than channels{hint}")
+    arrangement = Arrangement(blob.name, shape, dtype, axes)
 
-    # On disk it is (outer, time, inner), whichever way it was saved.
-    stored = list(reversed(sizes)) if is_fortran else list(sizes)
-    outer, inner = (math.prod(sizes[axis] for axis in part) for part in np.split(stored, [stored.index("time")]))
-    inner //= stated
-    length = min(stated, max((blob.size - position) // (dtype.itemsize * inner) - (outer - 1) * stated, 0))
-    damage = (
-        f"{blob.name} is truncated: it holds {length:,} of the {stated:,} samples in its header"
-        if length < stated
-        else None
-    )
-    if damage and not length:
-        raise InputError(damage)
-    stored += [axis for axis in _AXES if axis not in stored]
-    piece_shape = [-1 if axis == "time" else sizes.get(axis, 1) for axis in stored]
+    # On disk it is (outer, step, inner), whichever way it was saved.
+    stored = list(reversed(shape) if is_fortran else shape)
+    axis = len(shape) - 1 - arrangement.axis if is_fortran else arrangement.axis
+    outer, stated, inner = math.prod(stored[:axis]), stored[axis], math.prod(stored[axis + 1 :])
+    steps, damage = _steps_in(blob, position, (outer, stated, inner * dtype.itemsize), arrangement.instants)
+    stored[axis] = -1
 
     def blocks() -> Iterator[Block]:
         with contextlib.ExitStack() as stack:
             if outer == 1:
-                pieces = base.read_instants(blob, position, length, (inner,), dtype)
+                pieces = base.read_instants(blob, position, steps, (inner,), dtype)
             else:
                 source = blob if seeks_freely else stack.enter_context(_unpacked(blob))
-                pieces = _read_strided(source, position, length, (outer, stated, inner), dtype)
+                pieces = _read_strided(source, position, steps, (outer, stated, inner), dtype)
             for piece in pieces:
-                yield Block(piece.reshape(piece_shape).transpose([stored.index(axis) for axis in _AXES]))
+                yield arrangement.block(piece.reshape(stored).T if is_fortran else piece.reshape(stored))
 
-    return Capture((path,), length, blocks, damage)
+    return Capture((path,), steps * arrangement.instants, blocks, damage)
+
+
+def _steps_in(blob: Blob, position: int, sizes: tuple[int, int, int], instants: int) -> tuple[int, str | None]:
+    """Return how many steps of an array (outer, step, bytes) can be read, and what is wrong with its end."""
+    outer, stated, step_bytes = sizes
+    spare = blob.size - position - outer * stated * step_bytes
+    steps = max(stated + spare // step_bytes, 0)
+    if spare < 0:
+        held = f"{steps * instants:,} of the {stated * instants:,} samples"
+        damage = f"{blob.name} is truncated: it holds {held} in its header"
+        if not steps:
+            raise InputError(damage)
+        return steps, damage
+    if not spare:
+        return stated, None
+    if blob.read(blob.size - spare, len(npy_format.MAGIC_PREFIX)) == npy_format.MAGIC_PREFIX:
+        return stated, f"{blob.name} holds more arrays after its first, which are not read; save them as one"
+    if outer > 1 or spare % step_bytes:
+        return stated, f"{blob.name} has {spare:,} bytes after its array, which are not read"
+    text = "%s holds %s samples, and its header gives only %s. All are read."
+    log.warning(text, blob.name, f"{steps * instants:,}", f"{stated * instants:,}")
+    return steps, None
 
 
 @contextlib.contextmanager
@@ -115,7 +121,7 @@ def _unpacked(blob: Blob) -> Iterator[Blob]:
 
 def _read_strided(blob: Blob, position: int, length: int, shape: tuple[int, int, int], dtype: DType) -> Iterator[Array]:
     outer, stated, inner = shape
-    step = 4 * base.block_length(outer * inner * dtype.itemsize)
+    step = base.block_length(outer * inner * dtype.itemsize // 4 or 1)
     with blob.reading() as fill:
         for first in range(0, length, step):
             piece = np.empty((outer, min(step, length - first), inner), dtype)

@@ -70,7 +70,8 @@ class Recorder:
         self._writer: SigmfWriter | None = None
         self._timeline = Timeline(1.0)
         self._part = 0
-        self._numbers = itertools.count()
+        numbers = (int(meta.stem.rpartition("-")[2]) for meta, _ in self._existing_parts())
+        self._numbers = itertools.count(max(numbers, default=-1) + 1)  # so that names sort in order after a reload
         self._older: list[tuple[Path, int]] = []  # finished parts, oldest first, with their sizes
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self._thread.start()
@@ -188,6 +189,6 @@ class Recorder:
     def _existing_parts(self) -> list[tuple[Path, int]]:
         """Only names that a recorder with this prefix makes, so that the cap never deletes anything else."""
         ours = re.compile(re.escape(self._prefix.name) + r"-\d{8}T\d{6}Z-\d{6,}\.sigmf-data")
-        found = sorted(path for path in self._prefix.parent.iterdir() if ours.fullmatch(path.name))
+        found = sorted(path for path in self._prefix.parent.glob("*.sigmf-data") if ours.fullmatch(path.name))
         parts = [(path.with_suffix(".sigmf-meta"), path) for path in found]
         return [(meta, sum(path.stat().st_size for path in (meta, data) if path.exists())) for meta, data in parts]

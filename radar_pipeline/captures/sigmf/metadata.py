@@ -1,29 +1,36 @@
 """SigMF metadata: the fields that we use, and our extension `radar`. docs/captures.md defines the extension."""
 
 import json
+import logging
 import re
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from radar_pipeline.captures.sigmf.annotations import without_annotations
 from radar_pipeline.core import limits
 from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.sampletypes import is_type_name
+
+log = logging.getLogger(__name__)
 
 SIGMF_VERSION = "1.2.0"
 EXTENSION = "radar"
 EXTENSION_VERSION = "1.0.0"
 MAX_META_BYTES = 2**26
 
+_MOST_OBJECTS, _MOST_VALUES = 500_000, 4_000_000  # outside the annotations
+_DATETIME = r"(.{19})(?:\.(\d+))?(Z|[-+]\d\d(?::?\d\d)?)?"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def parse_datetime(text: Any) -> int:
-    """Unix nanoseconds from RFC 3339. Python's own type would drop all but microseconds."""
-    match = re.fullmatch(r"(.{19})(?:\.(\d+))?(Z|[-+]\d\d:?\d\d)", text.upper()) if isinstance(text, str) else None
+    """Unix nanoseconds from RFC 3339, or with no zone from UTC. Python's own type would drop all but microseconds."""
+    match = re.fullmatch(_DATETIME, text.upper()) if isinstance(text, str) else None
     if match is None:
-        raise ValueError("it must be a time with its zone, such as 2024-05-01T12:00:00.5Z")
-    seconds = (datetime.fromisoformat(match[1] + match[3]) - _EPOCH) // timedelta(seconds=1)
+        raise ValueError("it must be a time such as 2024-05-01T12:00:00.5Z")
+    seconds = (datetime.fromisoformat(match[1] + (match[3] or "Z")) - _EPOCH) // timedelta(seconds=1)
     return seconds * 10**9 + int((match[2] or "").ljust(9, "0")[:9])
 
 
@@ -83,8 +90,11 @@ class Metadata(_MetadataPart):
 
 
 def parse_metadata(text: str, name: str) -> Metadata:
+    text = without_annotations(text)
+    if text.count("{") + text.count("[") > _MOST_OBJECTS or text.count(",") > _MOST_VALUES:
+        raise InputError(f"{name} has over {_MOST_OBJECTS:,} captures, or over {_MOST_VALUES:,} values")
     try:
-        metadata = Metadata.model_validate(json.loads(text, object_pairs_hook=_without_repeats))
+        metadata = Metadata.model_validate(_in_todays_form(json.loads(text, object_pairs_hook=_without_repeats), name))
     except ValidationError as error:
         problem = error.errors()[0]
         key = "/".join(map(str, problem["loc"])) or "the top level"
@@ -99,6 +109,33 @@ def parse_metadata(text: str, name: str) -> Metadata:
         if extension.name != EXTENSION and not extension.optional:
             raise InputError(f"{name} requires the SigMF extension {extension.name!r}, which is not supported")
     return metadata
+
+
+def _in_todays_form(tree: Any, name: str) -> Any:
+    """Mend what other programs write against the standard, or by an older one, and warn of what that assumes."""
+    if not isinstance(tree, dict) or not isinstance(common := tree.get("global"), dict):
+        return tree
+    if isinstance(datatype := common.get("core:datatype"), str):
+        common["core:datatype"] = datatype = re.sub(r"(?<=[iu]8)_[lb]e$", "", datatype.strip().lower())
+        if is_type_name(f"{datatype}_le"):
+            log.warning("%s gives no byte order for %s. Little-endian is assumed.", name, datatype)
+            common["core:datatype"] += "_le"
+    extensions = common.get("core:extensions")
+    if isinstance(extensions, dict):  # a name and a version, or the word "optional"
+        if required := [key for key, version in extensions.items() if version != "optional" and key != EXTENSION]:
+            log.warning("%s names the extension %.40r, which is assumed not to change the samples.", name, required[0])
+        extensions = list(extensions)
+    if isinstance(extensions, list):
+        version = {"version": EXTENSION_VERSION}
+        common["core:extensions"] = [{"name": each} | version if isinstance(each, str) else each for each in extensions]
+    segments = tree.get("captures")
+    times = (
+        each.get("core:datetime") for each in (segments if isinstance(segments, list) else ()) if isinstance(each, dict)
+    )
+    matches = (re.fullmatch(_DATETIME, time.upper()) for time in times if isinstance(time, str))
+    if any(match and not match[3] for match in matches):
+        log.warning("%s has a time with no zone. UTC is assumed.", name)
+    return tree
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

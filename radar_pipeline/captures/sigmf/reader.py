@@ -20,6 +20,7 @@ from radar_pipeline.core.sampletypes import dtype_named
 log = logging.getLogger(__name__)
 
 _CLOCK_S = 0.001  # timestamps are often no finer
+_MOST_JITTER_S = 0.05
 
 
 class Recording(NamedTuple):
@@ -50,17 +51,28 @@ def _segments(metadata: Metadata) -> list[Segment]:
 
 
 def _with_pauses_marked(segments: list[Segment], rate_hz: float | None) -> list[Segment]:
-    """A capture with no `core:global_index`, whose time shows that it does not follow on, starts a new frame."""
-    marked = []
-    timed = None
-    for segment in segments:
-        if rate_hz and timed and timed.time_ns is not None and segment.time_ns is not None:
-            off_s = (segment.time_ns - timed.time_ns) / 1e9 - (segment.sample_start - timed.sample_start) / rate_hz
-            if segment.global_index is None and abs(off_s) > max(_CLOCK_S, 1 / rate_hz):
-                segment = segment.model_copy(update={"new_frame": True})
-        timed = timed if segment.time_ns is None else segment
-        marked.append(segment)
-    return marked
+    """A capture with no `core:global_index`, whose time shows that it does not follow on, starts a new frame.
+
+    A pause makes a capture late, and never early. So the early ones show how much the times jitter.
+    """
+    if not rate_hz:
+        return segments
+    timed = [(number, each.time_ns) for number, each in enumerate(segments) if each.time_ns is not None]
+    late_s = {
+        number: (now_ns - then_ns) / 1e9 - (segments[number].sample_start - segments[before].sample_start) / rate_hz
+        for (before, then_ns), (number, now_ns) in itertools.pairwise(timed)
+        if segments[number].global_index is None
+    }
+    least_s = max(_CLOCK_S, 1 / rate_hz)
+    jitter_s = max((-off_s for off_s in late_s.values() if -_MOST_JITTER_S < off_s < -least_s / 3), default=0.0)
+    slack_s = max(least_s, 3 * jitter_s)
+    if any(least_s < abs(off_s) <= slack_s for off_s in late_s.values()):
+        text = "The captures' times jitter. Those within %.2g s of their place are assumed to follow on."
+        log.warning(text, slack_s)
+    return [
+        segment.model_copy(update={"new_frame": True}) if abs(late_s.get(number, 0)) > slack_s else segment
+        for number, segment in enumerate(segments)
+    ]
 
 
 def _pieces(recording: Recording) -> tuple[list[_Stretch], str | None]:
@@ -179,4 +191,6 @@ def capture_of(recordings: list[Recording], files: tuple[Path, ...], damage: str
                 time_ns = None
                 new_frame = False
 
-    return Capture(files, min(lengths), blocks, damage, common.part)
+    indices = range(layouts[0][0].first_sample, layouts[0][-1].first_sample + layouts[0][-1].length)
+    place = ((common.run, common.first_bin), indices) if "part" in common.model_fields_set else None
+    return Capture(files, min(lengths), blocks, damage, common.part, place=place)

@@ -50,12 +50,12 @@ class SigmfWriter:
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(self.meta_path))
         self._file = self.data_path.open("xb", buffering=0)
         self._held: list[Array] = []
-        self._length = self._segments_on_disk = self._meta_bytes = 0
+        self.length = self._segments_on_disk = self._meta_bytes = 0
 
     @property
     def size_bytes(self) -> int:
         """This is the size of both files together, counting the samples that are still held."""
-        return self._length * self._instant_bytes + self._meta_bytes
+        return self.length * self._instant_bytes + self._meta_bytes
 
     def write(self, block: Block) -> None:
         """The samples must not change before the next `flush`."""
@@ -69,7 +69,7 @@ class SigmfWriter:
         if not follows or has_new_time or block.carrier_hz not in (None, carrier_hz):
             time_ns = int(timeline.times_ns(np.array([first]))[0]) if has_new_time or not self.segments else NO_TIME
             segment = {
-                "core:sample_start": self._length,
+                "core:sample_start": self.length,
                 "core:global_index": first,
                 "core:datetime": None if time_ns == NO_TIME else format_datetime(time_ns),
                 "core:frequency": block.carrier_hz or carrier_hz,
@@ -80,10 +80,11 @@ class SigmfWriter:
             }
             self.segments.append({key: value for key, value in segment.items() if value is not None})
         self._held.append(block.samples)
-        self._length += len(block)
+        self.length += len(block)
 
-    def flush(self) -> None:
-        if self._segments_on_disk != len(self.segments):
+    def flush(self, with_metadata: bool = True) -> None:
+        """A recording that will be used only once it is closed needs no metadata until then."""
+        if with_metadata and self._segments_on_disk != len(self.segments):
             self._write_metadata()
         for samples in self._held:
             data = np.ascontiguousarray(samples).reshape(-1).view(np.uint8).data
@@ -94,18 +95,21 @@ class SigmfWriter:
     def close(self) -> None:
         self.flush()
         del self._global["radar:unfinished"]
-        self._global["radar:samples"] = self._length
+        self._global["radar:samples"] = self.length
         self._write_metadata()
         self._file.close()
 
     def abandon(self) -> int:
         """After a failed write, leave the whole samples that reached the disk. Returns how many others there were."""
+        if self._file.closed:
+            return 0
         whole = self._file.tell() // self._instant_bytes
-        with contextlib.suppress(OSError), self._file:
-            self._file.truncate(whole * self._instant_bytes)
+        with contextlib.suppress(OSError):
+            with self._file:
+                self._file.truncate(whole * self._instant_bytes)
             for path in (self._draft, *(() if whole else (self.meta_path, self.data_path))):
                 path.unlink(missing_ok=True)
-        return self._length - whole
+        return self.length - whole
 
     @property
     def _draft(self) -> Path:

@@ -95,6 +95,8 @@ class Job:
 
 def jobs_for(paths: Sequence[Path], folder: Path, settings: Settings, emit: str) -> list[Job]:
     """Return a job for each capture, even one that is named twice. Raises InputError if two would have one output."""
+    if settings.capture.join == "channels":
+        raise InputError("batch takes each file alone; join the channels first, with `radar-pipeline convert`")
     if calibration := settings.calibration.file:
         moved = settings.calibration.model_copy(update={"file": str(Path(calibration).absolute())})
         settings = settings.model_copy(update={"calibration": moved})

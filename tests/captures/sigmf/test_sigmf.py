@@ -60,7 +60,7 @@ def test_truncation(tmp_path, data, captures):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"datatype": "ci16"}, "not a SigMF sample type"),
+        ({"datatype": "ci12_le"}, "not a SigMF sample type"),
         ({"num_channels": 0}, "core:num_channels is 0"),
         ({"num_channels": 10**12}, "1 to 64"),
         ({"sample_rate": "fast"}, "core:sample_rate is 'fast'"),
