@@ -24,7 +24,9 @@ from radar_pipeline.settings.solver import SolverSettings
 
 MOST_ALTERNATIVES = 15
 _MOST_DIRECTIONS = 400_000
-_CELLS_AT_ONCE = 2**21
+_CELLS_AT_ONCE = 2**21  # row x direction, for up to 8 channels
+_FEWEST_ROWS = 8  # at once, so that they share the work of steering a grid that is too large to keep
+_MOST_LOBE_VALUES = 2**15  # lobe x channel, for one row. Only noise, or hopeless ambiguity, leaves more to refine
 # Of a wavelength, or of a smaller array's size: an extent below this is an error of building, and no baseline.
 _FLAT = 0.05
 _GRID_LOSS = 0.06  # of a lobe's height, at most, from lying between grid points
@@ -119,7 +121,6 @@ class BearingFinder:
             bounds[0] = -np.inf, np.inf
         self.search = DirectionSearch(positions, axes, self._step, _STEPS, bounds)
         self._most_cost = np.r_[np.inf, special.chdtri(np.arange(1, len(positions) + 2), _MISFIT_RATE)]
-        self._beams = self.search.steering.conj().T.astype(np.complex64)
 
     def find(self, found: Measurements, is_complex: bool, error: Array) -> Bearings:
         """Return the bearing of each row. `error` is the variance that the array adds to each channel's phase, by row.
@@ -127,7 +128,8 @@ class BearingFinder:
         A real receiver negates the phase differences of an echo whose Doppler is negative.
         """
         signs = (1,) if is_complex else self._real_signs
-        step = max(_CELLS_AT_ONCE // len(self.search.grid), 1)
+        cells = _CELLS_AT_ONCE * 8 // max(len(self._positions), 8)
+        step = max(cells // len(self.search.grid), _FEWEST_ROWS)
         if len(found) <= step:
             return self._find(found, signs, error)
         chunks = (slice(first, first + step) for first in range(0, len(found), step))
@@ -210,10 +212,11 @@ class BearingFinder:
     def _lobes(self, phases: Array, weights: Array, is_solvable: Array) -> tuple[Array, Array]:
         """Return the rows and grid directions of the local maxima that could be, or rival, the best."""
         total = np.maximum(weights.sum(1, keepdims=True), 1e-300)
-        height = np.abs((weights / total * np.exp(1j * phases)).astype(np.complex64) @ self._beams)
+        height = np.abs(self.search.beams(weights / total * np.exp(1j * phases)))
         top = height.max(1, keepdims=True)
         lowest = top - _GRID_LOSS - ALIKE / 2 / total - 3 * (1 - top)
-        return self.search.lobes(height, np.where(is_solvable[:, None], lowest, np.inf))
+        most = _MOST_LOBE_VALUES // len(self._positions)
+        return self.search.lobes(height, np.where(is_solvable[:, None], lowest, np.inf), most)
 
     def _fit_at(self, phases: Array, weights: Array, angles: Array) -> _PhaseFit:
         share = weights / weights.sum(1, keepdims=True)

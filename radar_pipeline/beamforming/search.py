@@ -4,13 +4,16 @@ What is to be fitted comes from the caller: phase differences in `bearings`, pha
 phasors in `whitened`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol, TypeVar
 
 import numpy as np
 
-from radar_pipeline.beamforming.geometry import steering_vector
+from radar_pipeline.beamforming.geometry import direction
 from radar_pipeline.core.sampletypes import Array
+
+_PIECE_VALUES = 2**18  # direction x channel
+_KEPT_PIECES = 32  # 64 MiB
 
 
 class LocalFit(Protocol):
@@ -25,6 +28,9 @@ Fit = TypeVar("Fit", bound=LocalFit)
 class DirectionSearch:
     """Over azimuth, or azimuth and elevation, in radians.
 
+    The grid's steering vectors are in single precision, since they only choose where refinement starts. They are kept
+    up to a fixed size, and past that they are worked out again, a piece at a time, at each use.
+
     Args:
         positions_wavelengths: Of the elements, shaped (channel, 3).
         axes: The grid's azimuths and, if that is searched too, its elevations.
@@ -34,7 +40,6 @@ class DirectionSearch:
 
     Attributes:
         grid: (direction, angle).
-        steering: (direction, channel).
     """
 
     def __init__(
@@ -51,12 +56,40 @@ class DirectionSearch:
         self._steps = steps
         self._limits = limits
         self.grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
-        self.steering = steering_vector(positions_wavelengths, *self.grid.T)
+        self._directions = direction(*self.grid.T).astype(np.float32)
+        self._to_phases = (2 * np.pi * (positions_wavelengths - positions_wavelengths.mean(0)).T).astype(np.float32)
+        length = _PIECE_VALUES // len(positions_wavelengths)
+        self._pieces = [slice(first, first + length) for first in range(0, len(self.grid), length)]
+        self._kept = [self.steering(piece) for piece in self._pieces[:_KEPT_PIECES]]
 
-    def lobes(self, height: Array, lowest: Array) -> tuple[Array, Array]:
+    def steering(self, cells: slice | Array) -> Array:
+        """Return the steering vectors of some grid directions, (direction, channel), about the array's centre."""
+        phases = self._directions[cells] @ self._to_phases
+        vectors = np.empty(phases.shape, np.complex64)
+        vectors.real = np.cos(phases)
+        vectors.imag = np.sin(phases)
+        return vectors
+
+    def pieces(self) -> Iterator[tuple[slice, Array]]:
+        """Yield each piece of the grid in turn, with its steering vectors."""
+        for number, piece in enumerate(self._pieces):
+            yield piece, self._kept[number] if number < len(self._kept) else self.steering(piece)
+
+    def beams(self, phasors: Array) -> Array:
+        """Return a^H b for each row b of `phasors` and each steering vector a, shaped (row, direction).
+
+        The phasors must be scaled to suit single precision.
+        """
+        beams = np.empty((len(phasors), len(self.grid)), np.complex64)
+        conjugates = phasors.conj().astype(np.complex64)
+        for piece, steering in self.pieces():
+            beams[:, piece] = conjugates @ steering.T
+        return np.asarray(np.conjugate(beams, out=beams))
+
+    def lobes(self, height: Array, lowest: Array, most: int) -> tuple[Array, Array]:
         """Return the local maxima of `height`, shaped (row, direction), that reach `lowest`, shaped (row, 1).
 
-        Returns the row of each, and its angles as (lobe, angle).
+        Returns the row of each, and its angles as (lobe, angle). A row keeps its `most` highest.
         """
         keep = (height >= lowest).reshape(-1, *self._shape)
         height = height.reshape(-1, *self._shape)
@@ -66,6 +99,11 @@ class DirectionSearch:
             here[1:] &= rise > 0
             here[:-1] &= rise <= 0
         row, cell = np.nonzero(keep.reshape(len(keep), len(self.grid)))
+        if len(row) > most:
+            order = np.lexsort((-height.reshape(len(keep), -1)[row, cell], row))
+            rank = np.arange(len(row)) - np.searchsorted(row, row)
+            kept = np.sort(order[rank < most])
+            row, cell = row[kept], cell[kept]
         return row, self.grid[cell]
 
     def refine(self, angles: Array, fit_at: Callable[[Array], Fit]) -> tuple[Array, Fit]:

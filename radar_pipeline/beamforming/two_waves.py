@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from radar_pipeline.beamforming.geometry import direction, direction_slopes
+from radar_pipeline.beamforming.geometry import direction, direction_slopes, steering_vector
 from radar_pipeline.beamforming.search import DirectionSearch
 from radar_pipeline.core.sampletypes import Array
 
@@ -75,13 +75,13 @@ def fit_two_waves(search: DirectionSearch, phasors: Array, is_live: Array, noise
 
 def _coarse_pair(search: DirectionSearch, phasors: Array, is_live: Array) -> tuple[Array, Array]:
     """Return two grid directions, each the best beside the other, and the power that the best one alone leaves."""
-    steering = search.steering.conj().T
     live = is_live.sum(1, keepdims=True)
-    beams = phasors @ steering
+    beams = search.beams(phasors / np.maximum(np.abs(phasors).max(1, keepdims=True), 1e-300))
     cells = [np.abs(beams).argmax(1)]
-    one_wave = (np.abs(phasors) ** 2).sum(1) - np.abs(beams).max(1) ** 2 / live[:, 0]
+    best = steering_vector(search.positions, *search.grid[cells[0]].T)
+    one_wave = (np.abs(phasors) ** 2).sum(1) - np.abs((phasors * best.conj()).sum(1)) ** 2 / live[:, 0]
     for _ in range(3):
-        overlap = (search.steering[cells[-1]] * is_live) @ steering / live
+        overlap = search.beams(search.steering(cells[-1]) * is_live / live)
         beside = beams - overlap * np.take_along_axis(beams, cells[-1][:, None], 1)
         cells.append((np.abs(beside) ** 2 / np.maximum(1 - np.abs(overlap) ** 2, 0.05)).argmax(1))
     return search.grid[np.stack(cells[-2:], 1)], np.maximum(one_wave, 1e-300)

@@ -89,8 +89,10 @@ class Directions:
 
         `whitener` takes a plane wave's phasors to channels of unit noise, in which `phasors` have been averaged.
         """
-        candidates = self._search.steering @ whitener.T
-        height = np.abs(candidates @ phasors.conj()) ** 2 / (np.abs(candidates) ** 2).sum(1)
+        height = np.empty(len(self._search.grid))
+        for piece, steering in self._search.pieces():
+            candidates = steering @ whitener.T
+            height[piece] = np.abs(candidates @ phasors.conj()) ** 2 / (np.abs(candidates) ** 2).sum(1)
         angles, fit = self._search.refine(self._search.grid[height.argmax()], partial(self._fit_at, phasors, whitener))
         covariance = fit.inverse / (2 * length)
         return Bearing(
