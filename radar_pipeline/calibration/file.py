@@ -89,10 +89,7 @@ class Calibration(Section):
             raise SettingsError(
                 f"{path} has version {tree['version']} of the calibration format; upgrade radar-pipeline"
             )
-        try:
-            return validate(cls, tree)
-        except SettingsError as error:
-            raise SettingsError(f"{path}: {error}") from None
+        return validate(cls, tree, f"{path}: ")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration as YAML.

@@ -11,6 +11,7 @@ import typer
 from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from
 from radar_pipeline.cli.replay import Emit, EmitOption
 from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.text import one_line
 from radar_pipeline.service.signals import STOP_SIGNALS
 
 
@@ -55,7 +56,7 @@ def batch(
 
     def report(name: str, fate: str, lines: list[str]) -> None:
         tally[fate] += 1
-        say(f"[{tally.total()}/{len(jobs)}] {name}: " + "\n    ".join(lines))
+        say(f"[{tally.total()}/{len(jobs)}] {one_line(name)}: " + "\n    ".join(map(one_line, lines)))
 
     for job in jobs:
         try:
@@ -81,7 +82,7 @@ def batch(
     finally:
         tally["left"] = len(jobs) - tally.total()
         fates = ", ".join(f"{count:,} {fate}" for fate, count in sorted(tally.items()) if count)
-        say(f"Captures: {fates}. The results are in {out_dir}.")
+        say(f"Captures: {fates}. The results are in {one_line(out_dir)}.")
     if tally["failed"]:
         raise typer.Exit(1 if has_machine_failed else 2)
 

@@ -8,6 +8,7 @@ import typer
 
 from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from
 from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.text import one_line
 
 
 def calibrate(
@@ -33,7 +34,7 @@ def calibrate(
         capture.blocks(), settings, azimuth_deg=azimuth_deg, elevation_deg=elevation_deg, bin=bin_
     )
     found.save(output)
-    say(f"Wrote {output}, from {found.windows:,} window{'s' * (found.windows > 1)} of bin {found.bin}.")
+    say(f"Wrote {one_line(output)}, from {found.windows:,} window{'s' * (found.windows > 1)} of bin {found.bin}.")
     for k, channel in enumerate(found.channels):
         phase = f"{math.degrees(channel.phase_rad):8.2f} ±{math.degrees(channel.phase_std_rad):.2f} degrees"
         delay = (

@@ -5,21 +5,28 @@ import contextlib
 import errno
 import gc
 import io
+import logging
 import os
 import signal
 import sys
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from radar_pipeline.core.errors import RadarPipelineError
+from radar_pipeline.core.errors import RadarPipelineError, SettingsProblems
 from radar_pipeline.core.logs import set_up_logging
+from radar_pipeline.core.text import one_line
 from radar_pipeline.service.signals import signals_named
 
 if TYPE_CHECKING:
     from radar_pipeline.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_SERVICES = ("run", "solve")
 
 ConfigOption = Annotated[Path | None, typer.Option("-c", "--config", metavar="FILE", help="Settings, in YAML.")]
 SetOption = Annotated[
@@ -28,10 +35,27 @@ SetOption = Annotated[
 ]
 
 
-def settings_from(config: Path | None, overrides: list[str] | None) -> "Settings":
-    from radar_pipeline.settings import load_settings
+@dataclass
+class _Invocation:
+    command: str | None = None
+    has_settings: bool = False
 
-    return load_settings(config, overrides or ())
+
+_invocation = _Invocation()
+
+
+def settings_from(config: Path | None, overrides: list[str] | None) -> "Settings":
+    """Load the running command's settings, and warn of those that have no effect. A reload calls this again."""
+    from radar_pipeline.settings import load_settings
+    from radar_pipeline.settings.no_effect import settings_with_no_effect
+
+    settings = load_settings(config, overrides or ())
+    if _invocation.command in _SERVICES and not _invocation.has_settings:  # so that the warnings have the log's format
+        set_up_logging(settings.log.format, settings.log.level, timestamps=True)
+    _invocation.has_settings = True
+    for sentence in settings_with_no_effect(settings, _invocation.command, overrides or ()):
+        log.warning("%s", sentence, extra={"cause": None})
+    return settings
 
 
 def _show_version(wanted: bool) -> None:
@@ -43,9 +67,10 @@ def _show_version(wanted: bool) -> None:
 
 
 def _root(
+    context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    pass
+    _invocation.command = context.invoked_subcommand
 
 
 def new_app(purpose: str) -> typer.Typer:
@@ -76,9 +101,9 @@ def stop_on_sigterm() -> Iterator[None]:
 
 
 def say(text: str) -> None:
-    """Everything but results goes to standard error."""
+    """Everything but results goes to standard error. Newlines are kept, so pass a file's name through `one_line`."""
     with contextlib.suppress(OSError):
-        print(text, file=sys.stderr)
+        print("\n".join(map(one_line, text.split("\n"))), file=sys.stderr)
 
 
 def write_out(data: bytes) -> None:
@@ -127,10 +152,10 @@ def run_app(app: typer.Typer, name: str) -> None:
     except BrokenPipeError:
         _forget_output()
     except RadarPipelineError as error:
-        say(f"error: {error}")
+        say(f"error: {error if isinstance(error, SettingsProblems) else one_line(error)}")
         sys.exit(2)
     except OSError as error:
-        say(f"error: {error.strerror or error}" + (f": {error.filename}" if error.filename else ""))
+        say(one_line(f"error: {error.strerror or error}" + (f": {error.filename}" if error.filename else "")))
         _forget_output()
         sys.exit(1)
     except MemoryError:

@@ -8,6 +8,7 @@ import typer
 
 from radar_pipeline.cli.command import ConfigOption, SetOption, settings_from
 from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.text import one_line
 
 _MOST_RUNS = 5
 
@@ -59,7 +60,7 @@ def probe(
             print(f"{reason} ({count:,} messages)" if count > 1 else reason)
     if capture:
         for mistake in capture.layout_mistakes():
-            print(mistake)
+            print(one_line(mistake))
     if capture and capture.damage:
         raise InputError(capture.damage)
     if not surveys:

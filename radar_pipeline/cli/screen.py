@@ -12,6 +12,7 @@ import orjson
 from radar_pipeline.cli.command import write_out
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.rows import Rows
+from radar_pipeline.core.text import one_line
 from radar_pipeline.results import jsonl, table
 
 _SILENCE_S = 3.0
@@ -73,5 +74,5 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
     )
     console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
     with progress.Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
-        task = bar.add_task(label, total=total)
+        task = bar.add_task(one_line(label), total=total)
         yield lambda amount: bar.advance(task, amount)

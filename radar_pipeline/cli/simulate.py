@@ -12,6 +12,7 @@ import typer
 
 from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from
 from radar_pipeline.core.errors import InputError, SettingsError
+from radar_pipeline.core.text import one_line
 
 if TYPE_CHECKING:
     from radar_pipeline.settings.scene import Scene
@@ -64,18 +65,20 @@ def simulate(
         _write_capture(base, scene, force)
     _write_settings(settings_path, processing)
     _describe(scene)
-    file = shlex.quote(str(settings_path))
+    file = one_line(shlex.quote(str(settings_path)))
     has_array = "positions_m" in processing["array"]
     rows = "phase" if not has_array else "position" if scene.radar.waveform == "cw" else "track"
     if not settings_only:
-        say(f"Next:\n  radar-pipeline replay {shlex.quote(f'{base}.sigmf-meta')} -c {file} --emit {rows}")
+        capture = one_line(shlex.quote(f"{base}.sigmf-meta"))
+        say(f"Next:\n  radar-pipeline replay {capture} -c {file} --emit {rows}")
         return
     scene_words = ["-c", str(config)] if config else []
     scene_words += [word for override in overrides or () for word in ("--set", override)]
     say(f"Next:\n  radar-pipeline run -c {file} &")
     if has_array:
         say(f"  radar-pipeline solve -c {file} &")
-    say(f"  radar-pipeline subscribe -c {file} --topic {rows} &\n  radar-driver simulator {shlex.join(scene_words)}")
+    say(f"  radar-pipeline subscribe -c {file} --topic {rows} &")
+    say(f"  radar-driver simulator {one_line(shlex.join(scene_words))}")
 
 
 def _exists(path: Path | str) -> str:
@@ -119,7 +122,7 @@ def _write_capture(base: Path, scene: "Scene", force: bool) -> None:
                 writer.flush()
                 held_bytes = 0
             advance(len(block))
-    say(f"Wrote {writer.meta_path}: {scene.length:,} samples of {first.layout}.")
+    say(f"Wrote {one_line(writer.meta_path)}: {scene.length:,} samples of {first.layout}.")
     for target in scene.targets or ():
         say(f"  bin {target.bin}: {target.frequency_hz:g} Hz at {target.snr_db:g} dB, from {target.start_s:g} s")
 
@@ -130,7 +133,7 @@ def _write_settings(path: Path, processing: dict[str, Any]) -> None:
     text = yaml.safe_dump(processing, sort_keys=False, default_flow_style=None, allow_unicode=True)
     with _errors_named(path):
         path.write_text(f"# Processes the samples of a simulated radar.\n{text}", encoding="utf-8")
-    say(f"Wrote {path}: the settings that process the radar's samples.")
+    say(f"Wrote {one_line(path)}: the settings that process the radar's samples.")
 
 
 def _describe(scene: "Scene") -> None:

@@ -16,5 +16,9 @@ class SettingsError(RadarPipelineError, ValueError):
     """A setting is unknown, out of range, or does not suit the samples."""
 
 
+class SettingsProblems(SettingsError):
+    """Validation has found one or more problems. Each is a line of the text, and holds no control characters."""
+
+
 class InputError(RadarPipelineError, ValueError):
     """Samples, a capture or a message cannot be used."""

@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable
 from datetime import UTC, datetime
 
+from radar_pipeline.core.text import one_line
+
 REPEAT_INTERVAL_S = 10.0
 
 
@@ -61,7 +63,9 @@ class _Format(logging.Formatter):
         held_back = f" ({repeats} more like this since it was last shown)" if repeats else ""
         stamp = f"{when} " if self._timestamps else ""
         label = "" if level == "info" else f"{level}: "
-        return stamp + label + text + held_back
+        message = record.getMessage()
+        traceback = text.removeprefix(message).split("\n")[1:]  # indented, so that only a record starts a line
+        return "\n    ".join(map(one_line, [stamp + label + message + held_back, *traceback]))
 
 
 class _StandardError(logging.Handler):

@@ -1,10 +1,18 @@
-"""Reads small text files as editors save them."""
+"""Text from outside: small files as editors save them, and names that must not break a line."""
 
 import json
 import re
 from pathlib import Path
 
 from radar_pipeline.core.errors import InputError
+
+# Control characters, the line and paragraph separators, and the marks that reorder what a terminal shows.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def one_line(text: object) -> str:
+    """Return the text with its control characters as escapes, so that it cannot forge a line or steer a terminal."""
+    return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
 
 
 def read_text(path: Path, max_bytes: int, comment: bytes = b"#") -> str:

@@ -15,6 +15,7 @@ from radar_pipeline.settings.validation import validate
 
 MAX_FILE_BYTES = 2**20
 MAX_NODES = 100_000
+MAX_DEPTH = 32
 
 SettingsLike = Settings | Mapping[str, Any] | None
 
@@ -39,6 +40,8 @@ def load_settings(path: str | os.PathLike[str] | None = None, overrides: Iterabl
         key, equals, text = override.partition("=")
         if not equals or not key.strip():
             raise SettingsError(f"--set {override!r} must have the form key=value, such as gate.window=64")
+        if key.count(".") > MAX_DEPTH:
+            raise SettingsError(f"unknown setting {key:.80}")
         tree = _with(tree, key.strip().split("."), _parse(text, f"--set {key}"))
     return validate(Settings, tree)
 
@@ -63,16 +66,17 @@ def _with(tree: Any, keys: list[str], value: Any) -> Any:
 
 def _parse(text: str, where: str) -> Any:
     # Editors and web pages leave no-break spaces and trailing tabs, which look like nothing and which YAML refuses.
-    text = re.sub(r"[ \t]+(?=\r?$)", "", text.replace("\N{NO-BREAK SPACE}", " "), flags=re.MULTILINE)
+    lines = re.split(r"\r\n|\r|\n", text.replace("\N{NO-BREAK SPACE}", " "))
+    text = "\n".join(line.rstrip(" \t") for line in lines)
     try:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         problem = "a tab; YAML indents and separates with spaces" if "'\\t'" in str(error.problem) else error.problem
-        raise SettingsError(f"{where}{line}: {problem}") from None
+        raise SettingsError(f"{where}{line}: {problem!s:.200}") from None
     # PyYAML lets the last kinds through for a value that does not suit its explicit tag.
-    except (yaml.YAMLError, ValueError, LookupError, AttributeError, RecursionError) as error:
-        raise SettingsError(f"{where} is not valid YAML: {str(error).splitlines()[0]}") from None
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError, ArithmeticError) as error:
+        raise SettingsError(f"{where} is not valid YAML: {str(error).splitlines()[0]:.200}") from None
 
 
 class _Loader(yaml.SafeLoader):
@@ -81,18 +85,43 @@ class _Loader(yaml.SafeLoader):
     PyYAML follows YAML 1.1, where 1e-6 is a string, 0100 is 64 and 1:30 is 90.
     """
 
+    def __init__(self, stream: str) -> None:
+        super().__init__(stream)
+        self._nodes = self._depth = 0
+
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+        """Refuse a document that is past a limit as soon as it is, without parsing the rest."""
+        self._nodes += 1
+        self._depth += 1
+        if self._nodes > MAX_NODES:
+            raise ValueError(f"it has more than {MAX_NODES} values")
+        if self._depth > MAX_DEPTH:
+            raise ValueError(f"it is nested more than {MAX_DEPTH} deep")
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        return node
+
     def construct_document(self, node: yaml.Node) -> Any:
-        waiting = [node]
-        for _ in range(MAX_NODES):  # aliases can make a small file stand for a huge or endless one
-            if not waiting:
-                return super().construct_document(node)
-            inner = waiting.pop()
-            if isinstance(inner, yaml.MappingNode):
-                self._refuse_repeats(inner)
-                waiting += [value for _, value in inner.value]
-            elif isinstance(inner, yaml.SequenceNode):
-                waiting += inner.value
-        raise ValueError(f"it expands to more than {MAX_NODES} values")
+        """Aliases can make a small file stand for a huge or endless one, so the limits hold for what it expands to."""
+        waiting = [(node, 1)]
+        nodes = characters = 0
+        while waiting:
+            outer, depth = waiting.pop()
+            inner = []
+            if isinstance(outer, yaml.MappingNode):
+                self._refuse_repeats(outer)
+                inner = [part for pair in outer.value for part in pair]
+            elif isinstance(outer, yaml.SequenceNode):
+                inner = outer.value
+            else:
+                characters += len(outer.value)
+            nodes += len(inner)
+            if nodes > MAX_NODES or characters > MAX_FILE_BYTES or depth > MAX_DEPTH:
+                raise ValueError(
+                    f"it expands to more than {MAX_NODES} values, {MAX_FILE_BYTES} characters or {MAX_DEPTH} levels"
+                )
+            waiting += [(part, depth + 1) for part in inner]
+        return super().construct_document(node)
 
     @staticmethod
     def _refuse_repeats(node: yaml.MappingNode) -> None:
@@ -100,7 +129,7 @@ class _Loader(yaml.SafeLoader):
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
                 if key.value in lines:
-                    problem = f"the key {key.value} is repeated; it is also on line {lines[key.value]}"
+                    problem = f"the key {key.value:.80} is repeated; it is also on line {lines[key.value]}"
                     raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
                 lines[key.value] = key.start_mark.line + 1
 
@@ -113,7 +142,7 @@ _Loader.yaml_implicit_resolvers = {
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 for _tag, _pattern in (
     (_INT, rf"[-+]?{_DIGITS}$"),
-    (_FLOAT, rf"[-+]?(?:{_DIGITS}\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?$"),
+    (_FLOAT, rf"[-+]?(?:{_DIGITS}(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?$"),
 ):
     _Loader.add_implicit_resolver(_tag, re.compile(_pattern), list("-+.0123456789"))
 _Loader.add_constructor(_INT, lambda _, node: int(node.value))

@@ -1,6 +1,5 @@
 """Turns pydantic's validation errors into errors that name the key, the value and what is allowed."""
 
-import difflib
 import json
 from collections.abc import Iterator, Mapping
 from numbers import Real
@@ -9,9 +8,12 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from radar_pipeline.core import limits
-from radar_pipeline.core.errors import SettingsError
+from radar_pipeline.core.errors import SettingsError, SettingsProblems
+from radar_pipeline.core.text import one_line
+from radar_pipeline.settings.advice import likely_keys, respelling
 
 MOST_PROBLEMS = 10
+_LONGEST_SHOWN = 60
 
 
 class NotAllowed(ValueError):
@@ -45,14 +47,32 @@ Positive = Annotated[Number, Field(gt=0)]
 Rate = Annotated[Number, Field(ge=limits.MIN_RATE_HZ, le=limits.MAX_RATE_HZ)]
 
 
-def validate(model: type[S], given: Any) -> S:
+def validate(model: type[S], given: Any, origin: str = "") -> S:
+    """Return the validated model, or raise SettingsError with a line for each problem, each headed by `origin`."""
     try:
         return model.model_validate(given)
     except OverflowError:
-        raise SettingsError("a setting holds a number that is too large") from None
+        raise SettingsError(f"{origin}a setting holds a number that is too large") from None
     except ValidationError as error:
-        problems = dict.fromkeys(_explain(model, given, problem) for problem in error.errors())
-        raise SettingsError("\n".join(list(problems)[:MOST_PROBLEMS])) from None
+        problems = error.errors(include_url=False, include_input=False)
+    lines: dict[str, None] = {}
+    explained: set[tuple[Any, ...]] = set()
+    for problem in problems:
+        if (place := _setting_at(model, problem["loc"])) not in explained and len(lines) < MOST_PROBLEMS:
+            explained.update(place[:depth] for depth in range(len(place) + 1))  # a bad item also leaves its list short
+            lines[one_line(origin + _explain(model, given, problem))] = None
+    raise SettingsProblems("\n".join(lines))
+
+
+def _setting_at(section: type[Section], steps: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return a problem's place as far as its setting. A list of any length, or a union, is then explained once."""
+    for depth, step in enumerate(steps, 1):
+        if not isinstance(step, int):
+            field = section.model_fields.get(step)
+            if (inner := field and _section_in(field.annotation)) is None:
+                return steps[:depth]
+            section = inner
+    return steps
 
 
 def keys_of(model: type[Section], prefix: str = "") -> Iterator[str]:
@@ -90,7 +110,8 @@ def _explain(root: type[Section], given: Any, problem: Mapping[str, Any]) -> str
         value = value[step]
         inner = _section_in(field.annotation)
         if inner is None or (field.description and not isinstance(value, list | tuple)):
-            return f"{key} is {_shown(value)}; it must be {field.description}"
+            advice = "" if inner else respelling(field, value)
+            return f"{key} is {_shown(value)}; it must be {field.description}" + (advice and f". {advice}")
         section = inner
     return (
         f"{'.'.join(path) or 'the top level'} is {_shown(value)}; it must hold keys: {', '.join(section.model_fields)}"
@@ -102,18 +123,10 @@ def _unknown(root: type[Section], section: type[Section], key: str) -> str:
     if key in known:
         head, _, tail = key.partition(".")
         return f"{key} must be nested: put {tail} under {head}"
-    parent, _, leaf = key.rpartition(".")
-    leaf = leaf.lower()
-    siblings = difflib.get_close_matches(leaf, section.model_fields, 1, 0.7)
-    siblings += [name for name in section.model_fields if name.startswith(leaf)]  # the unit left off
-    least_likely_first = sorted(known, key=lambda name: (not name.startswith("simulation."), name.startswith("gate.")))
-    leaves = {name.rpartition(".")[2]: name for name in least_likely_first}
-    nearest = [f"{parent}.{name}".lstrip(".") for name in siblings] or [
-        leaves[name] for name in difflib.get_close_matches(leaf, leaves, 1, 0.7)
-    ]
-    if nearest:
-        return f"unknown setting {key:.80}; did you mean {nearest[0]}?"
-    return f"unknown setting {key:.80}; {parent or 'the top level'} has {', '.join(section.model_fields)}"
+    if likely := likely_keys(key, known):
+        return f"unknown setting {key:.80}; did you mean {' or '.join(likely)}?"
+    parent = key.rpartition(".")[0]
+    return f"unknown setting {key:.80}; {parent or 'the top level':.80} has {', '.join(section.model_fields)}"
 
 
 def _shown(value: Any) -> str:
@@ -121,4 +134,4 @@ def _shown(value: Any) -> str:
         text = json.dumps(value, ensure_ascii=False)
     except (TypeError, ValueError):
         text = str(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[: _LONGEST_SHOWN - 3]}..."

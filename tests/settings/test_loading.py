@@ -4,6 +4,7 @@ import pytest
 from commands import ROOT
 
 from radar_pipeline import Settings, SettingsError, load_settings
+from radar_pipeline.calibration.file import Calibration
 from radar_pipeline.settings.validation import keys_of
 
 TEXT = "# Réglages\nstream:\n  sample_rate_hz: 8e3\ngate:\n  window: 0100\n  false_alarm_rate: 1e-4\nruntime:\n"
@@ -36,7 +37,14 @@ def test_the_window_defaults_to_the_frame():
     ("override", "message"),
     [
         ("gate.windw=64", "unknown setting gate.windw; did you mean gate.window?"),
-        ("window=64", "did you mean gate.window?"),
+        ("window=64", "did you mean gate.window or fmcw.window?"),
+        ("sample_rate_hz=8000", "did you mean stream.sample_rate_hz?"),
+        ("sample-rate=8000", "did you mean stream.sample_rate_hz?"),
+        ("simulation.sample_rate=8000", "did you mean simulation.sample_rate_hz?"),
+        ("channels=[0]", "did you mean stream.channels or capture.channels?"),
+        ("endpoint=x", "did you mean input.endpoint or output.endpoint or solver.endpoint?"),
+        ("duration_s=1", "did you mean simulation.duration_s?"),
+        pytest.param("a." * 2000 + "b=1", "unknown setting", id="deep"),
         ("gaet.window=64", "did you mean gate?"),
         ("gate.zzz=1", "gate has window, "),
         ("gate.window=4", "gate.window is 4; it must be a whole number from 8 to 65536"),
@@ -77,6 +85,12 @@ def test_errors_name_the_key_the_value_and_what_is_allowed(override, message):
         ("gate: &a {window: *a}\n", "expands"),
         ("gate: !!python/name:os.getcwd\n", "line 1"),
         ("estimator:\n  mode: café\n".encode("cp1252"), "line 2: not UTF-8"),
+        pytest.param("gate:" + " " * 500_000 + "x\n", "it must hold keys", id="spaces"),
+        pytest.param("gate: {window: " + "1" * 500_000 + "x}", "gate.window is", id="digits"),
+        pytest.param("gate: " + "[" * 500_000, "nested more than", id="brackets"),
+        pytest.param("gate: &a [" + "*a," * 20_000 + "]", "expands", id="a list of itself"),
+        pytest.param(f"a: &a {'x' * 50_000}\ngate: [{'*a,' * 1000}]", "expands", id="a long text many times"),
+        pytest.param(f"stream: {{channels: [{'x,' * 10_000}]}}", "stream.channels is", id="many faults"),
         pytest.param("#" * 2**21, "larger than", id="huge"),
     ],
 )
@@ -99,3 +113,33 @@ def test_every_setting_is_documented():
         for key in leaves
         if f"`{key.removeprefix('simulation.targets.').removeprefix('simulation.movers.')}`" not in text
     ] == []
+
+
+@pytest.mark.parametrize(
+    ("override", "advice"),
+    [
+        ('gate.window="64"', "The quotes make it text"),
+        ("gate.window=\N{LEFT DOUBLE QUOTATION MARK}64\N{RIGHT DOUBLE QUOTATION MARK}", "The quotes make it text"),
+        ("gate.remove_dc='false'", "The quotes make it text"),
+        ("array.positions_m=[[0, '0.5', 0]]", "The quotes make it text"),
+        ("stream.channels='[0, 1]'", "The quotes make it text"),
+        ("gate.threshold=0,01", "Write it with a decimal point"),
+        ("record.path=2026", "Put it in quotes"),
+        ("estimator.mode='5'", ""),
+        ("gate.window=many", ""),
+        ("gate.window=4", ""),
+    ],
+)
+def test_a_value_that_is_only_spelled_wrongly_gets_advice(override, advice):
+    with pytest.raises(SettingsError) as refusal:
+        load_settings(None, [override])
+    given = str(refusal.value).partition(". ")[2]
+    assert given.startswith(advice)
+    assert bool(given) == bool(advice)
+
+
+def test_a_fault_in_a_list_of_sections_is_told_once(tmp_path):
+    channel = "{phase_rad: '0.5', phase_std_rad: 0, gain: 1, gain_std: 0}"
+    (tmp_path / "c.yaml").write_text(f"format: radar-pipeline-calibration\nversion: 2\nchannels: [{channel}]")
+    with pytest.raises(SettingsError, match=r"c.yaml: channels.0.phase_rad is .* leave them out$"):
+        Calibration.load(tmp_path / "c.yaml")

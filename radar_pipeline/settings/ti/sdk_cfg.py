@@ -11,7 +11,7 @@ from radar_pipeline.settings.ti.chirp_plan import ChirpCommand, ChirpPlan, Comma
 
 log = logging.getLogger(__name__)
 
-_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _COMMENT = re.compile(r"%|#|//")
 _PLATFORM = re.compile(r"\W*Platform\s*:\s*[xai]WR(\d\d)", re.IGNORECASE)
