@@ -8,10 +8,9 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from radar_pipeline.cli.screen import silence
+from radar_pipeline.cli.listening import Audience
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.results.table import table_lines
-from radar_pipeline.transport.subscriber import Subscriber
 
 _REDRAW_S = 0.25
 _KEEP_S = 2.0
@@ -25,12 +24,13 @@ def latest(parts: list[Measurements]) -> Measurements:
     return found[np.unique(found.bin + 1j * found.tone, return_index=True)[1]]
 
 
-def follow(subscriber: Subscriber, endpoints: list[str]) -> None:
-    """Run until interrupted."""
+def follow(audience: Audience) -> None:
+    """Show the `phase` messages of an audience that wants no others, until interrupted."""
+    (subscriber,) = audience.subscribers
     recent: deque[tuple[float, Measurements]] = deque(maxlen=_MOST_MESSAGES)
     console = Console()
     total = 0
-    began = due = time.monotonic()
+    due = time.monotonic()
     with Live(console=console, auto_refresh=False) as live:
         while True:
             if message := subscriber.receive(_REDRAW_S):
@@ -42,8 +42,8 @@ def follow(subscriber: Subscriber, endpoints: list[str]) -> None:
             state = f"Results: {total:,}. Messages missed: {subscriber.missed:,}."
             state += "".join(f" Without {endpoint}." for endpoint in subscriber.absent)
             lines = ["No echo just now."]
-            if complaint := silence(subscriber.last_heard or began, endpoints):
-                lines = [complaint]
+            if complaints := audience.silences() + audience.obstacles():
+                lines = complaints
             elif parts := [part for at, part in recent if now - at < _KEEP_S]:
                 found = latest(parts)
                 room = max(console.height - 6, 1)

@@ -31,6 +31,7 @@ class Monitor:
         self._received: deque[tuple[float, int]] = deque(maxlen=5)
         self._heard_at = time.monotonic()
         self._run = ""
+        self._is_solver = False
         self._chosen: int | None = None
 
     def _add_solved(self, topic: str, columns: Any) -> None:
@@ -39,6 +40,8 @@ class Monitor:
     def take(self, message: Message) -> None:
         self._heard_at = time.monotonic()
         body = message.body
+        if message.topic == "status":
+            self._is_solver = "connected" in body
         if message.run != self._run:
             self._run = message.run
             self._history = History(MOST_CELLS, self._history.used_channels)
@@ -64,12 +67,16 @@ class Monitor:
     def _banner(self) -> tuple[str, bool]:
         status = self._status
         unheard_s = time.monotonic() - self._heard_at
+        if self._is_solver and unheard_s <= _DAEMON_SILENT_S:
+            return f"{self._endpoint} is a solver's output. The monitor needs the daemon's, output.endpoint.", True
         if status.get("state") == "finished":
             return f"The daemon stopped {unheard_s:.0f} s ago. Waiting for it to return.", True
         if unheard_s > _DAEMON_SILENT_S or not status:
             return f"Nothing from the daemon at {self._endpoint} for {unheard_s:.0f} s.", True
         if (silent_s := status.get("silent_s", 0)) > self._stall_s or status.get("input", True) is None:
             return f"No input for {silent_s:.0f} s.", True
+        if self._follower and (mismatch := self._follower.mismatch()):
+            return f"Receiving, but with no bearings or tracks: {mismatch}. Mend the monitor's settings.", True
         return "Receiving.", False
 
     def view(self, bin_: int | None) -> dict[str, Any]:
@@ -83,7 +90,7 @@ class Monitor:
         chosen = [each for each in (bin_, self._chosen) if each is not None][:1]
         view = view_of(history, status.get("counters", {}), sorted({*choices, *chosen}), chosen)
         (then_s, before), (now_s, now) = (self._received[end] if self._received else (0, 0) for end in (0, -1))
-        rate = 0 if alarm else (now - before) / max(now_s - then_s, 1e-3)
+        rate = 0 if not banner.startswith("Receiving") else (now - before) / max(now_s - then_s, 1e-3)
         load = status.get("load")
         rejected = status.get("counters", {}).get("messages_rejected", 0)
         view["facts"] += [
@@ -93,5 +100,8 @@ class Monitor:
             ("Missed by this monitor", f"{self.missed:,}", self.missed > 0),
         ]
         view["notes"].append(f"The last {MOST_CELLS} looks at the gate, and between them each bin's strongest result.")
-        view["notes"] += ambiguity(self._follower.solver) if self._follower else []
+        if self._follower:
+            view["notes"] += ambiguity(self._follower.solver)
+            if (withheld := self._follower.withheld()).keys() == {"track"}:
+                view["notes"].append(f"There is no plan view, since {withheld['track']}.")
         return view | {"title": f"radar-pipeline at {self._endpoint}", "banner": banner, "alarm": alarm}

@@ -21,8 +21,9 @@ _SETTLE_S = 0.1  # for a subscriber's other topics, which arrive one by one
 
 
 class Broadcast:
-    def __init__(self, publisher: Publisher, pipeline: Pipeline) -> None:
+    def __init__(self, publisher: Publisher, pipeline: Pipeline, topic: str = "phase") -> None:
         self._publisher = publisher
+        self._topics = [topic, "gate", "status"]
         self._pipeline = pipeline
         self._next_status = 0.0
         self._sampler = GateSampler()
@@ -57,9 +58,8 @@ class Broadcast:
     def report(self, state: str) -> None:
         self._next_status = time.monotonic() + STATUS_INTERVAL_S
         counters = asdict(self._pipeline.counters) | {"messages_rejected": 0}
-        self._publisher.publish_status(
-            {"state": state, "time_ns": time.time_ns(), "counters": counters, "stream": self._pipeline.stream}
-        )
+        status = {"state": state, "time_ns": time.time_ns(), "topics": self._topics}
+        self._publisher.publish_status(status | {"counters": counters, "stream": self._pipeline.stream})
 
 
 @contextlib.contextmanager
@@ -71,7 +71,7 @@ def broadcast(settings: Settings, pipeline: Pipeline, subscribers: int, topic: s
         guard = cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
         publisher = Publisher(context, settings.output, guard, lossless=True)
         cleanup.callback(publisher.link.close)
-        stage = Broadcast(publisher, pipeline)
+        stage = Broadcast(publisher, pipeline, topic)
         if subscribers:
             log.info("Waiting for a subscriber on %s.", settings.output.endpoint)
         stage.wait_for(subscribers, topic)

@@ -24,7 +24,7 @@ from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
 from radar_pipeline.transport.receiver import Receiver
 from radar_pipeline.transport.security import Guard, allowed_keys
 from radar_pipeline.transport.webserver import serving
-from radar_pipeline.transport.wire import Rejected
+from radar_pipeline.transport.wire import DAEMON_TOPICS, Rejected
 
 log = logging.getLogger(__name__)
 
@@ -155,7 +155,7 @@ class _Daemon:
         processor = self._processor
         settings = self._processor.settings
         self._next_status = now + STATUS_INTERVAL_S - _TICK_S
-        status = {"state": state, "time_ns": time.time_ns()} | processor.report()
+        status = {"state": state, "time_ns": time.time_ns(), "topics": DAEMON_TOPICS} | processor.report()
         counters: Any = status["counters"]
         counters |= {"input_disconnections": self._receiver.link.disconnections, "clients_refused": self._guard.refused}
         status |= self._meter.read(now, processor.signal_s, counters, settings.input.overload)
@@ -186,9 +186,7 @@ class _Daemon:
             self._notifier.send("READY=1", f"STATUS=Reload failed: {error}")
             return
         set_up_logging(settings.log.format, settings.log.level, timestamps=True)
-        if self._guard.allowed - allowed:
-            log.warning("A client whose key was removed keeps its present connection. Restart to cut it off.")
-        self._guard.allowed = allowed
+        self._guard.admit(allowed)
         self._metrics.stall_s = settings.metrics.stall_s
         log.info("Reloaded the settings.")
         self._notifier.send("READY=1", "STATUS=Reloaded the settings")

@@ -219,14 +219,16 @@ class Processor:
             "blocks_shed": backlog.blocks_shed,
             "samples_unrecorded": self._unrecorded_before + (recorder.samples_unrecorded if recorder else 0),
         }
-        source = None
+        source = channels = None
         if layout := admission.layout:
+            channels = len(self.settings.stream.channels or range(layout.channels)) * self.settings.fmcw.interleaved
             source = layout._asdict() | {"dtype": name_of(layout.dtype), "run": admission.run}
         return {
             "counters": counters,
             "rejected": dict(self._rejected),
             "discarded": discarded,
             "input": source,
+            "result_channels": channels,
             "stream": self.described,
             "input_run": self.run,
             "processing": self._digest,

@@ -8,19 +8,20 @@ from dataclasses import asdict, replace
 
 import zmq
 
-from radar_pipeline.core.errors import InputError, RadarPipelineError
+from radar_pipeline.core.errors import InputError, RadarPipelineError, SettingsError
 from radar_pipeline.core.logs import set_up_logging
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.service.notify import Notifier
 from radar_pipeline.service.signals import Signals
 from radar_pipeline.settings import Settings
 from radar_pipeline.solver.chain import Solver
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
-from radar_pipeline.transport.security import Guard
+from radar_pipeline.transport.security import Guard, allowed_keys
 from radar_pipeline.transport.sockets import reachable
 from radar_pipeline.transport.subscriber import Subscriber
-from radar_pipeline.transport.wire import Message
+from radar_pipeline.transport.wire import SOLVER_TOPICS, Message
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +39,29 @@ class Follower:
         self._lives = 0
         self._source: tuple[str, int] | None = None
         self._held: list[Measurements] = []
+        self._stream: StreamInfo | None = None
+        self._channels: int | None = None
+
+    def mismatch(self, solver: Solver | None = None) -> str:
+        """Return why a solver, by default the present one, does not suit the running stream, or "" if it does."""
+        try:
+            if self._stream:
+                (solver or self.solver).check(self._stream, self._channels)
+        except SettingsError as error:
+            return str(error)
+        return ""
+
+    def withheld(self) -> dict[str, str]:
+        """Return each topic that the running stream cannot give under the present settings, with the reason."""
+        if mismatch := self.mismatch():
+            return {"position": mismatch, "track": mismatch}
+        if self._stream and not (self._stream.range_step_m or self.solver.settings.range.step_m):
+            return {"track": "tracks need ranges: set range.step_m, or the chirp settings of fmcw"}
+        return {}
+
+    def forget_stream(self) -> None:
+        """Call this when the daemon has gone, since the next one may have any stream."""
+        self._stream = self._channels = None
 
     def take(self, message: Message) -> None:
         if message.body.get("late"):  # the tracks have moved on, and the subscriber has counted it
@@ -51,7 +75,14 @@ class Follower:
                 self._source = (message.run, stream.restarts)
                 self._lives += 1
                 self._held = []
+                self._channels = None
+            self._stream = stream
+            if type(channels := message.body.get("result_channels")) is int:  # known before there is any echo
+                self._channels = channels
+            if message.body.get("state") == "finished":
+                self.forget_stream()
             if message.topic == "phase":
+                self._channels = message.measurements.amplitude.shape[1]
                 self._held.append(message.measurements)
                 if message.body.get("more") and len(self._held) < _MOST_HELD:
                     return
@@ -87,8 +118,13 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
 
         def report(state: str) -> None:
             silent_s = time.monotonic() - (subscriber.last_heard or began)
+            withheld = follower.withheld()
             if silent_s > settings.metrics.stall_s:
                 log.warning("Nothing from the daemon at %s for %.0f s.", source, silent_s)
+                follower.forget_stream()
+                withheld = dict.fromkeys(("position", "track"), f"it hears nothing from the daemon at {source}")
+            elif "position" in withheld:
+                log.warning("The settings do not suit the daemon's stream: %s.", withheld["position"])
             lost = {
                 "messages_missed": subscriber.missed,
                 "messages_unreadable": subscriber.unreadable,
@@ -101,6 +137,8 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
                 "connected": subscriber.last_heard is not None,
                 "silent_s": silent_s,
                 "absent": subscriber.absent,
+                "topics": SOLVER_TOPICS,
+                "withheld": withheld,
             }
             publisher.publish_status(status | {"counters": asdict(follower.solver.counters) | lost})
 
@@ -111,8 +149,7 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
             if signals.reload:
                 signals.reload = False
                 notifier.reloading()
-                follower.solver = _reloaded(follower.solver, load_settings)
-                notifier.send("READY=1")
+                notifier.send("READY=1", f"STATUS={_reload(follower, guard, settings, load_settings)}")
             if message := subscriber.receive(_TICK_S):
                 follower.take(message)
             if (now := time.monotonic()) >= next_tick:
@@ -126,16 +163,26 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
         publisher.socket.linger = 1000
 
 
-def _reloaded(old: Solver, load_settings: Callable[[], Settings]) -> Solver:
-    """Tracks survive unless the solver's own settings have changed."""
+def _reload(follower: Follower, guard: Guard, first: Settings, load_settings: Callable[[], Settings]) -> str:
+    """Take new settings if they suit the running stream, and return what became of them.
+
+    `first` are the settings at the start. Tracks survive unless the solver's own settings have changed.
+    """
+    old = follower.solver
     try:
         new = Solver(load_settings())
+        if mismatch := follower.mismatch(new):
+            raise SettingsError(mismatch)
+        keys = new.settings.security
+        allowed = allowed_keys(keys if keys.secret_key == first.security.secret_key else first.security)
     except RadarPipelineError as error:
         log.error("Reload failed, and the old settings stay: %s", error, extra={"cause": None})
-        return old
-    log.info("Reloaded the settings. Endpoints, keys and the log's format change only at a restart.")
+        return f"Reload failed: {error}"
+    guard.admit(allowed)
+    log.info("Reloaded the settings. Endpoints, the secret and server keys and the log change only at a restart.")
     new.counters = old.counters
-    is_same = all(
-        getattr(new.settings, name) == getattr(old.settings, name) for name in ("array", "range", "solver", "track")
-    )
-    return old if is_same else new
+    if any(
+        getattr(new.settings, name) != getattr(old.settings, name) for name in ("array", "range", "solver", "track")
+    ):
+        follower.solver = new
+    return "Reloaded the settings"

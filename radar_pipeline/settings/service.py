@@ -83,10 +83,11 @@ class Security(Section):
     secret_key: PathText | None = Field(default=None, description="the path of a .key_secret file, or null")
     allowed_keys: PathText | None = Field(default=None, description="a folder of .key files, or null")
     server_key: PathText | None = Field(default=None, description="the path of a .key file, or null")
+    solver_key: PathText | None = Field(default=None, description="the path of a .key file, or null")
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
-        if bool(self.secret_key) != bool(self.allowed_keys or self.server_key):
+        if bool(self.secret_key) != bool(self.allowed_keys or self.server_key or self.solver_key):
             raise ValueError(
                 "security.secret_key goes together with security.allowed_keys (for the daemon) "
                 "or security.server_key (for its drivers and subscribers)"

@@ -1,6 +1,7 @@
 """CURVE keys, and the allow-list without which CURVE would admit anyone who knows the server's public key.
 
-Whichever end binds, the daemon is the CURVE server, and drivers and subscribers are its clients.
+Whichever end binds, the daemon is the CURVE server, and drivers and subscribers are its clients. The solver is
+a client of the daemon, and a server to its own subscribers.
 """
 
 import logging
@@ -54,22 +55,32 @@ def _read_key(path: str | Path, kind: str, setting: str) -> bytes:
 
 
 def allowed_keys(security: Security) -> frozenset[bytes]:
+    """Return the clients' public keys and the server's own, with which a program that shares its settings comes."""
     if not security.secret_key:
         return frozenset()
-    if not security.allowed_keys or not os.access(f"{security.allowed_keys}/.", os.R_OK):
+    if not security.allowed_keys:
+        raise SettingsError(
+            "security.allowed_keys is not set; `run`, `solve` and `replay --publish` have clients of their own, "
+            "so they need a folder of those clients' .key files"
+        )
+    if not os.access(f"{security.allowed_keys}/.", os.R_OK):
         raise SettingsError(
             f"security.allowed_keys is {security.allowed_keys}; it must be a folder of the clients' .key files"
         )
-    return frozenset(_read_key(path, "public", "allowed_keys") for path in Path(security.allowed_keys).glob("*.key"))
+    listed = {_read_key(path, "public", "allowed_keys") for path in Path(security.allowed_keys).glob("*.key")}
+    if not listed:
+        log.warning("security.allowed_keys holds no .key file, so every client with a key of its own is refused.")
+    return frozenset({*listed, _read_key(security.secret_key, "public", "secret_key")})
 
 
 def as_client(socket: Socket, security: Security) -> None:
+    """Give a socket its keys. With a server's own settings, the server that it expects has the same key pair."""
     if security.secret_key:
-        if not security.server_key:
+        if not (security.server_key or security.allowed_keys):
             raise SettingsError("security.server_key is not set; a driver or subscriber needs the daemon's .key file")
         socket.curve_secretkey = _read_key(security.secret_key, "secret", "secret_key")
-        socket.curve_publickey = _read_key(security.secret_key, "public", "secret_key")
-        socket.curve_serverkey = _read_key(security.server_key, "public", "server_key")
+        socket.curve_publickey = own = _read_key(security.secret_key, "public", "secret_key")
+        socket.curve_serverkey = _read_key(security.server_key, "public", "server_key") if security.server_key else own
 
 
 class Guard:
@@ -83,8 +94,6 @@ class Guard:
         if self._secret:
             from zmq.auth.thread import ThreadAuthenticator
 
-            if not self.allowed:
-                log.warning("security.allowed_keys holds no .key file, so every client is refused.")
             quiet = logging.getLogger("zmq.auth")
             quiet.setLevel(logging.ERROR)
             self._authenticator = ThreadAuthenticator(context, log=quiet)
@@ -96,6 +105,12 @@ class Guard:
         if self._secret:
             socket.curve_secretkey = self._secret
             socket.curve_server = True
+
+    def admit(self, allowed: frozenset[bytes]) -> None:
+        """Replace the list of clients, as a reload does."""
+        if self.allowed - allowed:
+            log.warning("A client whose key was removed keeps its present connection. Restart to cut it off.")
+        self.allowed = allowed
 
     def callback(self, domain: str, key: bytes) -> bool:
         """pyzmq asks this, on its own thread, about each client."""

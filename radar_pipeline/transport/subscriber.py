@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import zmq
 
@@ -50,6 +50,7 @@ class Subscriber:
         missed: Messages of those topics that were published since it joined, and never arrived.
         unreadable: Messages that arrived and made no sense.
         last_heard: `time.monotonic()` of the last message of any topic, or None.
+        last_status: The body of the latest `status` message from each endpoint, whether or not that topic is wanted.
 
     Raises:
         SettingsError: A setting, an endpoint or a key cannot be used.
@@ -65,6 +66,7 @@ class Subscriber:
         checked = as_settings(settings)
         self.missed = self.unreadable = 0
         self.last_heard: float | None = None
+        self.last_status: dict[str, dict[str, Any]] = {}
         self._topics = {topics} if isinstance(topics, str) else set(topics)
         endpoints = endpoint_list(endpoint, checked.output.endpoint)
         self._merger = Merger(endpoints) if len(endpoints) > 1 else None
@@ -147,6 +149,8 @@ class Subscriber:
             self._account(feed, message)
             if message.topic == "phase":
                 len(message.measurements)
+            elif message.topic == "status":
+                self.last_status[feed.endpoint] = message.body
             self._queue(self._merger.take(feed.endpoint, message) if self._merger else [message])
         except InputError as error:
             self.unreadable += 1

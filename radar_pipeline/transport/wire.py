@@ -19,6 +19,8 @@ from radar_pipeline.transport.shares import Share
 VERSION = 1
 SAMPLES = b"samples"
 ROWS_KEY = {"phase": "measurements", "position": "positions", "track": "tracks"}
+DAEMON_TOPICS = ("phase", "gate", "status")
+SOLVER_TOPICS = ("position", "track", "status")
 MAX_HEADER_BYTES = 2**14
 MAX_RUN_LENGTH = 128
 _ADDED_TO_STREAM = dict.fromkeys(("phase_sense", "chirp_slope_hz_per_s", "channel_delays_s"))  # older daemons lack them
