@@ -78,7 +78,8 @@ def open_csv(path: Path, settings: Settings) -> Capture:
             for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(index) != 1) + 1, len(index)]):
                 yield Block(samples[start:stop], index[start], rate_hz)
 
-    return Capture((path,), length, blocks, damage)
+    start_s = float(head[0, time] * step_s / step) if time is not None and step and step_s else None
+    return Capture((path,), length, blocks, damage, start_s=start_s)
 
 
 def _parsed(table: CsvTable) -> tuple[Rows, int, str | None]:

@@ -7,6 +7,7 @@ import typer
 
 from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from
 from radar_pipeline.core.errors import InputError
+from radar_pipeline.core.text import one_line
 
 
 def convert(
@@ -26,7 +27,7 @@ def convert(
     with progress_bar(paths[0].name, capture.length) as advance:
         written = conversion.convert(capture, settings, output, force, advance)
     for path, layout, length in written:
-        say(f"Wrote {path}: {length:,} samples of {layout}.")
+        say(one_line(f"Wrote {path}: {length:,} samples of {layout}."))
     if not all(layout.sample_rate_hz for _, layout, _ in written):
         say("It has no sample rate. Set stream.sample_rate_hz to give it one.")
     for mistake in capture.layout_mistakes():

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from radar_pipeline.cli.command import ConfigOption, SetOption, check_speed, say, settings_from
+from radar_pipeline.core.text import one_line
 
 log = logging.getLogger(__name__)
 
@@ -95,6 +96,6 @@ def replay(
         if report:
             trouble = " ".join(filter(None, [capture.damage, *capture.layout_mistakes()]))
             chain.write_report([path.name for path in paths], trouble)
-            say(f"The report is {report}.")
+            say(one_line(f"The report is {report}."))
         chain.check_windows()
     chain.check_outcome(capture)
