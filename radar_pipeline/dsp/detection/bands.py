@@ -62,6 +62,7 @@ class Bands(NamedTuple):
     free: Array  # (cell, lane): in no band so far
     has_clutter: Array  # (lane): whether something strong has proved to be no echo
     arrival: Array  # (lane): surprise
+    leaks: Array  # (lane): whether something is too strong for the plain spectra
 
 
 def new_bands(cells: Cells, channels: int, echoes: int) -> Bands:
@@ -69,7 +70,7 @@ def new_bands(cells: Cells, channels: int, echoes: int) -> Bands:
     insides, flanks = aligned_zeros((2, count, *plane), np.float32)
     directions = aligned_zeros((count, channels, 2, LANES), np.float32)
     found, evidence, free = aligned_zeros(count, BAND), aligned_zeros(count, EVIDENCE), aligned_zeros(plane, np.float32)
-    return Bands(found, evidence, directions, insides, flanks, free, aligned_zeros(LANES), aligned_zeros(LANES))
+    return Bands(found, evidence, directions, insides, flanks, free, *aligned_zeros((3, LANES)))
 
 
 @kernel
@@ -254,24 +255,20 @@ def strong_cells(survey: Survey) -> Lanes:
 
 
 @kernel
-def _leaks(spectra: Spectra, lane: int) -> bool:
-    highest = 0.0
-    for at in range(len(spectra.power)):
-        highest = max(highest, spectra.power[at, lane])
-    return highest > constants.LEAKING_CELL
-
-
-@kernel
 def _judge(bands: Bands, number: int, cells: Cells, spectra: Spectra, survey: Survey, needed: float) -> None:
     """The regression between the channels costs a pass over them, so it is made only if a verdict hangs on it.
 
     The taper halves the independent cells. So where nothing is strong enough to leak, the plain ones are tried too.
     """
     band, evidence, trials = bands.found[number], bands.evidence[number], 4.0 * len(cells.frequency)
+    highest = like(0.0, spectra.power)
+    for at in range(len(spectra.power)):
+        highest = larger(read(spectra.power, at), highest)
+    store(below(constants.LEAKING_CELL, highest), bands.leaks)
     for attempt in range(3):
         is_open = False
         for lane in range(LANES):
-            if band.verdict[lane] != NO_DIRECTION or (attempt == 2 and _leaks(spectra, lane)):
+            if band.verdict[lane] != NO_DIRECTION or (attempt == 2 and bands.leaks[lane] > 0):
                 continue
             live, values = int(survey.live[lane]), band.flat_values[lane]
             if attempt:
@@ -287,7 +284,7 @@ def _judge(bands: Bands, number: int, cells: Cells, spectra: Spectra, survey: Su
             band.verdict[lane] = judge.verdict(
                 evidence, lane, live, tilt_at(cells, band.rms_frequency[lane]), trials, needed
             )
-            is_open |= band.verdict[lane] == NO_DIRECTION and not (attempt and _leaks(spectra, lane))
+            is_open |= band.verdict[lane] == NO_DIRECTION and not (attempt > 0 and bands.leaks[lane] > 0)
         if attempt == 2 or not is_open:
             return
         taper = PLAIN if attempt else TAPERED

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.filters import folded
 from radar_pipeline.dsp.filters.phase import RESOLUTION, make_carrier
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
@@ -29,6 +30,9 @@ from radar_pipeline.dsp.simd.lanes import (
 from radar_pipeline.dsp.simd.tiles import Shape
 
 _TINY = 1e-290
+# A lane's sums are taken in float32 if its rows are no stronger than this over their floor, which is about 1. What the
+# fit leaves is then good to 0.1%. A shorter window can be so full of tones that its floor is no guide.
+_QUICK_POWER, _QUICK_WINDOW = 5e3, 64
 _RIDGE = 1e-11  # keeps a lane whose tones have run together finite, so that it can be rejected
 
 
@@ -42,6 +46,7 @@ class Joint(NamedTuple):
     orders: int  # 1, or 2 with drift
     levels: int  # columns of the DC level that are fitted: 0, or one for each part
     weights: Array  # (taper, power, time): the taper times t to that power
+    halves: folded.Folded
     used: Array  # (term): 1 or 0
     values: Array  # (order, tone): w and d
     steps: Array  # (parameter)
@@ -54,6 +59,7 @@ class Joint(NamedTuple):
     sums: Array  # (channel, column)
     moments: Array  # (2, power, 2)
     slopes: Array  # (2, parameter)
+    is_quick: Array  # 1 or 0
 
 
 def new_joint(shape: Shape, tones: int, has_drift: bool, removes_dc: bool) -> Joint:
@@ -62,10 +68,11 @@ def new_joint(shape: Shape, tones: int, has_drift: bool, removes_dc: bool) -> Jo
     sizes = [
         (1 + tones,), (2, tones), (count,), (count, count), (1 + tones, shape.window, 2), (shape.channels, linear),
         (shape.channels,), (shape.channels,), (linear + 2 * count,) * 2, (shape.channels, linear + 2 * count),
-        (2, 6, 2), (2, count),
+        (2, 6, 2), (2, count), (),
     ]  # fmt: skip
     weights = tapers[:, None] * t ** np.arange(3 * orders)[:, None]
-    joint = Joint(orders, shape.parts * removes_dc, weights, *(aligned_zeros((*size, LANES)) for size in sizes))
+    arrays = (aligned_zeros((*size, LANES)) for size in sizes)
+    joint = Joint(orders, shape.parts * removes_dc, weights, folded.new_folded(weights), *arrays)
     joint.used[0], joint.carriers[0, :, 0] = removes_dc, 1
     return joint
 
@@ -134,15 +141,18 @@ def _column(term: int, power: int, tones: int) -> tuple[int, float]:
 
 
 @kernel
-def _fill_gram(joint: Joint, tones: int, parts: int, weights: Array) -> None:
-    gram, moments = joint.gram, joint.moments
+def _fill_gram(joint: Joint, tones: int, parts: int, taper: int) -> None:
+    gram, moments, weights = joint.gram, joint.moments, joint.weights[taper]
     for a in range(1 + tones):
         for b in range(a + 1):
             used = load(joint.used, a) * load(joint.used, b)
-            for part in range(2):
-                for first in range(0, len(weights), 3):
-                    row = joint.carriers[b, :, part]
-                    _moments(row, row, False, joint.carriers[a], weights[first:], used, moments[part, first:])
+            if joint.orders == 1:
+                folded.carrier_moments(joint.carriers[a], joint.carriers[b], joint.halves.weights[taper], used, moments)
+            else:
+                for part in range(2):
+                    for first in range(0, len(weights), 3):
+                        row = joint.carriers[b, :, part]
+                        _moments(row, row, False, joint.carriers[a], weights[first:], used, moments[part, first:])
             for power_a in range(1 + joint.orders * (a > 0)):
                 for power_b in range(1 + joint.orders * (b > 0)):
                     (i, scale_a), (j, scale_b), p = (
@@ -161,7 +171,7 @@ def _fill_gram(joint: Joint, tones: int, parts: int, weights: Array) -> None:
 @kernel
 def start(joint: Joint, values: Array, shape: Shape, taper: int) -> None:
     """Take the sums that no tone changes: each channel's against the DC level, and its energy."""
-    weights = joint.weights[taper, 0]
+    weights, strongest = joint.weights[taper, 0], splat(0.0)
     for k in range(shape.channels):
         energy = splat(0.0)
         store(energy, joint.sums, k, 1)
@@ -172,6 +182,23 @@ def start(joint: Joint, values: Array, shape: Shape, taper: int) -> None:
                 total, energy = total + value * weights[n], energy + value * weights[n] * value
             store(total * load(joint.used, 0), joint.sums, k, part)
         store(energy, joint.energy, k)
+        strongest = larger(energy, strongest)
+    most = _QUICK_POWER * shape.window * shape.parts * (shape.window >= _QUICK_WINDOW)
+    store(if_below(strongest, most, splat(1.0), 0.0), joint.is_quick)
+
+
+@kernel
+def _fill_steady_sums(joint: Joint, tones: int, values: Array, shape: Shape, taper: int, table: Array) -> None:
+    """With a table of float32 it fills every lane, and otherwise those that need more."""
+    wanted = splat(1.0) if table.itemsize == 4 else 1.0 - load(joint.is_quick)
+    for term in range(1, 1 + tones):
+        used = load(joint.used, term)
+        folded.weigh(joint.carriers[term], joint.halves.weights[taper], table)
+        for k in range(shape.channels):
+            i, q = values[k * shape.parts], values[(k + 1) * shape.parts - 1]
+            for at, total in enumerate(folded.sample_moments(i, q, shape.parts == 2, shape.window, table)):
+                column = _column(term, at // 2, tones)[0] + at % 2
+                store(if_below(0.0, wanted, total * used, load(joint.sums, k, column)), joint.sums, k, column)
 
 
 @kernel
@@ -209,8 +236,16 @@ def fit(joint: Joint, tones: int, values: Array, shape: Shape, taper: int) -> No
     information, score, linear, count = joint.covariance, joint.slopes[0], 2 * (1 + tones), joint.orders * tones
     for tone in range(tones):
         update_carrier(joint, tone)
-    _fill_gram(joint, tones, shape.parts, joint.weights[taper])
-    _fill_sums(joint, tones, values, shape, joint.weights[taper])
+    _fill_gram(joint, tones, shape.parts, taper)
+    if joint.orders == 1:
+        needs_precision = False
+        for lane in range(LANES):
+            needs_precision |= joint.used[1, lane] > joint.is_quick[lane]
+        _fill_steady_sums(joint, tones, values, shape, taper, joint.halves.quick)
+        if needs_precision:
+            _fill_steady_sums(joint, tones, values, shape, taper, joint.halves.precise)
+    else:
+        _fill_sums(joint, tones, values, shape, joint.weights[taper])
     _sweep(gram, linear, linear + 2 * count)
     for p in range(count):
         store(splat(0.0), score, p)

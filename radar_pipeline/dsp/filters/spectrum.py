@@ -19,6 +19,8 @@ PLAIN, TAPERED = range(2)
 HANN_BANDWIDTH = 1.5  # in cells: the factor by which the taper raises the noise on a tone
 HANN_CORRELATION = 35 / 18  # so many neighbouring cells of a Hann spectrum are worth one that is independent
 
+Pair = tuple[Lanes, Lanes]  # the real and imaginary parts
+
 _RADICES = (4, 2, 3, 5, 7, 11, 13)
 
 
@@ -91,27 +93,45 @@ def _turned(points: Array, at: int, twiddle: Array, turn: int) -> tuple[Lanes, L
     return re * cos - im * sin, re * sin + im * cos
 
 
+@inline_kernel
+def _four_points(points: Array, at: int, span: int, b: Pair, c: Pair, d: Pair) -> None:
+    (a_re, a_im), (b_re, b_im), (c_re, c_im), (d_re, d_im) = get(points, at), b, c, d
+    a_re, a_im, c_re, c_im = a_re + c_re, a_im + c_im, a_re - c_re, a_im - c_im
+    b_re, b_im, d_re, d_im = b_re + d_re, b_im + d_im, b_re - d_re, b_im - d_im
+    put(points, at, a_re + b_re, a_im + b_im)
+    put(points, at + span, c_re + d_im, c_im - d_re)
+    put(points, at + 2 * span, a_re - b_re, a_im - b_im)
+    put(points, at + 3 * span, c_re - d_im, c_im + d_re)
+
+
+@inline_kernel
+def _four_point_stage(points: Array, twiddle: Array, span: int, step: int) -> None:
+    """The first points of each group need no turn, and in the first stage those are all of them."""
+    for group in range(step):
+        at = 4 * group * span
+        _four_points(points, at, span, get(points, at + span), get(points, at + 2 * span), get(points, at + 3 * span))
+        for j in range(1, span):
+            b = _turned(points, at + j + span, twiddle, j * step)
+            c = _turned(points, at + j + 2 * span, twiddle, 2 * j * step)
+            _four_points(points, at + j, span, b, c, _turned(points, at + j + 3 * span, twiddle, 3 * j * step))
+
+
 @kernel
 def _fft(points: Array, plan: Transform) -> None:
     """In place, by decimation in time, of points that are in digit-reversed order."""
     twiddle, spare, length, span = plan.twiddle, plan.butterfly, len(plan.order), 1
     for radix in plan.radices:
         step = length // (radix * span)
+        if radix == 4:
+            _four_point_stage(points, twiddle, span, step)
+            span *= radix
+            continue
         for group in range(step):
             for j in range(span):
                 at = group * radix * span + j
                 a_re, a_im = get(points, at)
                 b_re, b_im = _turned(points, at + span, twiddle, j * step)
-                if radix == 4:
-                    c_re, c_im = _turned(points, at + 2 * span, twiddle, 2 * j * step)
-                    d_re, d_im = _turned(points, at + 3 * span, twiddle, 3 * j * step)
-                    a_re, a_im, c_re, c_im = a_re + c_re, a_im + c_im, a_re - c_re, a_im - c_im
-                    b_re, b_im, d_re, d_im = b_re + d_re, b_im + d_im, b_re - d_re, b_im - d_im
-                    put(points, at, a_re + b_re, a_im + b_im)
-                    put(points, at + span, c_re + d_im, c_im - d_re)
-                    put(points, at + 2 * span, a_re - b_re, a_im - b_im)
-                    put(points, at + 3 * span, c_re - d_im, c_im + d_re)
-                elif radix == 2:
+                if radix == 2:
                     put(points, at, a_re + b_re, a_im + b_im)
                     put(points, at + span, a_re - b_re, a_im - b_im)
                 else:
