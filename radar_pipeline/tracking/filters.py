@@ -19,9 +19,12 @@ from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings.solver import FilterKind
 from radar_pipeline.tracking.models import MeasurementModel
 
+_EYE, _DRIFT = np.eye(6), np.eye(6, k=3)
+_POWERS = np.array([3, 2, 1])  # of the time step, in Q
 _HISTORY = 50
 _RECENT = 4
 _SWITCH = 0.001  # the IMM's chance, at each update, of changing model
+_SWITCHES = np.array([[1 - _SWITCH, _SWITCH], [_SWITCH, 1 - _SWITCH]])
 _SMOOTHING = 0.025
 _MOST_FADING = 1.5
 _MOST_UNEVEN = 3.0  # ratio of two successive time steps, past which a second difference says little of the noise
@@ -40,13 +43,14 @@ def _outer(vectors: Array) -> Array:
 
 
 def squared_distance(vectors: Array, covariance: Array) -> Array:
-    return np.asarray((vectors * _apply(np.linalg.inv(covariance), vectors)).sum(-1))
+    return np.asarray(np.vecdot(vectors, np.linalg.solve(covariance, vectors[..., None])[..., 0]))
 
 
 def _mixed(weights: Array, states: Array, covariances: Array) -> tuple[Array, Array]:
     """Return the mean and covariance of a mixture over the axis of models."""
-    mean = (weights[..., None] * states).sum(-2)
-    return mean, (weights[..., None, None] * (covariances + _outer(states - mean[..., None, :]))).sum(-3)
+    mean = (weights[..., None, :] @ states)[..., 0, :]
+    spreads = covariances + _outer(states - mean[..., None, :])
+    return mean, (weights[..., None, :] @ spreads.reshape(*spreads.shape[:-2], 36)).reshape(*mean.shape, 6)
 
 
 class Prediction(NamedTuple):
@@ -102,7 +106,8 @@ class TrackingFilter:
         self._least_scale = least_noise_scale
         self._q = np.array([process_noise, manoeuvre_noise] if kind == "imm" else [process_noise])
         axes = np.diag([1.0, 1.0, 0.0 if planar else 1.0])
-        self._shapes = [np.kron(block, axes) for block in ([[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]])]
+        blocks = [[1 / 3, 0], [0, 0]], [[0, 1 / 2], [1 / 2, 0]], [[0, 0], [0, 1]]
+        self._shapes = np.array([np.multiply.outer(self._q, np.kron(block, axes)).ravel() for block in blocks])
         self._size = model.predict(np.ones(6))[0].size
         self._memory = self._new_memory(state, covariance)
         self._outlier_distance = special.chdtri(self._size, outlier_rate) if outlier_rate else None
@@ -177,13 +182,12 @@ class TrackingFilter:
         """
         weights, x, p = (self._memory[name][targets] for name in ("weights", "states", "covariances"))
         if self._kind == "imm":
-            joint = np.array([[1 - _SWITCH, _SWITCH], [_SWITCH, 1 - _SWITCH]]) * weights[:, None, :]
+            joint = _SWITCHES * weights[:, None, :]
             weights = joint.sum(2)
             x, p = _mixed(joint / weights[..., None], x[:, None], p[:, None])
-        dt = np.broadcast_to(dt_s, len(x))[:, None, None, None]
-        f = np.eye(6) + dt * np.eye(6, k=3)
-        shapes = self._shapes
-        added = self._q[:, None, None] * (dt**3 / 3 * shapes[0] + dt**2 / 2 * shapes[1] + dt * shapes[2])
+        dt = (np.zeros(len(x)) + np.asarray(dt_s, float))[:, None]
+        f = _EYE + dt[..., None, None] * _DRIFT
+        added = (dt**_POWERS @ self._shapes).reshape(len(x), len(self._q), 6, 6)
         return Prediction(weights, _apply(f, x), f @ p @ _t(f), added)
 
     def update(
@@ -214,7 +218,7 @@ class TrackingFilter:
         stated = np.where(_outer(is_known), noise, identity)
         expected, h = self._model.predict(x)
         h = h * is_known[:, None, :, None]
-        v = np.nan_to_num(self._model.difference(z[:, None], expected))
+        v = np.where(is_known[:, None], self._model.difference(z[:, None], expected), 0)
         memory = {name: values[targets] for name, values in self._memory.items()}
         from_carried, from_added = h @ carried @ _t(h), h @ added @ _t(h)
         r = self._noise(memory, z, np.broadcast_to(dt_s, len(x)), stated, v[:, 0], (from_carried + from_added)[:, 0])
@@ -224,13 +228,14 @@ class TrackingFilter:
         memory["fading"] = self._fading(memory, v[:, 0], r + from_added[:, 0], from_carried[:, 0])
         p = memory["fading"][:, None, None, None] * carried + added
         s = h @ p @ _t(h) + r[:, None]
-        gain = p @ _t(h) @ np.linalg.inv(s)
-        keep = np.eye(6) - gain @ h  # Joseph's form keeps P positive
+        inverse = np.linalg.inv(s)
+        gain = p @ _t(h) @ inverse
+        keep = _EYE - gain @ h  # Joseph's form keeps P positive
         memory["states"] = x + _apply(gain, v)
         memory["covariances"] = keep @ p @ _t(keep) + gain @ r[:, None] @ _t(gain)
-        memory["weights"] = special.softmax(
-            np.log(weights) - (squared_distance(v, s) + np.linalg.slogdet(s)[1]) / 2, axis=1
-        )
+        score = np.log(weights) - (np.vecdot(v, _apply(inverse, v)) + np.linalg.slogdet(s)[1]) / 2
+        weights = np.exp(score - score.max(1, keepdims=True))
+        memory["weights"] = weights / weights.sum(1, keepdims=True)
         for name, values in memory.items():
             self._memory[name][targets] = values
 
@@ -254,12 +259,16 @@ class TrackingFilter:
                 second = self._model.difference(z, last) - ratio[:, None] * self._model.difference(last, older)
                 is_known = ~np.isnan(second)
                 is_usable = is_known.any(1) & (np.abs(np.log(ratio)) < np.log(_MOST_UNEVEN))
-                rough = squared_distance(np.nan_to_num(second), np.where(_outer(is_known), stated, np.eye(self._size)))
+                rough = squared_distance(
+                    np.where(is_known, second, 0), np.where(_outer(is_known), stated, np.eye(self._size))
+                )
                 rough /= (1 + (1 + ratio) ** 2 + ratio**2) * is_known.sum(1)
-            history = np.where(is_usable[:, None], np.c_[memory["roughness"][:, 1:], rough], memory["roughness"])
-            memory["scale"] = np.maximum(np.maximum(history.mean(1), history[:, -_RECENT:].mean(1)), self._least_scale)
+            history = np.concatenate([memory["roughness"][:, 1:], rough[:, None]], 1)
+            history = np.where(is_usable[:, None], history, memory["roughness"])
+            usual, recent = history.sum(1) / _HISTORY, history[:, -_RECENT:].sum(1) / _RECENT
+            memory["scale"] = np.maximum(np.maximum(usual, recent), self._least_scale)
             memory["roughness"] = history
-            memory["measured"] = np.stack([last, z], 1)
+            memory["measured"] = np.concatenate([last[:, None], z[:, None]], 1)
             memory["interval"] = dt
         return np.asarray(memory["scale"][:, None, None] * stated)
 

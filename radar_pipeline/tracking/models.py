@@ -43,7 +43,7 @@ class RadarModel:
     def __init__(self, parts: Sequence[str] = _PARTS, sites: npt.ArrayLike = (0.0, 0.0, 0.0)) -> None:
         if not parts or not set(parts) <= set(_PARTS):
             raise InputError(f"the parts must be among {', '.join(_PARTS)}")
-        self._rows = [_PARTS.index(part) for part in parts]
+        self._rows = np.array([_PARTS.index(part) for part in parts])
         self._sites = np.reshape(sites, (-1, 3))
         self._is_angle = np.tile(np.isin(self._rows, (1, 2)), len(self._sites))
 
@@ -53,19 +53,18 @@ class RadarModel:
         m is the number of sites times the number of parts.
         """
         p, v = state[..., None, :3] - self._sites, state[..., None, 3:]
-        x, y, z = np.moveaxis(p, -1, 0)
+        x, y, z = p[..., 0], p[..., 1], p[..., 2]
         flat = np.maximum(np.hypot(x, y), 1e-6)
-        distance = np.hypot(flat, z)
-        unit = p / distance[..., None]
-        receding = (unit * v).sum(-1)
-        values = np.stack([distance, np.arctan2(y, x), np.arctan2(z, flat), receding], -1)
-        slopes = np.zeros((*x.shape, 4, 6))
-        slopes[..., 0, :3] = slopes[..., 3, 3:] = unit
+        values, slopes = np.empty((*x.shape, 4)), np.zeros((*x.shape, 4, 6))
+        values[..., 0] = distance = np.hypot(flat, z)
+        slopes[..., 0, :3] = slopes[..., 3, 3:] = unit = p / distance[..., None]
+        values[..., 1], values[..., 2], values[..., 3] = np.arctan2(y, x), np.arctan2(z, flat), np.vecdot(unit, v)
         slopes[..., 1, 0], slopes[..., 1, 1] = -y / flat**2, x / flat**2
-        slopes[..., 2, :3] = np.stack([-x * z / flat, -y * z / flat, flat], -1) / distance[..., None] ** 2
-        slopes[..., 3, :3] = (v - receding[..., None] * unit) / distance[..., None]
+        slopes[..., 2, :2] = unit[..., :2] * (-unit[..., 2] / flat)[..., None]
+        slopes[..., 2, 2] = flat / distance**2
+        slopes[..., 3, :3] = (v - values[..., 3:] * unit) / distance[..., None]
         shape = (*state.shape[:-1], len(self._is_angle))
-        return values[..., self._rows].reshape(shape), slopes[..., self._rows, :].reshape(*shape, 6)
+        return values.take(self._rows, -1).reshape(shape), slopes.take(self._rows, -2).reshape(*shape, 6)
 
     def difference(self, a: Array, b: Array) -> Array:
         """Return a - b for measurements shaped (..., m), with the angles wrapped to (-pi, pi]."""

@@ -82,8 +82,8 @@ def metres_per_part(values: Array) -> Array:
 
 
 def line_of_sight(values: Array) -> Array:
-    """Return the unit vectors outwards, to the left and upwards, as the rows of (..., 3, 3)."""
+    """Return the unit vectors outwards, to the left and upwards, as the rows of (value, 3, 3)."""
     cos, sin = np.cos(values[..., AZIMUTH]), np.sin(values[..., AZIMUTH])
     level, rise = np.cos(values[..., ELEVATION]), np.sin(values[..., ELEVATION])
     rows = [level * cos, level * sin, rise, -sin, cos, 0 * cos, -rise * cos, -rise * sin, level]
-    return np.stack(rows, -1).reshape(*cos.shape, 3, 3)
+    return np.array(rows).T.reshape(-1, 3, 3)

@@ -191,7 +191,8 @@ class Tracker:
             for name in ("jitter", "lag", "updates"):
                 tracks["body"][name] = 0
             self._add(tracks[is_refolded], values[is_refolded], noise[is_refolded])
-        return np.asarray(~np.isin(seen.row, seen.row[members.reading]))
+        rows = seen.row - seen.row.min()
+        return np.asarray(np.bincount(rows[members.reading], minlength=rows.max() + 1)[rows] == 0)
 
     def _note_hits(self, tracks: Array, centroids: Centroids, seen: Readings) -> None:
         strongest = centroids.strongest
