@@ -18,6 +18,7 @@ from radar_pipeline.settings import Settings
 
 LOCKED, ACQUIRE = range(2)
 _TO_GATE, _TO_AUDIT, _DONE = range(3)
+_AUDIT_GROUP = 16  # bins that share their turn to be audited: whole tiles, and the same on every processor
 
 
 class OptimalBins:
@@ -70,7 +71,7 @@ def _plan_window(context: Context, window_number: int) -> int:
     first_bin, count = context.parameters.first_bin + bins.levels.first_bin, 0
     for bin_ in range(len(locks)):
         lock = locks[bin_]
-        audit = (window_number + (first_bin + bin_) // LANES) % gate.AUDIT_WINDOWS == 0  # a few bins in each window
+        audit = (window_number + (first_bin + bin_) // _AUDIT_GROUP) % gate.AUDIT_WINDOWS == 0
         audit |= not noise.is_known(colours[bin_]) and lock.holdoff == 0
         plans[bin_], wanted[bin_] = _TO_AUDIT if audit else _TO_GATE, True
         if context.parameters.may_lock and not math.isnan(lock.frequency) and lock.holdoff == 0 and not audit:

@@ -1,6 +1,6 @@
-"""A vector of sixteen numbers, one for each range bin, as a type that numba kernels can compute with.
+"""A vector of `LANES` numbers, one for each range bin, as a type that numba kernels can compute with.
 
-The filters are serial in time, so they run on sixteen bins at once. With this type their equations read as scalar
+The filters are serial in time, so they run on several bins at once. With this type their equations read as scalar
 code and still compile to vector instructions on any processor, whatever the loop vectoriser makes of them. Every lane
 goes through the same instructions, so a bin's result does not depend on which bins it shares a vector with.
 
@@ -18,14 +18,21 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.simd.pointers import BYTE, INT32, element_address, pointer_type
 
-LANES = 16
+
+def _lane_count() -> int:
+    """As many float32 values as fill a register of the processor that numba compiles for. More would spill."""
+    features = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    return 16 if "+avx512f" in features.split(",") else 8
+
+
+LANES = _lane_count()
 
 Lanes = Any
 Record = Any  # one element of a structured array, whose fields a kernel reads as attributes

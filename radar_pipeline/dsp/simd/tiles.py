@@ -1,6 +1,6 @@
 """Gets samples from the caller's array into the layout that the filters run on.
 
-A tile is one window of sixteen bins, shaped (row, time, lane). A row is a real channel, or the I or the Q of a complex
+A tile is one window of `LANES` bins, shaped (row, time, lane). A row is a real channel, or the I or the Q of a complex
 one, so row = channel * parts + part. Values have the DC level taken off, and are scaled so that a row's noise has
 about unit variance. That is what makes the filters indifferent to amplitude scale and channel gain. It also lets a tile
 be float32: the rounding is then 30 dB below the least noise that a fit ever reports.
