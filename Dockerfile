@@ -18,10 +18,11 @@ COPY --from=build /opt/radar-pipeline /opt/radar-pipeline
 COPY config/docker/settings.yaml /etc/radar-pipeline/settings.yaml
 RUN useradd --uid 10001 --no-create-home --home-dir /var/lib/radar-pipeline radar-pipeline \
     && install --directory --owner radar-pipeline --mode 0700 /var/cache/radar-pipeline /var/lib/radar-pipeline
-# The cache is tied to the processor and must be writable, so it is filled at the first start, not here.
 ENV PATH=/opt/radar-pipeline/bin:$PATH NUMBA_CACHE_DIR=/var/cache/radar-pipeline
 USER 10001
 WORKDIR /var/lib/radar-pipeline
+# These kernels serve processors of the same model as the one that builds. On another, the first start compiles its own.
+RUN radar-pipeline compile --all
 EXPOSE 5555 5556 9555
 HEALTHCHECK --interval=10s --timeout=5s --start-period=3m \
     CMD ["python", "-c", "import http.client as h; c = h.HTTPConnection('127.0.0.1', 9555); c.request('GET', '/healthz'); r = c.getresponse(); print(r.read().decode()); exit(r.status != 200)"]

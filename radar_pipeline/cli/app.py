@@ -16,6 +16,7 @@ from radar_pipeline.cli import (
     subscribe,
 )
 from radar_pipeline.cli.command import new_app
+from radar_pipeline.cli.compile import compile_kernels
 from radar_pipeline.cli.demo import command as demo_command
 
 app = new_app("Doppler frequency and phase differences from multichannel radar samples, with true error bars.")
@@ -36,3 +37,4 @@ for _command in (
     keygen.keygen,
 ):
     app.command()(_command)
+app.command("compile")(compile_kernels)

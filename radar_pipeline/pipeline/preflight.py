@@ -15,6 +15,8 @@ from radar_pipeline.frontends.interference import directions_for
 from radar_pipeline.pipeline.chain import process
 from radar_pipeline.settings import Settings
 
+KERNELS = ("optimal", "paper", "fir")
+
 
 def check_layout(settings: Settings, layout: Layout, calibration: Calibration | None) -> None:
     """Raises SettingsError if such a stream could not be processed."""

@@ -27,6 +27,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # passed. Division by zero gives infinity or NaN, as in numpy.
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
+_PROGRESS_S = 8.0
 _WAIT_S, _QUIET_WAITS, _MOST_WAITS = 0.05, 60, 3600
 
 _lock = threading.Lock()
@@ -59,18 +60,29 @@ def compiled(function: F, *example: Any) -> F:
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
+    """Says that compiling has begun, and from time to time that it goes on. How long it will take is not known."""
+
     def __init__(self, mode: str) -> None:
-        self.mode, self.announced = mode, False
+        self._mode, self._depth, self._done = mode, 0, 0
+        self._began = self._said = 0.0
 
     def on_start(self, _: Any) -> None:
-        if not self.announced:
-            # A warning, so that it shows in a program that has not set up logging.
-            text = f"Compiling the {self.mode} kernels. This is slow, but happens only once."
-            log.warning(text, extra={"notice": True})
-        self.announced = True
+        if not self._depth and not self._done:
+            self._began = time.monotonic()
+            self._say(f"Compiling the {self._mode} kernels for this processor. This happens only once.")
+        self._depth += 1
 
     def on_end(self, _: Any) -> None:
-        pass
+        self._depth, self._done = self._depth - 1, self._done + 1
+        elapsed_s = time.monotonic() - self._began
+        if self._depth and time.monotonic() > self._said + _PROGRESS_S:
+            self._say(f"Compiled {self._done} functions in {elapsed_s:.0f} s so far.")
+        elif not self._depth and elapsed_s > _PROGRESS_S:
+            self._say(f"Compiled the {self._mode} kernels in {elapsed_s:.0f} s.")
+
+    def _say(self, text: str) -> None:
+        self._said = time.monotonic()
+        log.warning(text, extra={"notice": True})  # a warning, so that it shows where logging has not been set up
 
 
 def kernel_sources() -> list[Path]:
