@@ -14,14 +14,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-os.environ["OPENBLAS_NUM_THREADS"] = (
-    "1"  # its threads spin after FilterPy has used them, and would take the second core
-)
+# Its threads spin after FilterPy has used them, and would take the second core.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import live_path
 import numpy as np
 import peers
-from workloads import WINDOW, Workload, generate
+import textbook_chain
+from object_scenes import three_people
+from workloads import WINDOW, Workload, generate, recorded_doppler, recorded_fmcw
 
 import radar_pipeline
 from radar_pipeline.captures import open_capture
@@ -70,6 +71,34 @@ def heading(*names: str) -> None:
     print("|---" + "|---:" * (len(names) - 1) + "|")
 
 
+def beside_peers(data: Path | None) -> None:
+    def compare(name: str, ours: Callable[[], object], peer: Callable[[], object]) -> None:
+        ours(), peer()
+        times = seconds([ours, peer])
+        row(name, *(f"{1e3 * each:.1f}" for each in np.median(times, 0)), f"{np.median(times[:, 1] / times[:, 0]):.2f}")
+
+    def compare_with_fft(name: str, samples: Array, window: int, settings: dict[str, Any]) -> None:
+        ours = partial(radar_pipeline.process, samples, settings | {"runtime": {"threads": 1}})
+        compare(name, ours, peers.FftPeak(samples, window))
+
+    heading("Work", "Ours (ms)", "Peer (ms)", "Our speed / its")
+    for load in (Workload(kind, step=step) for step in (1, 50) for kind in ("real", "complex")):
+        name = f"Steady tones in {load.lit} of bins, {load.kind}"
+        compare_with_fft(name, generate(load).samples, WINDOW, load.settings())
+    if data:
+        samples, stream = recorded_fmcw(data), {"sample_rate_hz": 5434.8, "frame_samples": 128}
+        for name, tones in (("Recorded FMCW frames", 1), ("The same, `max_tones: 3`", 3)):
+            compare_with_fft(name, samples, 128, {"stream": stream, "estimator": {"max_tones": tones}})
+        stream = {"sample_rate_hz": 8941, "frame_samples": 256}
+        compare_with_fft("A recorded Doppler radar with one bin", recorded_doppler(data), 256, {"stream": stream})
+    take = three_people(np.random.default_rng(0))
+    compare(
+        "Simulated chirps to tracks, three people",
+        partial(take.solve, estimator={"max_tones": 3}, runtime={"threads": 1}),
+        partial(textbook_chain.tracks, take.frames, take.simulated.simulation, take.size_m),
+    )
+
+
 def throughput() -> None:
     heading(
         *("Samples", "Channels", "Bins", "Lit", "Ours", "FFT peak", "FilterPy", "Memory pass"),
@@ -82,14 +111,13 @@ def throughput() -> None:
         found = one()
         if not np.array_equal(found.phase_diff_rad, two().phase_diff_rad, equal_nan=True):
             raise SystemExit("Two threads gave other results than one.")
-        # The peer is called for about a million samples at a time, or one window if that is more.
-        windows = samples.reshape(-1, WINDOW, load.channels, load.bins).transpose(0, 3, 2, 1).copy()
-        for_peer = windows.reshape(-1, max(load.bins, 1024), load.channels, WINDOW)
+        peer = peers.FftPeak(samples, WINDOW)
+        peer()
         dense = partial(peers.dense_frequency, samples[:WINDOW, :, 0], data.first_w[0])
         times = seconds(
             [
                 one,
-                partial(peers.fft_peak, for_peer),
+                peer,
                 dense,
                 partial(peers.memory_pass, samples),
                 two,
@@ -167,7 +195,9 @@ def writing() -> None:
 
 
 def main() -> None:
+    arguments: argparse.Namespace
     tables = {
+        "peers": lambda: beside_peers(arguments.data),
         "throughput": throughput,
         "settings": other_settings,
         "growth": growth,
@@ -176,10 +206,10 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=list(tables), action="append", help="one table; repeatable")
-    logging.getLogger("radar_pipeline.transport").setLevel(
-        logging.ERROR
-    )  # the search for a rate overloads it on purpose
-    for name in parser.parse_args().only or tables:
+    parser.add_argument("--data", type=Path, help="the folder of public recordings; without it their rows are left out")
+    arguments = parser.parse_args()
+    logging.disable(logging.WARNING)  # the search for a rate overloads the transport on purpose
+    for name in arguments.only or tables:
         tables[name]()  # type: ignore[operator]
         print()
 

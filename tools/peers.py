@@ -1,23 +1,83 @@
 """What a user would write instead of our chain. The benchmark times these, and the tests use the dense filter."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numba
 import numpy as np
-import scipy.fft
+import pyfftw
 from filterpy.kalman import ExtendedKalmanFilter
 
 from radar_pipeline.core.sampletypes import Array, as_float
 
 
-def fft_peak(windows: Array) -> None:
-    """Of windows shaped (bin, channel, time), the layout that suits it. No gate, interpolation or error bars."""
-    for window in map(as_float, windows):
-        spectrum = (scipy.fft.fft if np.iscomplexobj(window) else scipy.fft.rfft)(window)
-        power = (spectrum.real**2 + spectrum.imag**2).sum(1)
-        power[:, 0] = 0
-        peak = spectrum[np.arange(len(window)), :, power.argmax(1)]
-        np.angle(peak * peak[:, :1].conj())
+class FftPeak:
+    """FFTW and a compiled peak search, on samples shaped (time, channel, bin). No gate, interpolation or error bars.
+
+    A cell is one bin of one window. Cells are transformed a batch at a time, so that the batch stays in the cache.
+    """
+
+    _BATCH = 64
+
+    def __init__(self, samples: Array, window: int) -> None:
+        self._windows = samples.reshape(-1, window, *samples.shape[1:])
+        first, shape = as_float(self._windows[0]), (self._BATCH, samples.shape[1])
+        # Rows that lie a power of two apart would push each other out of the cache.
+        self._cells = pyfftw.empty_aligned((*shape, window + 8), first.dtype)[..., :window]
+        self._spectra = pyfftw.empty_aligned((*shape, window if np.iscomplexobj(first) else window // 2 + 1), "c8")
+        self._transform = pyfftw.FFTW(self._cells, self._spectra)
+        if samples.dtype.names:  # I and Q as whole numbers
+            self._parts = self._windows.view(samples.dtype[0]).reshape(*self._windows.shape, 2)
+
+    def __call__(self) -> Array:
+        """Return the phase differences at each cell's peak, shaped (cell, channel)."""
+        count, _, channels, bins = self._windows.shape
+        products = np.empty((count * bins, channels), np.complex64)
+        for first in range(0, len(products), self._BATCH):
+            out = products[first : first + self._BATCH]
+            if self._windows.dtype.names:
+                _fetch_pairs(self._parts, first, self._cells[: len(out)])
+            else:
+                _fetch(self._windows, first, self._cells[: len(out)])
+            self._transform.execute()
+            _find_peaks(self._spectra, out)
+        return np.asarray(np.angle(products))
+
+
+def _fetcher(value: Callable[[Array, int], Any]) -> Any:
+    """Return a function that copies cells, from the one numbered `first` on, taking `value` of each sample."""
+    value = numba.njit(inline="always")(value)
+
+    def fetch(windows: Array, first: int, cells: Array) -> None:
+        done, bins = 0, windows.shape[3]
+        while done < len(cells):
+            window, start = divmod(first + done, bins)
+            count = min(bins - start, len(cells) - done)
+            for channel in range(cells.shape[1]):
+                for time in range(cells.shape[2]):
+                    row = windows[window, time, channel, start : start + count]
+                    for at in range(count):
+                        cells[done + at, channel, time] = value(row, at)
+            done += count
+
+    return numba.njit(fastmath=True)(fetch)
+
+
+_fetch = _fetcher(lambda row, at: row[at])
+_fetch_pairs = _fetcher(lambda row, at: complex(row[at, 0], row[at, 1]))
+
+
+@numba.njit(fastmath=True)  # type: ignore[untyped-decorator]
+def _find_peaks(spectra: Array, products: Array) -> None:
+    power = np.empty(spectra.shape[2], np.float32)
+    for cell in range(len(products)):
+        power[:] = 0
+        for spectrum in spectra[cell]:
+            for line in range(len(power)):
+                power[line] += spectrum[line].real ** 2 + spectrum[line].imag ** 2
+        peak = power[1:].argmax() + 1
+        for channel in range(products.shape[1]):
+            products[cell, channel] = spectra[cell, channel, peak] * np.conj(spectra[cell, 0, peak])
 
 
 def memory_pass(samples: Array) -> None:

@@ -1,5 +1,6 @@
-"""The samples that the benchmark runs on: unit noise, and echoes at 10 dB."""
+"""The samples that the benchmark runs on: tones at 10 dB in unit noise, and public recordings."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,3 +67,20 @@ def generate(load: Workload) -> Data:
         out[:] = np.rint(window * _COUNTS) if "int16" in load.kind else window
     dtype = dtype_named(("c" if is_complex else "r") + ("i16_le" if "int16" in load.kind else "f32_le"))
     return Data(load, parts.view(dtype).reshape(-1, load.channels, load.bins), w[0], phases)
+
+
+def recorded_fmcw(data: Path, frames: int = 60) -> Array:
+    """Return the range bins of TI's one frame, repeated with a new phase and a tenth more noise power each time."""
+    rng, stored = np.random.default_rng(0), np.load(data / "ti-fmcw/doppler_example_1.npy")
+    chirps = stored.real.astype("u2").view("i2") + 1j * stored.imag.astype("u2").view("i2")
+    frame = np.fft.fft(chirps * np.hanning(chirps.shape[-1]))
+    noise = np.sqrt(0.05 * np.median(frame.var(0))) * rng.standard_normal((frames, *frame.shape, 2)) @ [1, 1j]
+    turned = frame * np.exp(2j * np.pi * rng.random((frames, 1, 1, 1)))
+    return np.asarray((turned + noise).reshape(-1, *frame.shape[1:]), np.complex64)
+
+
+def recorded_doppler(data: Path, repeats: int = 4) -> Array:
+    """Return the two receivers of a K-LD7 that watches a golfer, in frames of 256 samples."""
+    counts = np.load(data / "kld7/wedge.npz")["radc"][:, :2].astype(np.float32)
+    frames = (counts[:, :, 0] + 1j * counts[:, :, 1]).transpose(0, 2, 1)
+    return np.tile(frames.reshape(-1, 2, 1), (repeats, 1, 1))
