@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md, in about five minutes.
+"""Prints the tables of docs/performance.md, in about ten minutes.
 
 Run it on an idle machine with 8 GB of memory free.
 """
