@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from public_recordings import golfer_frames, ti_chirps
 
 from radar_pipeline import Measurements
 from radar_pipeline.core.angles import wrap
@@ -71,8 +72,7 @@ def generate(load: Workload) -> Data:
 
 def recorded_fmcw(data: Path, frames: int = 60) -> Array:
     """Return the range bins of TI's one frame, repeated with a new phase and a tenth more noise power each time."""
-    rng, stored = np.random.default_rng(0), np.load(data / "ti-fmcw/doppler_example_1.npy")
-    chirps = stored.real.astype("u2").view("i2") + 1j * stored.imag.astype("u2").view("i2")
+    rng, chirps = np.random.default_rng(0), ti_chirps(data)
     frame = np.fft.fft(chirps * np.hanning(chirps.shape[-1]))
     noise = np.sqrt(0.05 * np.median(frame.var(0))) * rng.standard_normal((frames, *frame.shape, 2)) @ [1, 1j]
     turned = frame * np.exp(2j * np.pi * rng.random((frames, 1, 1, 1)))
@@ -80,7 +80,5 @@ def recorded_fmcw(data: Path, frames: int = 60) -> Array:
 
 
 def recorded_doppler(data: Path, repeats: int = 4) -> Array:
-    """Return the two receivers of a K-LD7 that watches a golfer, in frames of 256 samples."""
-    counts = np.load(data / "kld7/wedge.npz")["radc"][:, :2].astype(np.float32)
-    frames = (counts[:, :, 0] + 1j * counts[:, :, 1]).transpose(0, 2, 1)
-    return np.tile(frames.reshape(-1, 2, 1), (repeats, 1, 1))
+    """Return the golfer's frames end to end, as one bin, several times over."""
+    return np.tile(golfer_frames(data).reshape(-1, 2, 1), (repeats, 1, 1))

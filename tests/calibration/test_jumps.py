@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from public_recordings import golfer_frames
 from signals import assert_identical, nested, noise
 
 from radar_pipeline import Measurements, Pipeline, calibrate
@@ -70,6 +71,5 @@ def test_another_source_or_a_moving_one_is_no_jump(rng, change):
 
 
 def test_a_real_golfer_makes_no_jumps(public_data):
-    counts = np.load(public_data / "kld7/wedge.npz")["radc"][:, :2].astype(np.float32)
-    samples = (counts[:, :, 0] + 1j * counts[:, :, 1]).transpose(0, 2, 1).reshape(-1, 2)
+    samples = golfer_frames(public_data).reshape(-1, 2)
     assert watched(samples, stream__frame_samples=256)[1].phase_jumps == 0

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from object_scenes import LOOPS, passing, record
+from public_recordings import ti_chirps
 from signals import nested, noise, process, tone
 
 from radar_pipeline import Measurements, Pipeline, SettingsError
@@ -91,8 +92,7 @@ def test_bursts_among_clutter_are_counted_and_cost_a_faint_echo_nothing(rng, roo
 
 
 def test_real_chirps_with_no_other_radar_are_left_alone(public_data):
-    stored = np.load(public_data / "ti-fmcw/doppler_example_1.npy")
-    chirps = stored.real.astype("u2").view("i2") + 1j * stored.imag.astype("u2").view("i2")
+    chirps = ti_chirps(public_data)
     assert in_pieces(chirps, nested(fmcw__enabled=True, fmcw__blank_bursts=True), ())[1].chirps_mended == 0
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from public_recordings import golfer_frames, ti_chirps
 from signals import process
 
 from radar_pipeline.core.angles import wrap
@@ -23,8 +24,7 @@ def test_three_phase_mains(public_data):
 
 
 def test_fmcw_radar_with_two_movers_in_one_bin(public_data):
-    stored = np.load(public_data / "ti-fmcw/doppler_example_1.npy")
-    chirps = stored.real.astype("u2").view("i2") + 1j * stored.imag.astype("u2").view("i2")
+    chirps = ti_chirps(public_data)
     bins = np.fft.fft(chirps * np.hanning(128))
     found = process(bins, stream__sample_rate_hz=5434.8)
     row = found[found.bin == 60]
@@ -36,8 +36,7 @@ def test_fmcw_radar_with_two_movers_in_one_bin(public_data):
 
 
 def test_doppler_radar_watching_a_golfer(public_data):
-    counts = np.load(public_data / "kld7/wedge.npz")["radc"][:, :2].astype(np.float32)
-    frames = (counts[:, :, 0] + 1j * counts[:, :, 1]).transpose(0, 2, 1)
+    frames = golfer_frames(public_data)
     found = process(frames.reshape(-1, 2), stream__sample_rate_hz=8941, stream__frame_samples=256)
     assert len(found) > 300
     assert found.start_sample.max() < (len(frames) - 300) * 256  # the last 300 frames are quiet
