@@ -1,6 +1,7 @@
 """Compiles the kernels, and keeps numba's disk cache from ever being a reason to fail."""
 
 import contextlib
+import gc
 import hashlib
 import logging
 import sys
@@ -17,13 +18,14 @@ from numba.extending import register_jitable
 
 from radar_pipeline import dsp
 from radar_pipeline.core import limits
-from radar_pipeline.dsp.simd.linking import linked_only
+from radar_pipeline.dsp.simd.linking import linked_once
 
 log = logging.getLogger(__name__)
 
+Record = Any  # one element of a structured array, whose fields a kernel reads as attributes
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Kernels allocate nothing, so they need no reference counts, which would cost an atomic operation for every array
+# Most kernels allocate nothing, so they need no reference counts, which would cost an atomic operation for every array
 # passed. Division by zero gives infinity or NaN, as in numpy.
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -47,14 +49,20 @@ def inline_kernel(function: F) -> F:
     return cast(F, register_jitable(forceinline=True, **OPTIONS)(function))
 
 
-def compiled(function: F, *example: Any) -> F:
+def allocating_kernel(function: F) -> F:
+    """Mark a kernel that may make arrays. Only other such kernels may call it."""
+    _inner_names.add(function.__qualname__)
+    return cast(F, register_jitable(**OPTIONS | {"_nrt": True})(function))
+
+
+def compiled(function: F, *example: Any, allocates: bool = False) -> F:
     """`function` as machine code for the types of these arguments. It never compiles again.
 
     Later arguments must be of the very same types, which is not checked: that takes numba longer than a small window.
     """
     with _lock:
         if function not in _entries:
-            dispatcher = _load_or_compile(function, tuple(map(numba.typeof, example)))
+            dispatcher = _load_or_compile(function, tuple(map(numba.typeof, example)), OPTIONS | {"_nrt": allocates})
             _entries[function] = dispatcher, dispatcher.get_overload(dispatcher.signatures[0])
         return cast(F, _entries[function][1])
 
@@ -76,7 +84,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         self._depth, self._done = self._depth - 1, self._done + 1
         elapsed_s = time.monotonic() - self._began
         if self._depth and time.monotonic() > self._said + _PROGRESS_S:
-            self._say(f"Compiled {self._done} functions in {elapsed_s:.0f} s so far.")
+            self._say(f"Compiled {self._done} functions of the {self._mode} kernels in {elapsed_s:.0f} s so far.")
         elif not self._depth and elapsed_s > _PROGRESS_S:
             self._say(f"Compiled the {self._mode} kernels in {elapsed_s:.0f} s.")
 
@@ -85,30 +93,44 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         log.warning(text, extra={"notice": True})  # a warning, so that it shows where logging has not been set up
 
 
-def kernel_sources() -> list[Path]:
-    """Every file whose code or constants can end up in a kernel."""
-    return [*Path(dsp.__file__).parent.rglob("*.py"), Path(limits.__file__)]
+def kernel_sources(function: Callable[..., Any]) -> list[Path]:
+    """Every file whose code or constants can end up in an outermost kernel: those of its package, and the machinery."""
+    package = Path(dsp.__file__).parents[2].joinpath(*function.__module__.split(".")[:2])
+    return list({*package.rglob("*.py"), *Path(__file__).parent.glob("*.py"), Path(limits.__file__)})
 
 
-def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...], options: dict[str, Any]) -> Any:
     # numba notices a change only in the file of the outermost kernel, so the cached name carries a digest of them all.
-    sources = _digest(kernel_sources())[:12]
-    mode = function.__module__.rpartition(".")[2]
+    sources = _digest(kernel_sources(function))[:12]
+    mode = "tracking" if ".tracking." in function.__module__ else function.__module__.rpartition(".")[2]
     renamed = types.FunctionType(function.__code__, function.__globals__)
-    renamed.__qualname__ = f"{mode}_{function.__name__}_{sources}"
-    with event.install_listener("numba:compile", _Announcer(mode)), linked_only(_inner_names):
+    renamed.__qualname__ = name = f"{mode}_{function.__name__}_{sources}"
+    announcing = event.install_listener("numba:compile", _Announcer(mode))
+    with announcing, linked_once(name, _inner_names), _without_collecting():
         try:
-            entry = _through_cache(renamed, signature)
+            entry = _through_cache(numba.njit(cache=True, nogil=True, **options)(renamed), signature)
         except (OSError, RuntimeError) as error:
             log.warning("The kernel cache cannot be used (%s). Set NUMBA_CACHE_DIR to a writable folder.", error)
-            entry = numba.njit(nogil=True, **OPTIONS)(renamed)
+            entry = numba.njit(nogil=True, **options)(renamed)
             entry.compile(signature)
     return entry
 
 
-def _through_cache(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """numba makes millions of objects that stay alive, and searching them for garbage takes a seventh of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _through_cache(entry: Any, signature: tuple[Any, ...]) -> Any:
     """numba runs whatever it finds in its cache, so a checksum kept beside the files is verified first."""
-    entry = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
+    function = entry.py_func
     folder, pattern = Path(entry.stats.cache_path), f"*.{function.__qualname__}-*.py3{sys.version_info.minor}*.nb[ic]"
     checksum = folder / f"{function.__qualname__}-py{sys.version_info.minor}.sha256"
     with _in_turn(checksum.with_suffix(".lock")):
