@@ -54,6 +54,8 @@ class Strongest(NamedTuple):
 
 
 class Estimator:
+    """`outcomes` is shaped (window, bin), and says what became of the last call's windows, as `ResultTable` has it."""
+
     def __init__(self, settings: Settings, layout: Layout, counters: Counters) -> None:
         self.parameters = parameters = parameters_for(settings, layout)
         self._hz_per_radian, self._counters = (layout.sample_rate_hz or 1.0) / (2 * np.pi), counters
@@ -69,12 +71,14 @@ class Estimator:
         self._tables = [result_table.new_table(slots, layout.channels) for _ in range(_TABLES)]
         self._dead_channels = DeadChannels(layout.channels)
         self._dtype, self._windows_done = layout.dtype, 0
+        self.outcomes = np.zeros((0, layout.bins), np.uint8)
 
     def process(self, windows: Windows) -> Measurements | None:
         collector, count = (
             Collector(self.parameters, windows, self._hz_per_radian, self._dead_channels),
             len(windows.offsets),
         )
+        self._unstarted = self.outcomes = np.zeros((count, self.parameters.shape.bins), np.uint8)
         batches = [windows.select(first, first + self._batch) for first in range(0, count, self._batch)]
         is_threaded = len(self._groups) > 1 and count * self._window_samples >= _THREAD_SAMPLES
         if is_threaded and len(batches) > 1:
@@ -130,8 +134,10 @@ class Estimator:
 
     def _start(self, windows: Windows, out: result_table.ResultTable, own: int) -> list[Future[None]]:
         """Run the first `own` groups here, and hand the others to workers."""
+        count = len(windows.offsets)
+        out, self._unstarted = out._replace(outcomes=self._unstarted[:count].reshape(-1)), self._unstarted[count:]
         arguments = (flat_samples(windows.samples, self._dtype), windows, self._windows_done, out)
-        self._windows_done += len(windows.offsets)
+        self._windows_done += count
         jobs = [worker(number).submit(group.run, *arguments) for number, group in enumerate(self._groups[own:])]
         for group in self._groups[:own]:
             group.run(*arguments)

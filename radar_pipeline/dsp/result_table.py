@@ -8,11 +8,10 @@ import numpy as np
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection.constants import CLEARLY_HEARD
 from radar_pipeline.dsp.filters.phase import turn
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
     Lanes,
-    Record,
     aligned_zeros,
     below,
     if_below,
@@ -42,11 +41,14 @@ class ResultTable(NamedTuple):
     # (field, slot, channel). REAL and IMAGINARY: the phasor times the reference's conjugate; NaN if either is constant.
     channels: Array
     strengths: Array  # (slot, channel): the echo's energy over the noise, in the slots that have a faint channel
+    outcomes: Array  # (window x bin): 0 if the gate stayed closed, or else 1 + its place in `gate.OUTCOMES`
 
 
 def new_table(slots: int, channels: int) -> ResultTable:
+    """The caller gives it zeros for the outcomes of each batch."""
     common, by_channel = np.empty((COMMON_FIELDS, slots)), np.empty((CHANNEL_FIELDS, slots, channels))
-    return ResultTable(np.zeros(slots, np.uint8), common, by_channel, np.empty((slots, channels), np.float32))
+    strengths = np.empty((slots, channels), np.float32)
+    return ResultTable(np.zeros(slots, np.uint8), common, by_channel, strengths, np.zeros(0, np.uint8))
 
 
 def new_results(channels: int) -> Array:

@@ -10,12 +10,11 @@ from signals import KINDS, nested, noise
 
 from radar_pipeline import Pipeline
 from radar_pipeline.core.sampletypes import dtype_named
-from radar_pipeline.dsp.detection import gate, levels
+from radar_pipeline.dsp.detection import levels
 from radar_pipeline.dsp.filters import frequency, phase, spectrum
 from radar_pipeline.dsp.modes import optimal, paper
 from radar_pipeline.dsp.simd import tiles
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros, load, store
-from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
 
 measure, gather, transform = map(numba.njit, (levels.measure, tiles.gather, spectrum.transform))
 
@@ -39,7 +38,7 @@ def test_levels_and_tiles(rng, name, bins):
     )
     window = plain[start:, :, first_bin:]
     found = levels.new_levels(shape, first_bin, bins - first_bin)
-    measure(source, start, shape, found, np.zeros(1, gate.TALLY)[0])
+    measure(source, start, shape, found, 0, len(found.is_locked))  # whole numbers so small are summed exactly
     np.testing.assert_allclose(found.variance, window.var(0, ddof=1).sum(-1).T, rtol=1e-12)
     np.testing.assert_allclose(found.mean[:, : window[0, 0].size], window.mean(0).reshape(3, -1), rtol=1e-12)
 
@@ -47,12 +46,40 @@ def test_levels_and_tiles(rng, name, bins):
         for precision in (np.float32, np.float64):
             strip = tiles.new_strip(shape, 2 * LANES, precision)
             strip.tiles["bin"], strip.tiles["level"], strip.tiles["scale"] = chosen.reshape(2, -1), 100, 4 * shape.parts
-            gather(source, start, shape, first_bin, strip, 2)
+            strip.tiles["start"] = start
+            gather(source, shape, first_bin, strip, 2)
             expected = (window[:, :, chosen] - 100) / 2
             values = np.concatenate(strip.values[:, :, :21], -1)
             np.testing.assert_array_equal(values, expected.transpose(1, 3, 0, 2).reshape(-1, 21, 2 * LANES))
             if name[1] != "f":
                 np.testing.assert_array_equal(strip.tiles["highest"].ravel(), window[:, :, chosen].max((0, 1, 3)))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("length", [8, 45, 130])
+def test_the_pass_takes_the_phase_filters_sums_of_locked_bins(rng, kind, length):
+    samples = (noise(rng, (length, 3, 37), kind) + 1000).astype("f4" if kind == "real" else "c8")
+    columns, t = samples.view("f4").astype(float), np.arange(length)[:, None, None] - (length - 1) / 2
+    shape, w = tiles.Shape(length, 3, samples.itemsize // 4, 37), rng.uniform(-3, 3, columns.shape[2])
+    found = levels.new_levels(shape, 0, 37)
+    found.is_locked[:], found.frequency[: len(w)] = True, w
+    measure(tiles.flat_samples(samples, samples.dtype), 0, shape, found, 0, len(found.is_locked))
+    x, c, s = columns - columns[length // 2], np.cos(w * t), np.sin(w * t)
+    for which, factor in enumerate((1, x, c, s, t * s, t * c)):
+        error = found.sums[:, :, which].reshape(3, -1)[:, : len(w)] - (x * factor).sum(0)
+        assert (np.abs(error) < 4 * np.finfo("f4").eps * (np.abs(x) * np.abs(factor).max()).sum(0)).all()
+
+
+@pytest.mark.parametrize(("scale", "dtype"), [(1e-30, "f4"), (1e30, "f4"), (1e-120, "f8"), (1e120, "f8"), (1, "f4")])
+def test_levels_that_float32_cannot_sum_are_still_right(rng, scale, dtype):
+    """The second bin has a spike at the pivot, and the third is constant."""
+    samples = rng.standard_normal((4096, 1, 3))
+    samples[2048, 0, 1], samples[:, 0, 2] = 1e6, 7
+    samples, shape = (samples * scale).astype(dtype), tiles.Shape(4096, 1, 1, 3)
+    found = levels.new_levels(shape, 0, 3)
+    assert measure(tiles.flat_samples(samples, samples.dtype), 0, shape, found, 0, 1) == 0
+    np.testing.assert_allclose(found.variance[:2].T, samples[..., :2].astype(float).var(0, ddof=1), rtol=1e-5)
+    assert found.variance[2, 0] == 0
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -115,11 +142,11 @@ def test_turn_equals_numpys():
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
 @pytest.mark.parametrize(
-    ("name", "suffix", "least"), [("ekf", "ps", 18), ("phase", "pd", 16), ("levels", "pd", 8), ("fft", "ps", 12)]
+    ("name", "suffix", "least"), [("ekf", "ps", 18), ("phase", "pd", 16), ("levels", "ps", 32), ("fft", "ps", 12)]
 )
 def test_the_hot_loops_compile_to_vector_arithmetic(name, suffix, least):
     """`least` is the number of multiplications in one step of the loop."""
-    shape, values, ahead = tiles.Shape(8, 1, 2, 1), aligned_zeros((2, 8, LANES), np.float32), np.zeros(1, LOOKAHEAD)[0]
+    shape, values = tiles.Shape(8, 1, 2, 1), aligned_zeros((2, 8, LANES), np.float32)
     source = tiles.flat_samples(np.zeros((8, 1, 1), np.complex64), np.dtype(np.complex64))
     kernel, *arguments = {
         "ekf": (
@@ -128,7 +155,6 @@ def test_the_hot_loops_compile_to_vector_arithmetic(name, suffix, least):
             values,
             1,
             8,
-            ahead,
         ),
         "phase": (
             numba.njit(phase.fit_phases),
@@ -136,9 +162,9 @@ def test_the_hot_loops_compile_to_vector_arithmetic(name, suffix, least):
             values,
             shape,
             aligned_zeros((8, 2, LANES)),
-            ahead,
+            aligned_zeros((2, phase.SUMS, LANES)),
         ),
-        "levels": (measure, source, 0, shape, levels.new_levels(shape, 0, 1), np.zeros(1, gate.TALLY)[0]),
+        "levels": (measure, source, 0, shape, levels.new_levels(shape, 0, 1), 0, 1),
         "fft": (transform, values, shape, spectrum.new_transform(shape), 0.0, False, spectrum.new_spectra(shape)),
     }[name]
     kernel(*arguments)

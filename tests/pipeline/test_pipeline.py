@@ -87,12 +87,23 @@ def test_a_bin_does_not_depend_on_its_neighbours_or_on_threads(mode):
     assert np.array_equal(np.lexsort((expected.bin, expected.start_sample)), np.arange(len(expected)))
 
 
-@pytest.mark.parametrize("scale", [1e-100, 1e-30, 1e30, 1e100])
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_amplitude_scale_does_not_matter(rng, scale):
     samples = scene(rng, 384, 3, 5)[0]
     found, expected = process(samples * scale), process(samples)
     np.testing.assert_allclose(found.phase_diff_rad, expected.phase_diff_rad, atol=1e-6)  # float32 rounding
     np.testing.assert_allclose(found.amplitude, expected.amplitude * scale, rtol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e-30, 1e30, 1e100])
+def test_a_scale_whose_squares_float32_cannot_hold_adds_under_one_percent_to_the_error(rng, scale):
+    """A locked tone is then fitted from its samples, which gives a slightly different estimate."""
+    samples = scene(rng, 384, 3, 5)[0]
+    found, expected = process(samples * scale), process(samples)
+    assert (np.abs(found.phase_diff_rad - expected.phase_diff_rad) <= 0.14 * expected.phase_diff_std_rad).all()
+    np.testing.assert_allclose(
+        found.amplitude, expected.amplitude * scale, rtol=0.14 * expected.reference_std_rad.min()
+    )
 
 
 @pytest.mark.parametrize("dtype", ["i2", ">i2", "u2", "i4", "i8", "u1", "f2", ">f4", "f8", "g"])

@@ -13,11 +13,10 @@ from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
 from radar_pipeline.dsp.filters import cells as sums
 from radar_pipeline.dsp.filters.cells import Cells
 from radar_pipeline.dsp.filters.spectrum import HANN_CORRELATION, PLAIN, TAPERED, Spectra
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
     Lanes,
-    Record,
     aligned_zeros,
     below,
     if_below,
@@ -165,7 +164,7 @@ def describe(bands: Bands, number: int, cells: Cells, spectra: Spectra, smooth: 
         for row in range(2 * len(direction)):
             direction[row // 2, row % 2, lane] = tapered[row // 2, max(int(band.peak[lane]), 0), row % 2, lane]
     sums.normalise(direction)
-    sums.steer(tapered, inside, direction, survey.beam)
+    sums.steer(tapered, inside, direction, survey.beam, survey.room)
     sums.split(tapered, direction, live, survey.beam, survey.along, survey.across)
     judge.survey_flanks(
         survey, cells, spectra.power, load(band.centre), load(band.half), math.inf, bands.flanks[number], evidence

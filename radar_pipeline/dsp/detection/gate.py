@@ -12,8 +12,7 @@ import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection.constants import FLOOR_MEMORY
-from radar_pipeline.dsp.simd.compiler import inline_kernel
-from radar_pipeline.dsp.simd.lanes import Record
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel
 from radar_pipeline.settings import Settings
 
 AUDIT_WINDOWS = 64
@@ -78,6 +77,14 @@ def count_live(variance: Array) -> int:
 
 
 @inline_kernel
+def total_of(variance: Array) -> float:
+    total = 0.0
+    for k in range(len(variance)):
+        total += variance[k]
+    return total
+
+
+@inline_kernel
 def over_floor(gate: Gate, bin_: int, variance: Array) -> tuple[float, int]:
     """The mean of variance / floor over the live channels, and their number. Infinite while a floor is unknown."""
     total, live, floor = 0.0, 0, gate.floor[bin_]
@@ -99,9 +106,7 @@ def decide(
 ) -> int:
     """Say whether a window is to be examined, and learn from it if not. The two flags open an automatic gate."""
     ratio, live = over_floor(gate, bin_, variance)
-    total, is_usual = 0.0, agrees(gate, bin_, ratio, live, thresholds)
-    for k in range(len(variance)):
-        total += variance[k]
+    total, is_usual = total_of(variance), agrees(gate, bin_, ratio, live, thresholds)
     if not math.isfinite(total):
         tally.windows_spoiled += 1
         return SPOILED
@@ -123,11 +128,12 @@ def decide(
 
 
 @inline_kernel
-def count_outcome(tally: Record, state: int, outcome: int) -> None:
+def count_outcome(tally: Record, state: int, outcome: int, outcomes: Array, at: int) -> None:
     """A window that was only audited counts as open if it gave a row."""
     if state == OPEN or outcome == REPORTED:
         tally.windows_open += state != OPEN
         tally.outcomes[outcome] += 1
+        outcomes[at] = 1 + outcome
 
 
 @inline_kernel

@@ -14,14 +14,13 @@ from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection import constants
 from radar_pipeline.dsp.detection.gate import NO_DIRECTION, ONLY_NOISE, REPORTED
 from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
-from radar_pipeline.dsp.filters.cells import TINY, Cells, extent, mark, mean, wrapped
+from radar_pipeline.dsp.filters.cells import TINY, Cells, extent, in_use, mark, mean, wrapped
 from radar_pipeline.dsp.filters.phase import residual_freedom
 from radar_pipeline.dsp.filters.spectrum import PLAIN, Spectra, get
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
     Lanes,
-    Record,
     aligned_zeros,
     below,
     larger,
@@ -69,13 +68,21 @@ class Survey(NamedTuple):
     across: Array
     weights: Array
     rest: Array
+    room: Array  # (cell): for `cells.in_use`
     products: Array  # (channel, 5, lane): with itself, and with each of the two before it; then the count of cells
 
 
 def new_survey(cells: Cells, channels: int) -> Survey:
     along, across, weights, rest = aligned_zeros((4, len(cells.frequency), LANES), np.float32)
     beam = aligned_zeros((len(cells.frequency), 2, LANES), np.float32)
-    return Survey(aligned_zeros(LANES), beam, along, across, weights, rest, aligned_zeros((channels + 1, 5, LANES)))
+    room, products = np.zeros(len(cells.frequency), np.int64), aligned_zeros((channels + 1, 5, LANES))
+    return Survey(aligned_zeros(LANES), beam, along, across, weights, rest, room, products)
+
+
+@inline_kernel
+def surprise_for_each_test(needed: float) -> float:
+    """A band and a broadband source each get half of the false-alarm rate."""
+    return needed + math.log(2)
 
 
 @inline_kernel
@@ -90,14 +97,14 @@ def stands_in_white_noise(fit: Record, lane: int, shape: Shape, needed: float) -
 
 
 @kernel
-def _leave_out_other_echoes(power: Array, mask: Array) -> None:
+def _leave_out_other_echoes(power: Array, mask: Array, used: Array) -> None:
     total = count = like(0.0, mask)
-    for at in range(len(mask)):
+    for at in used:
         total, count = total + sqrt(read(power, at)) * read(mask, at), count + read(mask, at)
     typical = total * total / (count * count + TINY)
     for attempt in range(3):
         limit, total, count = constants.OUTLIER * typical, like(0.0, mask), like(0.0, mask)
-        for at in range(len(mask)):
+        for at in used:
             kept = read(mask, at) * (1.0 - below(limit, read(power, at)))
             total, count = total + kept * read(power, at), count + kept
             if attempt == 2:
@@ -123,18 +130,19 @@ def survey_flanks(
     survey: Survey, cells: Cells, power: Array, centre: Lanes, half: Lanes, reach: float, flanks: Array, out: Record
 ) -> None:
     """Of an echo that lies within `half` of `centre`, once it has been split. `reach` is how far the rest extends."""
-    for mask, furthest, values in (
-        (flanks, float(constants.FLANK_CELLS), out.flank_values),
-        (survey.rest, reach, out.rest_values),
-    ):
+    rest = flanks if reach == constants.FLANK_CELLS else survey.rest
+    for mask, furthest in ((flanks, float(constants.FLANK_CELLS)), (rest, reach)):
         mark(cells, centre, half, half + furthest, cells.usable, mask)
-        _leave_out_other_echoes(power, mask)
-        store(extent(mask)[1], values)
+        _leave_out_other_echoes(power, mask, survey.room[: in_use(mask, survey.room)])
+        if furthest == reach:
+            break
+    store(extent(flanks)[1], out.flank_values)
+    store(extent(rest)[1], out.rest_values)
     for way, values in enumerate((survey.along, survey.across)):
         lower, upper = either_side(cells, values, flanks, centre, cells.tilt)
         store(larger(lower, upper), out.tilted, way)
         store(mean(values, flanks), out.flanks, way)
-        store(mean(values, survey.rest), out.rest, way)
+        store(mean(values, rest), out.rest, way)
 
 
 @kernel
@@ -201,7 +209,9 @@ def survey_direction(survey: Survey, cells: Cells, both: Spectra, taper: int, in
     weights, products, zero = survey.weights, survey.products, like(0.0, inside)
     spectra, count = both.channels[taper], zero
     for at in range(len(inside)):
-        power, is_independent = read(both.power, at), 1 - cells.frequency[at] % 2
+        store(zero, weights, at)
+    for at in survey.room[: in_use(inside, survey.room)]:
+        power, is_independent = read(both.power, at), float(1 - int(cells.frequency[at]) % 2)
         if taper == PLAIN:
             power, is_independent = zero, 1.0
             for k in range(len(spectra)):
@@ -212,10 +222,11 @@ def survey_direction(survey: Survey, cells: Cells, both: Spectra, taper: int, in
         store(kept / (power + TINY), weights, at)
         count += kept
     store(count, products, len(spectra))
+    used = survey.room[: in_use(weights, survey.room)]
     for k in range(len(spectra)):
         own, first, second = spectra[k], spectra[max(k - 1, 0)], spectra[max(k - 2, 0)]
         square = first_re = first_im = second_re = second_im = zero
-        for at in range(len(inside)):
+        for at in used:
             (re, im), (a_re, a_im), (b_re, b_im) = get(own, at), get(first, at), get(second, at)
             square += (re * re + im * im) * read(weights, at)
             re, im = re * read(weights, at), im * read(weights, at)
@@ -223,6 +234,11 @@ def survey_direction(survey: Survey, cells: Cells, both: Spectra, taper: int, in
             second_re, second_im = second_re + (re * b_re + im * b_im), second_im + (im * b_re - re * b_im)
         for at, total in enumerate((square, first_re, first_im, second_re, second_im)):
             store(total, products, k, at)
+
+
+@inline_kernel
+def _power(value: complex) -> float:
+    return value.real**2 + value.imag**2
 
 
 @kernel
@@ -239,10 +255,10 @@ def direction_surprise(survey: Survey, lane: int) -> float:
         left, predictors = own, 0
         if first > 0:
             between = complex(products[k - 1, 1, lane], products[k - 1, 2, lane])
-            left, predictors = own - abs(with_first) ** 2 / first, 1
-            with_second, second = with_second - with_first * between / first, second - abs(between) ** 2 / first
+            left, predictors = own - _power(with_first) / first, 1
+            with_second, second = with_second - with_first * between / first, second - _power(between) / first
         if k > 1 and second > 1e-5 * own and (cells > 4 or not predictors):  # float32 sums hold no more
-            left, predictors = left - abs(with_second) ** 2 / second, predictors + 1
+            left, predictors = left - _power(with_second) / second, predictors + 1
         if 0 < predictors < cells:
             total -= (cells - (predictors + 1) / 2) * math.log(max(left / own, 1e-6))
             values += predictors

@@ -1,159 +1,271 @@
-"""The mean and variance of every channel and bin of a window, in one pass over the samples.
+"""The one pass over a window's samples, in the order in which they lie in memory.
 
-A locked bin gets them from its fit, which spares that pass.
+It gives every channel and bin its mean and variance, for the gate. For a locked bin it also takes the phase filter's
+sums against the last window's frequency, so that a steady tone is never read a second time.
+
+The sums are in float32, which lets the pass keep up with the memory. They are taken about the *pivot*, which is the
+window's middle sample, so a large DC level costs no precision. Sums that are still in doubt are taken again in float64.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.simd.lanes import LANES, Lanes, Record, aligned_zeros, evens, load, odds, prefetch, splat, store
-from radar_pipeline.dsp.simd.tiles import FlatSamples, Shape
+from radar_pipeline.dsp.detection.gate import count_live
+from radar_pipeline.dsp.filters import phase
+from radar_pipeline.dsp.filters.phase import SUMS, X1, XC, XO, XS, XU, XX
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
+from radar_pipeline.dsp.simd.lanes import (
+    LANES,
+    Lanes,
+    aligned_zeros,
+    evens,
+    fused,
+    if_below,
+    larger,
+    like,
+    load,
+    odds,
+    pick,
+    read,
+    smaller,
+    splat,
+    store,
+)
+from radar_pipeline.dsp.simd.tiles import FlatSamples, Shape, value_at
 
-_PIVOT, _TOTAL, _SQUARE = range(3)
-_JOINED_COLUMNS = 48
-_INSTANTS = 8  # summed in registers between visits to the running sums
+_PAIRS = 4  # of instants, mirrored about the centre, that are summed between visits to the running sums
+_ROWS_AT_ONCE = 2**14  # columns times channels, whose running sums fit in the second cache
+_LEAST_SQUARE = 1e-28  # a smaller sum of squares has terms that float32 cannot hold
+_LEAST_PIVOT = 1e-20  # beside a smaller one, differences of float64 samples can round to 0 and pass for a constant
+_LEAST_SPREAD = 1e-3  # of the sum of squares, once the mean is taken out. Less is left only if the pivot is a spike
 
 
 class Levels(NamedTuple):
-    """Of the bins from `first_bin` on. A column is bin * parts + part, as in the samples."""
+    """Of the bins from `first_bin` on. A column is bin * parts + part, and a vector is LANES columns."""
 
     first_bin: int
-    mean: Array  # (channel, column)
+    mean: Array  # (channel, column). During the pass it holds the pivot
     variance: Array  # (bin, channel): of both parts together; exactly 0 for a constant channel
-    sums: Array  # (channel, vector, 3, lane): the first sample, and the sum and sum of squares about it
-    wanted: Array  # (bin): whether `measure` is to do it
-    runs: Array  # (run, 2): the columns that it goes through, from and up to
+    is_locked: Array  # (vector): whether it has a locked bin, for the caller to set
+    frequency: Array  # (column): of a locked bin, likewise
+    sums: Array  # (channel, vector, sum, lane): the phase filter's
+    flat_sums: Array  # the same memory
+    extremes: Array  # (vector, 2, lane): the lowest and highest sample of a locked bin, where samples can clip
+    carriers: Array  # (vector, pair, 2, lane): cos(w t) and sin(w t) at the instants in hand
+    turns: Array  # (vector, 4, lane): the cosine and sine of w, and of w t at the next instant
     spare: Array  # (lane)
 
 
 def new_levels(shape: Shape, first_bin: int, count: int) -> Levels:
-    columns = (shape.channels, (count * shape.parts // LANES + 1) * LANES)
+    vectors = -(-count * shape.parts // LANES)
+    sums = aligned_zeros((shape.channels, vectors, SUMS, LANES), np.float32)
     return Levels(
         first_bin,
-        mean=aligned_zeros(columns),
+        mean=aligned_zeros((shape.channels, vectors * LANES)),
         variance=np.zeros((count, shape.channels)),
-        sums=aligned_zeros((shape.channels, columns[1] // LANES, 3, LANES)),
-        wanted=np.ones(count, np.bool_),
-        runs=np.zeros((columns[1] // LANES, 2), np.int64),
+        is_locked=np.zeros(vectors, np.bool_),
+        frequency=aligned_zeros(vectors * LANES),
+        sums=sums,
+        flat_sums=sums.reshape(-1),
+        extremes=aligned_zeros((vectors, 2, LANES)),
+        carriers=aligned_zeros((vectors, _PAIRS, 2, LANES), np.float32),
+        turns=aligned_zeros((vectors, 4, LANES)),
         spare=aligned_zeros(LANES),
     )
 
 
 @kernel
-def measure(source: FlatSamples, start: int, shape: Shape, levels: Levels, tally: Record) -> None:
-    """Of the wanted bins. A NaN or an infinity leaves its own bin's variance not finite, and is counted."""
-    for run in range(_find_runs(levels.wanted, shape.parts, levels.runs)):
-        _measure_columns(source, start, shape, levels, levels.runs[run, 0], levels.runs[run, 1], tally)
+def measure(source: FlatSamples, start: int, shape: Shape, levels: Levels, first: int, stop: int) -> int:
+    """Of the vectors from `first` up to `stop`, in the window that begins at `start`.
 
-
-@kernel
-def _find_runs(wanted: Array, parts: int, runs: Array) -> int:
-    """Whole vectors of columns. A short way round is slower than straight through, so near runs are joined."""
-    count = 0
-    for bin_ in range(len(wanted)):
-        if wanted[bin_]:
-            first = bin_ * parts // LANES * LANES
-            if count == 0 or first > runs[count - 1, 1] + _JOINED_COLUMNS:
-                runs[count, 0], count = first, count + 1
-            runs[count - 1, 1] = min(first + LANES, len(wanted) * parts)
-    return count
-
-
-@kernel
-def _measure_columns(
-    source: FlatSamples, start: int, shape: Shape, levels: Levels, first: int, stop: int, tally: Record
-) -> None:
-    """Of the wanted bins in these columns, which start with a vector."""
-    if source.float32.size:
-        _measure(source.float32, start, shape, levels, first, stop, tally)
-    elif source.int16.size:
-        _measure(source.int16, start, shape, levels, first, stop, tally)
-    else:
-        _measure(source.float64, start, shape, levels, first, stop, tally)
-
-
-@inline_kernel
-def _read(raw: Array, at: int, spare: Array) -> Lanes:
-    """Lanes past the wanted columns hold their neighbours in memory, and are never used."""
-    if at + LANES <= raw.size:
-        return load(raw, at)
-    for lane in range(LANES):
-        spare[lane] = raw[min(at + lane, raw.size - 1)]
-    return load(spare)
-
-
-@inline_kernel
-def _measure(raw: Array, start: int, shape: Shape, levels: Levels, left: int, right: int, tally: Record) -> None:
-    # Sums are taken about the window's first sample, so a large DC level costs no precision.
-    window, channels, parts, bins = shape
-    sums, spare = levels.sums, levels.spare
-    stride, origin = channels * bins * parts, (start * channels * bins + levels.first_bin) * parts
-    for k in range(channels):
-        for column in range(left, right, LANES):
-            store(_read(raw, origin + k * bins * parts + column, spare), sums, k, column // LANES, _PIVOT)
-            store(splat(0.0), sums, k, column // LANES, _TOTAL)
-            store(splat(0.0), sums, k, column // LANES, _SQUARE)
-    has_holes = right - left < bins * parts  # which mislead the processor's own fetching
-    for first in range(0, window, _INSTANTS):
-        count = min(_INSTANTS, window - first)
-        for k in range(channels):
-            row = origin + first * stride + k * bins * parts
-            ahead = bins * parts if k + 1 < channels else _INSTANTS * stride - k * bins * parts
-            # Where a whole vector can be read from each of a full set of instants, nothing need be checked.
-            plain = min(right, raw.size - LANES - row - (count - 1) * stride) if count == _INSTANTS else 0
-            for column in range(left, plain, LANES):
-                pivot, total, square = (
-                    load(sums, k, column // LANES, _PIVOT),
-                    load(sums, k, column // LANES, _TOTAL),
-                    load(sums, k, column // LANES, _SQUARE),
-                )
-                for n in range(_INSTANTS):
-                    if has_holes:
-                        prefetch(raw, row + column + n * stride + ahead)
-                    v = load(raw, row + column + n * stride) - pivot
-                    total, square = total + v, square + v * v
-                store(total, sums, k, column // LANES, _TOTAL)
-                store(square, sums, k, column // LANES, _SQUARE)
-            for column in range(max(plain + -plain % LANES, left), right, LANES):
-                for n in range(count):
-                    v = _read(raw, row + column + n * stride, spare) - load(sums, k, column // LANES, _PIVOT)
-                    store(load(sums, k, column // LANES, _TOTAL) + v, sums, k, column // LANES, _TOTAL)
-                    store(load(sums, k, column // LANES, _SQUARE) + v * v, sums, k, column // LANES, _SQUARE)
-    if not _finish(shape, levels, left, right):
-        for bin_ in range(left // parts, right // parts):
-            for k in range(channels):
-                if math.isfinite(levels.variance[bin_, k]) or not levels.wanted[bin_]:
-                    continue
-                for n in range(window):
-                    at = origin + n * stride + (k * bins + bin_) * parts
-                    tally.values_not_finite += not (math.isfinite(raw[at]) and math.isfinite(raw[at + parts - 1]))
-
-
-@kernel
-def _finish(shape: Shape, levels: Levels, left: int, right: int) -> bool:
-    """Turn the sums into means and variances. Returns whether all are finite."""
-    sums, variances, wanted, parts, check = levels.sums, levels.variance, levels.wanted, shape.parts, splat(0.0)
-    for column in range(left, right, LANES):
-        vector = column // LANES
-        for k in range(shape.channels):
-            total = load(sums, k, vector, _TOTAL)
-            mean = total * (1 / shape.window)
-            store(mean + load(sums, k, vector, _PIVOT), levels.mean, k, column)
-            spread = (load(sums, k, vector, _SQUARE) - mean * total) * (1 / (shape.window - 1))
-            spread = spread if parts == 1 else evens(spread, spread) + odds(spread, spread)
-            store(spread, sums, k, vector, _SQUARE)
-            check += 0.0 * spread
-        for lane in range((min(column + LANES, right) - column) // parts):
-            bin_ = np.uint64(column // parts + lane)
-            if wanted[bin_]:
+    Returns how many values are NaN or infinite. Each leaves its own bin's variance not finite.
+    """
+    origin, has_limits = (start * shape.channels * shape.bins + levels.first_bin) * shape.parts, source.highest < np.inf
+    not_finite, width = 0, _ROWS_AT_ONCE // (shape.channels * LANES)
+    for left in range(first, stop, width):
+        right = min(left + width, stop)
+        _start(shape, levels, left, right)
+        if source.float32.size:
+            _sum(source.float32, origin, shape, levels, left, right, has_limits)
+        elif source.int16.size:
+            _sum(source.int16, origin, shape, levels, left, right, has_limits)
+        else:
+            _sum(source.float64, origin, shape, levels, left, right, has_limits)
+        if not _finish(shape, levels, left, right, _LEAST_PIVOT if source.float64.size else -1.0):
+            for bin_ in range(left * LANES // shape.parts, min(right * LANES // shape.parts, len(levels.variance))):
                 for k in range(shape.channels):
-                    variances[bin_, k] = sums[k, np.uint64(vector), _SQUARE, lane]
-    store(check, levels.spare)
-    is_finite = True
+                    if math.isnan(levels.variance[bin_, k]):
+                        not_finite += _sum_precisely(source, origin, shape, levels, bin_, k)
+    return not_finite
+
+
+@kernel
+def _start(shape: Shape, levels: Levels, left: int, right: int) -> None:
+    for vector in range(left, right):
+        for k in range(shape.channels):
+            for which in range(SUMS if levels.is_locked[vector] else XX + 1):
+                store(splat(0.0), levels.sums, k, vector, which)
+        if levels.is_locked[vector]:
+            store(splat(math.inf), levels.extremes, vector, 0)
+            store(splat(-math.inf), levels.extremes, vector, 1)
+            for at, value in enumerate(phase.start_carrier(load(levels.frequency, vector * LANES), shape.window)):
+                store(value, levels.turns, vector, at)
+
+
+@kernel
+def _turn_carriers(is_locked: Array, turns: Array, carriers: Array, left: int, right: int) -> None:
+    for vector in range(left, right):
+        if is_locked[vector]:
+            turn_cos, turn_sin = load(turns, vector, 0), load(turns, vector, 1)
+            cos, sin = load(turns, vector, 2), load(turns, vector, 3)
+            for n in range(_PAIRS):
+                store(cos, carriers, vector, n, 0)
+                store(sin, carriers, vector, n, 1)
+                cos, sin = cos * turn_cos - sin * turn_sin, sin * turn_cos + cos * turn_sin
+            store(cos, turns, vector, 2)
+            store(sin, turns, vector, 3)
+
+
+@inline_kernel
+def _read(raw: Array, at: int, may_overrun: bool, spare: Array) -> Lanes:
+    """Lanes past the last column hold their neighbours in memory, and are never used."""
+    if not may_overrun or at + LANES <= raw.size:
+        return read(raw, at)
+    _copy_end(raw, at, spare)
+    return like(load(spare), raw)
+
+
+@kernel
+def _copy_end(raw: Array, at: int, spare: Array) -> None:
+    for lane in range(raw.size - at):
+        spare[lane] = raw[at + lane]
+
+
+@kernel
+def _sum(raw: Array, origin: int, shape: Shape, levels: Levels, left: int, right: int, has_limits: bool) -> None:
+    window, channels, parts, bins = shape
+    is_locked, spare, stride = levels.is_locked, levels.spare, channels * bins * parts
+    for k in range(channels):
+        middle = origin + window // 2 * stride + k * bins * parts
+        for column in range(left * LANES, right * LANES, LANES):
+            store(_read(raw, middle + column, True, spare), levels.mean, k, column)
+    for first in range((window + 1) // 2, window, _PAIRS):
+        _turn_carriers(is_locked, levels.turns, levels.carriers, left, right)
+        count, apart, t = min(_PAIRS, window - first), (2 * first - window + 1) * stride, first - (window - 1) / 2
+        for k in range(channels):
+            row, pivots, sums = origin + first * stride + k * bins * parts, levels.mean[k], levels.sums[k]
+            is_plain = count == _PAIRS and row + (count - 1) * stride + right * LANES <= raw.size
+            for vector in range(left, right):
+                late, pivot = row + vector * LANES, like(load(pivots, vector * LANES), raw)
+                pairs = late, late - apart, stride, t, pivot, levels.carriers, sums, vector, spare
+                # Each call with constants becomes a loop of its own, with no test inside it.
+                if not is_plain:
+                    _add_pairs(raw, pairs, count, True, is_locked[vector])
+                elif is_locked[np.uint64(vector)]:
+                    _add_pairs(raw, pairs, _PAIRS, False, True)
+                else:
+                    _add_pairs(raw, pairs, _PAIRS, False, False)
+                if has_limits and is_locked[vector]:
+                    lowest = highest = pivot
+                    for n in range(count):
+                        a = _read(raw, late + n * stride, True, spare)
+                        b = _read(raw, late - apart - n * stride, True, spare)
+                        lowest, highest = smaller(smaller(a, b), lowest), larger(larger(a, b), highest)
+                    store(smaller(lowest, load(levels.extremes, vector, 0)), levels.extremes, vector, 0)
+                    store(larger(highest, load(levels.extremes, vector, 1)), levels.extremes, vector, 1)
+
+
+@inline_kernel
+def _add_pairs(raw: Array, pairs: tuple[Any, ...], count: int, may_overrun: bool, has_carrier: bool) -> None:
+    """Add instants from `late` onwards, and their mirror images from `early` backwards, to one vector's sums."""
+    late, early, stride, t, pivot, carriers, sums, vector, spare = pairs
+    x1 = xx = xc = xs = xu = xo = like(0.0, sums)
+    for n in range(count):
+        a = like(_read(raw, late + n * stride, may_overrun, spare) - pivot, sums)
+        b = like(_read(raw, early - n * stride, may_overrun, spare) - pivot, sums)
+        even, odd = a + b, a - b
+        x1, xx = x1 + even, fused(b, b, fused(a, a, xx))
+        if has_carrier:
+            cos, sin = read(carriers, vector, n, 0), read(carriers, vector, n, 1)
+            xc, xs = fused(even, cos, xc), fused(odd, sin, xs)
+            xu, xo = fused(even * (t + n), sin, xu), fused(odd * (t + n), cos, xo)
+    store(read(sums, vector, X1) + x1, sums, vector, X1)
+    store(read(sums, vector, XX) + xx, sums, vector, XX)
+    if has_carrier:
+        store(read(sums, vector, XC) + xc, sums, vector, XC)
+        store(read(sums, vector, XS) + xs, sums, vector, XS)
+        store(read(sums, vector, XU) + xu, sums, vector, XU)
+        store(read(sums, vector, XO) + xo, sums, vector, XO)
+
+
+@kernel
+def _finish(shape: Shape, levels: Levels, left: int, right: int, least_pivot: float) -> bool:
+    """Turn the sums into means and variances, with NaN for a variance in doubt. Returns whether there is none."""
+    sums, variances, spare, parts, is_sound = levels.sums, levels.variance, levels.spare, shape.parts, True
+    for vector in range(left, right):
+        first_bin = vector * LANES // parts
+        for k in range(shape.channels):
+            total, square = load(sums, k, vector, X1), load(sums, k, vector, XX)
+            mean, pivot = total * (1 / shape.window), load(levels.mean, k, vector * LANES)
+            store(mean + pivot, levels.mean, k, vector * LANES)
+            spread = square - mean * total
+            spread = if_below(_LEAST_SPREAD * square + _LEAST_SQUARE, spread, spread, math.nan)
+            if_constant = if_below(least_pivot, larger(pivot, -pivot), splat(0.0), math.nan)
+            spread = if_below(square + total * total, 1e-300, if_constant, spread) * (1 / (shape.window - 1))
+            store(spread if parts == 1 else evens(spread, spread) + odds(spread, spread), spare)
+            for lane in range(min(LANES // parts, len(variances) - first_bin)):
+                variances[np.uint64(first_bin + lane), k] = spare[lane]
+                is_sound &= spare[lane] >= 0
+    return is_sound
+
+
+@kernel
+def _sum_precisely(source: FlatSamples, origin: int, shape: Shape, levels: Levels, bin_: int, k: int) -> int:
+    """Give one channel of one bin its mean and variance. Returns how many of its values are not finite."""
+    window, channels, parts, bins = shape
+    first, stride, not_finite = origin + (k * bins + bin_) * parts, channels * bins * parts, 0
+    levels.variance[bin_, k] = 0.0
+    for part in range(parts):
+        pivot, total, square = value_at(source, first + part), 0.0, 0.0
+        for n in range(window):
+            value = value_at(source, first + n * stride + part)
+            total, square = total + (value - pivot), square + (value - pivot) ** 2
+            is_new = part == 0 or math.isfinite(value_at(source, first + n * stride))
+            not_finite += is_new and not math.isfinite(value)
+        column = bin_ * parts + part
+        levels.mean[k, column] = pivot + total / window
+        levels.variance[bin_, k] += (square - total * total / window) / (window - 1)
+        levels.sums[k, column // LANES, XX, column % LANES] = math.nan
+    return not_finite
+
+
+@kernel
+def count_dc_as_power(levels: Levels, parts: int, first: int, stop: int) -> None:
+    """For these vectors. A constant channel stays dead beside one that varies, as that of a live receiver does."""
+    for bin_ in range(first * LANES // parts, min(stop * LANES // parts, len(levels.variance))):
+        variance = levels.variance[bin_]
+        is_noiseless = count_live(variance) == 0
+        for k in range(len(variance)):
+            if variance[k] > 0 or is_noiseless:
+                for column in range(bin_ * parts, (bin_ + 1) * parts):
+                    variance[k] += levels.mean[k, column] ** 2
+                    levels.mean[k, column] = 0.0
+
+
+@kernel
+def copy_locked_sums(levels: Levels, shape: Shape, tile: Record, out: Array) -> None:
+    """Give a tile of locked bins its extremes, and put its sums in `out`, shaped (row, sum, lane), in its own units."""
     for lane in range(LANES):
-        is_finite &= levels.spare[lane] == 0
-    return is_finite
+        vector, at = divmod(np.uint64(tile.bin[lane] * shape.parts), np.uint64(LANES))
+        tile.offsets[lane], other = vector * SUMS * LANES + at, at + np.uint64(shape.parts - 1)
+        tile.lowest[lane] = min(levels.extremes[vector, 0, at], levels.extremes[vector, 0, other])
+        tile.highest[lane] = max(levels.extremes[vector, 1, at], levels.extremes[vector, 1, other])
+    for k in range(shape.channels):
+        scale = load(tile.scale, k)
+        for part in range(shape.parts):
+            for which in range(SUMS):
+                total = pick(levels.flat_sums, (k * len(levels.is_locked) * SUMS + which) * LANES + part, tile.offsets)
+                store(total * (scale * scale if which == XX else scale), out, k * shape.parts + part, which)

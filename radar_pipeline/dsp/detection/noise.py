@@ -11,10 +11,9 @@ from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
 from radar_pipeline.dsp.filters.cells import TINY, Cells, mean
 from radar_pipeline.dsp.filters.phase import RESOLUTION
 from radar_pipeline.dsp.filters.spectrum import PLAIN, TAPERED, Spectra, Transform, get, put
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
-    Record,
     aligned_zeros,
     below,
     if_below,

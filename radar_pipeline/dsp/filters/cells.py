@@ -13,7 +13,7 @@ import numpy as np
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.filters.spectrum import HANN_CORRELATION, get, put, transform_length
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.simd.lanes import Lanes, below, if_below, larger, like, load, read, splat, sqrt, store
+from radar_pipeline.dsp.simd.lanes import Lanes, any_lane, below, if_below, larger, like, load, read, splat, sqrt, store
 from radar_pipeline.dsp.simd.tiles import Shape
 
 TINY = 1e-30
@@ -132,27 +132,38 @@ def normalise(direction: Array) -> None:
 
 
 @kernel
-def form_beam(spectra: Array, direction: Array, beam: Array) -> None:
-    """beam[cell] = u^H X[cell], for the spectra of one taper."""
-    for at in range(len(beam)):
-        re = im = like(0.0, beam)
-        for k in range(len(direction)):
-            (u_re, u_im), x_re, x_im = get(direction, k), read(spectra, k, at, 0), read(spectra, k, at, 1)
-            re, im = re + (u_re * x_re + u_im * x_im), im + (u_re * x_im - u_im * x_re)
-        put(beam, at, re, im)
+def in_use(weights: Array, room: Array) -> int:
+    """List in `room` the cells in which any lane has a weight, and return how many. The others add nothing to a sum."""
+    count = 0
+    for at in range(len(weights)):
+        room[count] = at
+        count += any_lane(read(weights, at))
+    return count
+
+
+@inline_kernel
+def _beam_at(spectra: Array, direction: Array, at: int) -> tuple[Lanes, Lanes]:
+    """u^H X[cell], for the spectra of one taper."""
+    re = im = like(0.0, direction)
+    for k in range(len(direction)):
+        (u_re, u_im), x_re, x_im = get(direction, k), read(spectra, k, at, 0), read(spectra, k, at, 1)
+        re, im = re + (u_re * x_re + u_im * x_im), im + (u_re * x_im - u_im * x_re)
+    return re, im
 
 
 @kernel
-def steer(spectra: Array, weights: Array, direction: Array, beam: Array) -> None:
+def steer(spectra: Array, weights: Array, direction: Array, beam: Array, room: Array) -> None:
     """Two steps of power iteration towards the first eigenvector of the sum of weights[cell] X[cell] X[cell]^H."""
+    used = room[: in_use(weights, room)]
     for _ in range(2):
-        form_beam(spectra, direction, beam)
+        for at in used:
+            re, im = _beam_at(spectra, direction, at)
+            put(beam, at, re * read(weights, at), im * read(weights, at))
         for k in range(len(direction)):
             re = im = like(0.0, beam)
-            for at in range(len(beam)):
+            for at in used:
                 (b_re, b_im), x_re, x_im = get(beam, at), read(spectra, k, at, 0), read(spectra, k, at, 1)
-                re += read(weights, at) * (x_re * b_re + x_im * b_im)
-                im += read(weights, at) * (x_im * b_re - x_re * b_im)
+                re, im = re + (x_re * b_re + x_im * b_im), im + (x_im * b_re - x_re * b_im)
             put(direction, k, re, im)
         normalise(direction)
 
@@ -160,27 +171,27 @@ def steer(spectra: Array, weights: Array, direction: Array, beam: Array) -> None
 @kernel
 def split(spectra: Array, direction: Array, live: Lanes, beam: Array, along: Array, across: Array) -> None:
     """Each cell's power along the direction, and for each dimension across it. One channel's counts as both."""
-    form_beam(spectra, direction, beam)
     dimensions = like(live - 1.0, beam)
     share = 1.0 / larger(dimensions, 1.0)
     for at in range(len(beam)):
-        (b_re, b_im), rest = get(beam, at), like(0.0, beam)
+        (b_re, b_im), rest = _beam_at(spectra, direction, at), like(0.0, beam)
         for k in range(len(direction)):  # the difference of two powers would be lost in rounding
             u_re, u_im = get(direction, k)
             re = read(spectra, k, at, 0) - u_re * b_re + u_im * b_im
             im = read(spectra, k, at, 1) - u_re * b_im - u_im * b_re
             rest += re * re + im * im
         power = b_re * b_re + b_im * b_im
+        put(beam, at, b_re, b_im)
         store(power, along, at)
         store(if_below(0.0, dimensions, rest * share, power), across, at)
 
 
 @kernel
-def difference_noise(spectra: Array, direction: Array, weights: Array, k: int, reference: int) -> Lanes:
+def difference_noise(spectra: Array, direction: Array, weights: Array, used: Array, k: int, reference: int) -> Lanes:
     """The mean power in the one dimension that turns channel k's phase against the reference's."""
     (u_re, u_im), (r_re, r_im) = get(direction, k), get(direction, reference)
     total = weight = like(0.0, weights)
-    for at in range(len(weights)):
+    for at in used:
         x_re, x_im = read(spectra, k, at, 0), read(spectra, k, at, 1)
         y_re, y_im = read(spectra, reference, at, 0), read(spectra, reference, at, 1)
         re = x_re * r_re - x_im * r_im - (y_re * u_re - y_im * u_im)

@@ -20,9 +20,8 @@ import numpy as np
 
 from radar_pipeline.core.sampletypes import Array, DType
 from radar_pipeline.dsp.filters.phase import turn
-from radar_pipeline.dsp.simd import lookahead
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.simd.lanes import LANES, Lanes, Record, larger, like, load, read, splat, store
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
+from radar_pipeline.dsp.simd.lanes import LANES, Lanes, larger, like, load, read, splat, store
 from radar_pipeline.dsp.simd.tiles import BY_LANE, BY_ROW, Shape
 
 SEED_STD = 0.5  # of w, times the window length
@@ -49,9 +48,7 @@ def ekf_type(precision: type) -> DType:
 
 
 @inline_kernel
-def run_real(
-    ekf: Record, values: Array, channels: int, first: int, stop: int, keep_filtered: bool, ahead: Record
-) -> None:
+def run_real(ekf: Record, values: Array, channels: int, first: int, stop: int, keep_filtered: bool) -> None:
     """Advance the filter over samples `first` to `stop` of a tile."""
     m, g = ekf.m, ekf.g
     start, information = like(load(ekf.shared), m), read(ekf.information)
@@ -61,11 +58,7 @@ def run_real(
     for k in range(channels):
         h = read(g, 2 * k)
         hh, he = hh + h * h, he + h * (read(values, k, first) - read(m, 2 * k))
-    where, line = lookahead.cursor(ahead), ahead.next
     for n in range(first, stop):
-        for _ in range((channels + n % 2) // 2):
-            lookahead.fetch(where, line)
-            line += 1
         inverse_s = 1.0 / (c11 + 1.0)
         k1, k2 = c11 * inverse_s, c12 * inverse_s
         information += hh * inverse_s
@@ -93,7 +86,6 @@ def run_real(
         c11 = c22 - k2 * c12
         c12 = twice * c11 - k2
         c22 = k1 + twice * (c12 - k2)
-    ahead.next = line
     store(like(start, ekf.shared) + offset, ekf.shared)
     store(information, ekf.information)
     store(c11, ekf.covariance, 0)
@@ -128,7 +120,7 @@ def _turned(cos: Lanes, sin: Lanes, d: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @kernel
-def run_complex(ekf: Record, values: Array, channels: int, length: int, ahead: Record) -> None:
+def run_complex(ekf: Record, values: Array, channels: int, length: int) -> None:
     """Run the filter over a whole tile, with no prior on the tone. After n samples C is then exactly 1 / n."""
     m, g = ekf.m, ekf.g
     seed_cos, seed_sin = turn(load(ekf.shared))
@@ -138,7 +130,6 @@ def run_complex(ekf: Record, values: Array, channels: int, length: int, ahead: R
     for row in range(2 * channels):
         store(hh, m, row)
         store(hh, g, row)
-    where, line = lookahead.cursor(ahead), ahead.next
     for n in range(length):
         gain = 1 / (n + 1)
         inverse_s = n * gain
@@ -149,8 +140,7 @@ def run_complex(ekf: Record, values: Array, channels: int, length: int, ahead: R
         hh = he = like(0.0, m)
         following = min(n + 1, length - 1)
         for i in range(0, 2 * channels, 2):
-            lookahead.fetch(where, line)
-            q, line = i + 1, line + 1
+            q = i + 1
             # Update: g -= K g; m += K e + g d.
             gi, gq = read(g, i) * inverse_s, read(g, q) * inverse_s
             mi = read(m, i) * inverse_s + read(values, i, n) * gain + gi * d
@@ -164,13 +154,12 @@ def run_complex(ekf: Record, values: Array, channels: int, length: int, ahead: R
             store(gq, g, q)
             hh += gi * gi + gq * gq
             he += gi * (read(values, i, following) - mi) + gq * (read(values, q, following) - mq)
-    ahead.next = line
     store(load(ekf.shared) + offset, ekf.shared)
     store(information, ekf.information)
 
 
 @kernel
-def estimate(ekf: Record, values: Array, shape: Shape, frequency: Array, ahead: Record) -> None:
+def estimate(ekf: Record, values: Array, shape: Shape, frequency: Array) -> None:
     """Replace each lane's seed, in radians a sample, by the filter's estimate from this tile."""
     is_real = shape.parts == 1
     std = SEED_STD / shape.window
@@ -180,9 +169,9 @@ def estimate(ekf: Record, values: Array, shape: Shape, frequency: Array, ahead: 
     seed, prior = load(ekf.shared), load(ekf.information)
     if is_real:
         start_real(ekf, values, shape.channels)
-        run_real(ekf, values, shape.channels, 2, shape.window, False, ahead)
+        run_real(ekf, values, shape.channels, 2, shape.window, False)
     else:
-        run_complex(ekf, values, shape.channels, shape.window, ahead)
+        run_complex(ekf, values, shape.channels, shape.window)
     # The seed is there to keep the filter locked, and is not evidence. Taking its information out again makes each
     # window's error independent of the last.
     information = load(ekf.information)

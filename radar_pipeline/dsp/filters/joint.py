@@ -14,16 +14,16 @@ import numpy as np
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.filters import folded
 from radar_pipeline.dsp.filters.phase import RESOLUTION, make_carrier
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
     Lanes,
-    Record,
     aligned_zeros,
     if_below,
     larger,
     like,
     load,
+    read,
     splat,
     store,
 )
@@ -47,6 +47,7 @@ class Joint(NamedTuple):
     levels: int  # columns of the DC level that are fitted: 0, or one for each part
     weights: Array  # (taper, power, time): the taper times t to that power
     halves: folded.Folded
+    rounded: Array  # (time, 2): one carrier in float32
     used: Array  # (term): 1 or 0
     values: Array  # (order, tone): w and d
     steps: Array  # (parameter)
@@ -72,7 +73,8 @@ def new_joint(shape: Shape, tones: int, has_drift: bool, removes_dc: bool) -> Jo
     ]  # fmt: skip
     weights = tapers[:, None] * t ** np.arange(3 * orders)[:, None]
     arrays = (aligned_zeros((*size, LANES)) for size in sizes)
-    joint = Joint(orders, shape.parts * removes_dc, weights, folded.new_folded(weights), *arrays)
+    rounded = aligned_zeros((shape.window, 2, LANES), np.float32)
+    joint = Joint(orders, shape.parts * removes_dc, weights, folded.new_folded(weights), rounded, *arrays)
     joint.used[0], joint.carriers[0, :, 0] = removes_dc, 1
     return joint
 
@@ -287,18 +289,22 @@ def fit(joint: Joint, tones: int, values: Array, shape: Shape, taper: int) -> No
 
 @kernel
 def subtract(joint: Joint, tones: int, values: Array, shape: Shape, residual: Array) -> None:
-    """Write what the fit leaves of each row. A lane with no tone is left as it is."""
-    for row in range(shape.channels * shape.parts):
-        k, part, source = row // shape.parts, row % shape.parts, values
-        level = load(joint.amplitudes, k, part) * load(joint.used, 1)
-        for term in range(1, 1 + tones):
-            carrier, used = joint.carriers[term], load(joint.used, term)
-            re, im = load(joint.amplitudes, k, 2 * term) * used, load(joint.amplitudes, k, 2 * term + 1) * used
+    """Write what the fit leaves of each row, in the tile's own precision. A lane with no tone is left as it is."""
+    carrier = joint.rounded
+    for term in range(1, 1 + tones):
+        source, used, precise = values if term == 1 else residual, load(joint.used, term), joint.carriers[term]
+        for n in range(shape.window):
+            store(load(precise, n, 0), carrier, n, 0)
+            store(load(precise, n, 1), carrier, n, 1)
+        for row in range(shape.channels * shape.parts):
+            k, part = row // shape.parts, row % shape.parts
+            level = like(load(joint.amplitudes, k, part) * used * (term == 1), values)
+            re = like(load(joint.amplitudes, k, 2 * term) * used, values)
+            im = like(load(joint.amplitudes, k, 2 * term + 1) * used, values)
             with_cos, with_sin = (im, re) if part else (re, -im)
             for n in range(shape.window):
-                model = level + with_cos * load(carrier, n, 0) + with_sin * load(carrier, n, 1)
-                store(like(load(source, row, n) - model, residual), residual, row, n)
-            source, level = residual, splat(0.0)
+                left = read(source, row, n) - level - with_cos * read(carrier, n, 0) - with_sin * read(carrier, n, 1)
+                store(left, residual, row, n)
 
 
 @kernel
@@ -330,7 +336,7 @@ def _variance_of(joint: Joint, count: int, other: float) -> Lanes:
 
 @kernel
 def export(joint: Joint, tones: int, tone: int, shape: Shape, reference: int, out: Record) -> None:
-    """One tone, as the FIT that the judge and the result table take. `phase.fit_phases` explains the corrections."""
+    """One tone, as the FIT that the judge and the result table take. `phase.solve` explains the corrections."""
     gram, at, count, freedom = joint.gram, 2 + 2 * tone, joint.orders * tones, _freedom(joint, tones, shape)
     rr, ri, ii = load(gram, at, at), load(gram, at, at + 1), load(gram, at + 1, at + 1)
     per_determinant = 1.0 / (rr * ii - ri * ri)
@@ -342,8 +348,6 @@ def export(joint: Joint, tones: int, tone: int, shape: Shape, reference: int, ou
         store(across * per_determinant, out.explained, k)
         store(across * per_power * per_power, out.phase_gain, k)
         store(load(joint.noise, k), out.noise, k)
-        for part in range(shape.parts):
-            store(load(joint.amplitudes, k, part), out.dc, k * shape.parts + part)
     _phase_slopes(joint, tones, tone, reference, joint.slopes[0])
     of_reference = load(out.noise, reference) * load(out.phase_gain, reference)
     for k in range(shape.channels):

@@ -13,14 +13,19 @@ import math
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.simd import lookahead
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.simd.lanes import Lanes, Record, aligned_zeros, larger, load, splat, store
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
+from radar_pipeline.dsp.simd.lanes import Lanes, aligned_zeros, larger, load, splat, store
 from radar_pipeline.dsp.simd.tiles import BY_CHANNEL, BY_LANE, BY_ROW, Shape
 
 # A residual is a difference of two sums, so below this share of the signal's power it is rounding error.
 RESOLUTION = 1e-12
 _TINY = 1e-290
+
+_NEAR_RAD = 0.35  # a step times the window. A carrier so far off loses 1% of the tone's energy
+_NEAR_ERROR = 1.5  # that times the step, in deviations. About a tenth of it is the step's own error
+
+SUMS = 6  # of each row of samples
+X1, XX, XC, XS, XU, XO = range(SUMS)
 
 # One echo in each lane of a tile, in the tile's units.
 FIT = np.dtype(
@@ -30,11 +35,13 @@ FIT = np.dtype(
         ("drift", np.float64, BY_LANE),  # radians a sample, for each sample; NaN where it is not fitted
         ("step", np.float64, BY_LANE),  # from the frequency to the peak of the likelihood
         ("phasor", np.float64, BY_ROW),  # A cos(phi) and A sin(phi), in rows 2k and 2k + 1
-        ("dc", np.float64, BY_ROW),
         ("explained", np.float64, BY_CHANNEL),  # the tone's energy
         ("noise", np.float64, BY_CHANNEL),  # variance of one row of the residual
         ("phase_gain", np.float64, BY_CHANNEL),  # phase variance for unit noise, at a known frequency
         ("phase_slope", np.float64, BY_CHANNEL),  # of phase against frequency
+        ("pull", np.float64, BY_CHANNEL),  # the residual's product with the tone's slope against w
+        ("stiffness", np.float64, BY_CHANNEL),  # that slope's energy
+        ("growth", np.float64, (2, *BY_LANE)),  # the relative slopes of a phasor's two parts against w
         ("inflation", np.float64, BY_CHANNEL),  # of the variance of a phase difference, over that for known white noise
         ("shared_variance", np.float64, BY_LANE),  # of the phase that all channels share, beyond the above
         ("spread", np.float64, BY_LANE),  # the echo's RMS width, in radians a sample
@@ -49,7 +56,7 @@ FIT = np.dtype(
 
 
 def new_fits(count: int) -> Array:
-    """With the values of a steady tone in the fields that `fit_phases` does not fill."""
+    """With the values of a steady tone in the fields that `solve` does not fill."""
     fits = aligned_zeros(count, FIT)
     fits["drift"], fits["coherence"] = math.nan, 1
     return fits
@@ -77,6 +84,14 @@ def turn(w: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @kernel
+def start_carrier(w: Lanes, length: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The cosine and sine of w, and then of w t at the first sample after the window's centre."""
+    half_cos, half_sin = _half_turn(w)
+    cos, sin = _doubled(half_cos, half_sin)
+    return (cos, sin, cos, sin) if length % 2 else (cos, sin, half_cos, half_sin)
+
+
+@kernel
 def make_carrier(frequency: Array, carrier: Array) -> None:
     """Fill `carrier`, shaped (time, 2, lane), with cos(w t) and sin(w t)."""
     length = len(carrier)
@@ -91,25 +106,32 @@ def make_carrier(frequency: Array, carrier: Array) -> None:
         cos, sin = cos * turn_cos - sin * turn_sin, sin * turn_cos + cos * turn_sin
 
 
+@kernel
+def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, sums: Array) -> None:
+    """Fit every channel of a tile at `fit.frequency`. The sums are taken in pairs of samples about the centre."""
+    length = shape.window
+    make_carrier(fit.frequency, carrier)
+    for row in range(shape.channels * shape.parts):
+        x1 = xc = xs = xu = xo = even_power = odd_power = splat(0.0)
+        t = 0.5 + length % 2 / 2
+        for n in range((length + 1) // 2, length):
+            late, early = load(values, row, n), load(values, row, length - 1 - n)
+            even, odd = late + early, late - early
+            even_power, odd_power = even_power + even * even, odd_power + odd * odd
+            cos, sin = load(carrier, n, 0), load(carrier, n, 1)
+            x1, xc, xs = x1 + even, xc + even * cos, xs + odd * sin
+            xu, xo, t = xu + (even * t) * sin, xo + (odd * t) * cos, t + 1
+        unpaired = load(values, row, length // 2) * (length % 2)
+        xx = 0.5 * (even_power + odd_power) + unpaired * unpaired
+        for which, total in enumerate((x1 + unpaired, xx, xc + unpaired, xs, xu, xo)):
+            store(total, sums, row, which)
+    solve(fit, sums, shape)
+
+
 @inline_kernel
-def _sample_sums(values: Array, row: int, carrier: Array, ahead: Record) -> tuple[Lanes, ...]:
-    """Sums of x times (1, c, s, u, o, x), taken in pairs of samples about the centre."""
-    length = len(carrier)
-    x1 = xc = xs = xu = xo = even_power = odd_power = splat(0.0)
-    t = 0.5 + length % 2 / 2
-    where, first_line = lookahead.cursor(ahead), ahead.next - (length + 1) // 2
-    ahead.next += length // 2
-    for n in range((length + 1) // 2, length):
-        lookahead.fetch(where, first_line + n)
-        late, early = load(values, row, n), load(values, row, length - 1 - n)
-        even, odd = late + early, late - early
-        even_power, odd_power = even_power + even * even, odd_power + odd * odd
-        cos, sin = load(carrier, n, 0), load(carrier, n, 1)
-        x1, xc, xs = x1 + even, xc + even * cos, xs + odd * sin
-        xu, xo, t = xu + (even * t) * sin, xo + (odd * t) * cos, t + 1
-    centre = load(values, row, length // 2)
-    unpaired = centre * (length % 2)
-    return x1 + unpaired, xc + unpaired, xs, xu, xo, 0.5 * (even_power + odd_power) + unpaired * centre
+def _sums_of(sums: Array, row: int) -> tuple[Lanes, ...]:
+    own = sums[row]
+    return load(own, X1), load(own, XX), load(own, XC), load(own, XS), load(own, XU), load(own, XO)
 
 
 @inline_kernel
@@ -125,28 +147,31 @@ def noise_freedom(shape: Shape) -> float:
 
 
 @kernel
-def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, ahead: Record) -> None:
-    """Fit every channel at `fit.frequency`."""
+def solve(fit: Record, sums: Array, shape: Shape) -> None:
+    """Fit every channel at `fit.frequency`, from its sums, which are shaped (row, sum, lane)."""
     length, channels, parts, _ = shape
-    make_carrier(fit.frequency, carrier)
+    turn_cos, turn_sin, c, s = start_carrier(load(fit.frequency), length)
     c1 = cc = ss = u1 = uc = uu = oo = splat(0.0)
-    for n in range(length // 2, length):
+    for n in range((length + 1) // 2, length):
         t = n - (length - 1) / 2
-        weight = 2.0 if t > 0 else 1.0
-        c, s = load(carrier, n, 0), load(carrier, n, 1)
         u, o = s * t, c * t
-        c1, cc, ss = c1 + weight * c, cc + weight * c * c, ss + weight * s * s
-        u1, uc, uu, oo = u1 + weight * u, uc + weight * u * c, uu + weight * u * u, oo + weight * o * o
+        c1, cc, ss = c1 + c, cc + c * c, ss + s * s
+        u1, uc, uu, oo = u1 + u, uc + u * c, uu + u * u, oo + o * o
+        c, s = c * turn_cos - s * turn_sin, s * turn_cos + c * turn_sin
+    c1, cc, ss = 2.0 * c1 + length % 2, 2.0 * cc + length % 2, 2.0 * ss
+    u1, uc, uu, oo = 2.0 * u1, 2.0 * uc, 2.0 * uu, 2.0 * oo
     # Solving for the DC state first takes the mean out of every even term.
     mean_c, mean_u, os = c1 * (1 / length), u1 * (1 / length), uc
     cc, uc, uu = cc - c1 * mean_c, uc - u1 * mean_c, uu - u1 * mean_u
     per_cc, per_ss, per_both = 1.0 / cc, 1.0 / ss, 1.0 / (cc + ss)
+    store(uc * per_cc if parts == 1 else (uc - os) * per_both, fit.growth, 0)
+    store(-os * per_ss if parts == 1 else (uc - os) * per_both, fit.growth, 1)
 
     freedom = noise_freedom(shape)
     per_freedom = 1 / freedom
     score = information = splat(0.0)
     for k in range(channels):
-        x1, xc, xs, xu, xo, xx = _sample_sums(values, k * parts, carrier, ahead)
+        x1, xx, xc, xs, xu, xo = _sums_of(sums, k * parts)
         xc, xu, energy = xc - x1 * mean_c, xu - x1 * mean_u, xx - x1 * x1 * (1 / length)
         if parts == 1:
             re, im = xc * per_cc, -xs * per_ss
@@ -157,7 +182,7 @@ def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, ahead: 
             phase_gain = (im * im * per_cc + re * re * per_ss) * per_power * per_power
             phase_slope = -re * im * (uc * per_cc + os * per_ss) * per_power
         else:
-            y1, yc, ys, yu, yo, yy = _sample_sums(values, 2 * k + 1, carrier, ahead)
+            y1, yy, yc, ys, yu, yo = _sums_of(sums, 2 * k + 1)
             yc, yu = yc - y1 * mean_c, yu - y1 * mean_u
             xx, energy = xx + yy, energy + yy - y1 * y1 * (1 / length)
             re, im = (xc + ys) * per_both, (yc - xs) * per_both
@@ -166,11 +191,11 @@ def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, ahead: 
             pull = re * (yo - xu) - im * (yu + xo) - power * (os - uc)
             stiffness = power * (uu + oo - (os - uc) * (os - uc) * per_both)
             phase_gain, phase_slope = 1.0 / larger(explained, _TINY), splat(0.0)
-            store(y1 * (1 / length) - im * mean_c, fit.dc, 2 * k + 1)
         noise = larger(energy - explained, larger(xx * RESOLUTION, _TINY)) * per_freedom
         per_noise = 1.0 / noise
         score, information = score + pull * per_noise, information + stiffness * per_noise
-        store(x1 * (1 / length) - re * mean_c, fit.dc, k * parts)
+        store(pull, fit.pull, k)
+        store(stiffness, fit.stiffness, k)
         store(re, fit.phasor, 2 * k)
         store(im, fit.phasor, 2 * k + 1)
         store(explained, fit.explained, k)
@@ -178,7 +203,41 @@ def fit_phases(fit: Record, values: Array, shape: Shape, carrier: Array, ahead: 
         store(phase_gain, fit.phase_gain, k)
         store(phase_slope, fit.phase_slope, k)
         store(splat(freedom / (freedom - 1)), fit.inflation, k)
+    _set_step(fit, score, information, shape)
+
+
+@inline_kernel
+def _set_step(fit: Record, score: Lanes, information: Lanes, shape: Shape) -> None:
     store(score / information, fit.step)
     # Noise that is estimated from a short window widens the errors as it does Student's t, and makes the weights of
-    # the channels less than the best. The inflation above does the same for a difference of two phases.
-    store(freedom / max(freedom - (4 - 2 / channels), 2) / information, fit.frequency_variance)
+    # the channels less than the best. A fit's inflation does the same for a difference of two phases.
+    freedom = noise_freedom(shape)
+    store(freedom / max(freedom - (4 - 2 / shape.channels), 2) / information, fit.frequency_variance)
+
+
+@kernel
+def follow_step(fit: Record, shape: Shape) -> None:
+    """Move the phasors and the noise to what they are at `frequency + step`, to first order, and weigh the step anew.
+
+    This is the update of an EKF that takes the whole window as one measurement. `is_near` says whether it holds.
+    """
+    step, per_freedom = load(fit.step), 1 / noise_freedom(shape)
+    score = information = splat(0.0)
+    for k in range(shape.channels):
+        pull, stiffness = load(fit.pull, k), load(fit.stiffness, k)
+        least = larger(load(fit.explained, k) * RESOLUTION, _TINY) * per_freedom
+        noise = larger(load(fit.noise, k) - step * (2.0 * pull - step * stiffness) * per_freedom, least)
+        store(noise, fit.noise, k)
+        per_noise = 1.0 / noise
+        score, information = score + pull * per_noise, information + stiffness * per_noise
+    _set_step(fit, score, information, shape)
+    for row in range(2 * shape.channels):
+        store(load(fit.phasor, row) * (1.0 + load(fit.step) * load(fit.growth, row % 2)), fit.phasor, row)
+
+
+@inline_kernel
+def is_near(fit: Record, lane: int, window: int) -> bool:
+    """Whether the step is so short that what `follow_step` leaves out is lost in the noise."""
+    step = abs(fit.step[lane])
+    is_precise = (step * step * window) ** 2 < _NEAR_ERROR**2 * fit.frequency_variance[lane]
+    return bool(is_precise and step * window < _NEAR_RAD)

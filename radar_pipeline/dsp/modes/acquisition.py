@@ -16,21 +16,22 @@ from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
 from radar_pipeline.dsp.filters import cells as sums
 from radar_pipeline.dsp.filters import joint, spectrum
 from radar_pipeline.dsp.filters.spectrum import PLAIN, TAPERED
-from radar_pipeline.dsp.modes import broadband, choice, measuring, outcome, tones
+from radar_pipeline.dsp.modes import broadband, choice, history, measuring, tones
 from radar_pipeline.dsp.modes.state import Context
 from radar_pipeline.dsp.simd import tiles
 from radar_pipeline.dsp.simd.compiler import kernel
 from radar_pipeline.dsp.simd.lanes import LANES, below, larger, like, load, read, splat, sqrt, store
 
 _CLOSELY = 0.05  # deviations: how well a fit must settle when other echoes in the residual inflate them
-_TESTS = math.log(2)  # a band and a broadband source each get half of the false-alarm rate
 
 
 @kernel
-def acquire(context: Context, count: int, slots: int) -> None:
-    """Of the `count` bins in the tile in hand."""
+def examine(context: Context) -> None:
+    """Leave the fits and the verdicts of the tile in hand in `work`, for `outcome.conclude`. No bin is changed."""
     parameters, work = context.parameters, context.work
-    lanes, needed = work.lanes[0], parameters.surprise_needed + _TESTS
+    lanes, count, needed = work.lanes[0], work.tiles[0].count, judge.surprise_for_each_test(parameters.surprise_needed)
+    for lane in range(count):
+        history.save(context, lane)
     _take_spectra(context, count)
     smooth = work.spectral_floor.smooth
     band_count = bands.find(work.bands, parameters.cells, work.spectra, smooth, work.survey, lanes.wanted, needed)
@@ -51,9 +52,7 @@ def acquire(context: Context, count: int, slots: int) -> None:
         broadband.look(context, band_count, needed)
         _accept_in_coloured_noise(context, tone_count, band_count)
     for lane in range(count):
-        outcome.conclude(context, lane, slots)
-    for fit in work.fits:
-        result_table.publish(context.out, fit, work.tiles[0], parameters.reference, work.results)
+        history.restore(context, lane)
 
 
 @kernel
@@ -87,16 +86,12 @@ def _take_spectra(context: Context, count: int) -> None:
         power, is_allowed = read(work.spectra.power, at) * parameters.cells.usable[at], parameters.cells.allowed[at]
         hump += larger(power - quiet, 0.0)
         highest, left_out = larger(power * is_allowed, highest), larger(power * (1 - is_allowed), left_out)
-    store(hump * live, work.bands.arrival)
+    store(hump * live, lanes.hump)
     store(left_out * below(highest, left_out), lanes.spare)
     for lane in range(LANES):
         lanes.wanted[lane], lanes.reason[lane] = parameters.tones * (lane < count), gate.ONLY_NOISE
         if lane < count:
-            usual, channels = context.bins.usual_humps[tile.bin[lane]], int(work.survey.live[lane])
-            share = parameters.thresholds[0].usual_share[channels]
-            work.bands.arrival[lane] = judge.arrival_surprise(
-                usual, work.bands.arrival[lane], channels * shape.parts / 2, share
-            )
+            work.bands.arrival[lane], channels = history.arrival(context, lane), int(work.survey.live[lane])
             if surprise(lanes.spare[0, lane], channels, KNOWN) > 2 * parameters.surprise_needed:
                 lanes.reason[lane] = gate.OUT_OF_RANGE
     for fit in work.fits:
@@ -153,19 +148,17 @@ def _sort_by_residual(context: Context, count: int, tone_count: int, band_count:
         clutter.measure(work.residual if tone_count else work.values, shape, parameters.clutter_memory, work.clutter)
     store(splat(0.0), lanes.is_coloured)
     for lane in range(count):
-        bin_, live, first = work.tiles[0].bin[lane], int(work.survey.live[lane]), work.fits[0]
+        live, first = int(work.survey.live[lane]), work.fits[0]
         has_tone = tone_count > 0 and work.joint.used[1, lane] > 0
         # A fit states no less noise than its rounding, and what is far below that is not there.
-        is_exact = (
+        lanes.is_exact[lane] = (
             has_tone
             and whiteness.level[lane] < 0.1 * first.noise[parameters.reference, lane]
             and whiteness.cells[lane] > 4
         )
-        lanes.has_line[lane] = not is_exact and noise.has_line(whiteness, lane, live)
-        if is_exact:
-            context.bins.colours[bin_].cells = constants.COLOUR_KNOWN
-        elif lanes.has_line[lane] or not noise.is_white(whiteness, context.bins.colours[bin_], lane, live, shape.parts):
-            lanes.is_coloured[lane] = True
+        lanes.has_line[lane] = not lanes.is_exact[lane] and noise.has_line(whiteness, lane, live)
+        lanes.has_white_residual[lane] = history.has_white_residual(context, lane)
+        lanes.is_coloured[lane] = not lanes.has_white_residual[lane]
         for number in range(band_count):  # an echo too wide for tones is there, however little it stands out
             band = work.bands.found[number]
             if band.is_due[lane] and not has_tone:
@@ -178,7 +171,7 @@ def _sort_by_residual(context: Context, count: int, tone_count: int, band_count:
         for number in range(band_count):
             work.bands.found[number].is_due[lane] = False
         for k in range(shape.channels):
-            variance = context.bins.levels.variance[bin_, k] * work.tiles[0].scale[k, lane] ** 2 / shape.parts
+            variance = 1 / work.spectral_floor.levels[k, lane]  # it was 1 until the tile was scaled to its floor
             work.floor[k, lane] = first.noise[k, lane] if has_tone else variance
         for tone in range(tone_count):
             if work.joint.used[1 + tone, lane]:

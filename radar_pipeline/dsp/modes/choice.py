@@ -7,8 +7,8 @@ from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
 from radar_pipeline.dsp.filters import cells as sums
 from radar_pipeline.dsp.filters.spectrum import TAPERED
 from radar_pipeline.dsp.modes.state import Context
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.simd.lanes import LANES, Record, load, store
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
+from radar_pipeline.dsp.simd.lanes import LANES, load, store
 
 
 @inline_kernel

@@ -10,11 +10,10 @@ from radar_pipeline.dsp.detection.judge import ACROSS, ALONG
 from radar_pipeline.dsp.filters import cells as sums
 from radar_pipeline.dsp.filters.spectrum import HANN_BANDWIDTH, HANN_CORRELATION, PLAIN, TAPERED, get
 from radar_pipeline.dsp.modes.state import Context
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
     Lanes,
-    Record,
     below,
     if_below,
     larger,
@@ -50,8 +49,9 @@ def _set_error_bars(
     factor: Lanes,
 ) -> None:
     """From the noise that these cells have in each difference of two channels, whatever else it is correlated with."""
+    used = context.work.survey.room[: sums.in_use(weights, context.work.survey.room)]
     for k in range(len(direction)):
-        measured = sums.difference_noise(spectra, direction, weights, k, context.parameters.reference)
+        measured = sums.difference_noise(spectra, direction, weights, used, k, context.parameters.reference)
         _update(where, load(fit.inflation, k) * factor * measured / noise, fit.inflation, k)
         _update(where, noise, fit.noise, k)
 
@@ -201,7 +201,7 @@ def _measure_whole(context: Context, number: int, taper: int, where: Lanes) -> L
     )
     for row in range(2 * len(direction)):
         store(read(work.bands.directions, number, row // 2, row % 2), direction, row // 2, row % 2)
-    sums.steer(spectra, inside, direction, survey.beam)
+    sums.steer(spectra, inside, direction, survey.beam, survey.room)
     sums.split(spectra, direction, load(survey.live), survey.beam, survey.along, survey.across)
     # A body that is no point has more than noise across its direction, and then that is what its error bars rest on.
     is_mixed, noise, cost = like(load(band.is_mixed), inside), load(band.noise), HANN_CORRELATION if taper else 1.0
@@ -234,7 +234,7 @@ def _phase_at_centre(context: Context, number: int, taper: int, noise: Lanes) ->
     band, inside, turns = work.bands.found[number], work.bands.insides[number], work.transform.to_centre
     centroid = like(load(band.centroid), inside)
     re = im = like(0.0, inside)
-    for at in range(len(inside)):
+    for at in work.survey.room[: sums.in_use(inside, work.survey.room)]:
         # The centre of an even window lies between two samples, where a cell and its alias differ in sign.
         is_alias = below(cells.period / 2, sums.absolute(cells.frequency[at] - centroid))
         weight = read(inside, at) * (1.0 - is_alias * (2 - context.parameters.shape.window % 2 * 2))

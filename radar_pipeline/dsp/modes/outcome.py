@@ -8,8 +8,7 @@ from radar_pipeline.dsp.detection import clutter, constants, gate
 from radar_pipeline.dsp.modes import tones
 from radar_pipeline.dsp.modes.state import Context
 from radar_pipeline.dsp.simd import tiles
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.simd.lanes import Record
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 
 
 @inline_kernel
@@ -41,25 +40,16 @@ def conclude(context: Context, lane: int, slots: int) -> None:
         if not fit.energy[lane] > 0:
             break
         fit.energy[lane] = 0.0
-        result = offer(context, fit, lane, fit.flags[lane], work.floor, (slots + bin_) * parameters.tones + rows)
+        slot = (slots + bin_) * parameters.tones + rows
+        result = offer(context, fit, lane, fit.flags[lane], work.floor, not lanes.is_coloured[lane], slot)
         reason = reason if offered else result
         rows, offered = rows + (result == gate.REPORTED), offered + 1
-    gate.count_outcome(bins.tally[0], work.gate_states[bin_], gate.REPORTED if rows else reason)
+    reason = gate.REPORTED if rows else reason
+    gate.count_outcome(bins.tally[0], work.gate_states[bin_], reason, context.out.outcomes, slots + bin_)
     # Only one clean tone is worth a lock, and not if it jumps about, as it may between frames.
     has_jumped = abs(lock.frequency - before) > 2 * math.pi / parameters.shape.window
     is_clean = not lanes.is_coloured[lane] and offered <= 1
     lock.holdoff = max(lock.holdoff - 1, int(has_jumped)) if is_clean else constants.HOLDOFF_WINDOWS
-    if is_clean and offered:
-        keep_dc(context, work.fits[0], lane)
-
-
-@inline_kernel
-def keep_dc(context: Context, fit: Record, lane: int) -> None:
-    """For the next window of a locked bin."""
-    shape, tile = context.parameters.shape, context.work.tiles[0]
-    dc = context.bins.dc[tile.bin[lane]]
-    for row in range(shape.channels * shape.parts):
-        dc[row] = tile.level[row, lane] + fit.dc[row, lane] * tile.unit[row >> (shape.parts - 1), lane]
 
 
 @kernel
@@ -86,7 +76,7 @@ def _teach_gate(context: Context, lane: int) -> None:
 
 
 @kernel
-def offer(context: Context, fit: Record, lane: int, flags: int, floor: Array, slot: int) -> int:
+def offer(context: Context, fit: Record, lane: int, flags: int, floor: Array, is_white: bool, slot: int) -> int:
     """Give an echo the slot if the settings ask for it. Returns REPORTED, or the reason why not."""
     parameters, bins, noise = context.parameters, context.bins, context.work.noise
     shape, tile, w = parameters.shape, context.work.tiles[0], fit.frequency[lane]
@@ -122,7 +112,7 @@ def offer(context: Context, fit: Record, lane: int, flags: int, floor: Array, sl
         ratio, _ = gate.over_floor(bins.gate, bin_, noise)
         if not gate.agrees(bins.gate, bin_, ratio, live, parameters.thresholds[0]):
             flags |= result_table.POOR_FIT  # the stated noise is too low to be believed, so the residual's stands
-        elif not context.work.lanes[0].is_coloured[lane]:
+        elif is_white:
             _use_given_noise(fit, tile, shape, lane, bins.gate.floor[bin_])
     result_table.claim(
         context.out, slot, flags | tiles.is_clipped(context.source, tile, lane) * result_table.CLIPPED, fit, lane

@@ -18,12 +18,11 @@ from radar_pipeline.dsp.detection import gate
 from radar_pipeline.dsp.detection.levels import Levels, measure, new_levels
 from radar_pipeline.dsp.detection.noise import Floor, measure_floor, new_floor
 from radar_pipeline.dsp.filters import frequency, spectrum
-from radar_pipeline.dsp.filters.phase import fit_phases, new_fits
+from radar_pipeline.dsp.filters.phase import SUMS, fit_phases, new_fits
 from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.simd import tiles
 from radar_pipeline.dsp.simd.compiler import compiled, kernel
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros, load, store
-from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
 from radar_pipeline.dsp.simd.references import by_reference
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.settings import Settings
@@ -52,7 +51,7 @@ class _Work(NamedTuple):
     carrier: Array
     misfit: Array  # (lane): sum of (v - x1)^2
     gain: Array  # (lane): C11 before the update
-    ahead: Array  # which asks for nothing
+    phase_sums: Array  # (row, sum, lane)
     results: Array
     transform: spectrum.Transform
     spectra: spectrum.Spectra
@@ -90,7 +89,7 @@ class PaperBins:
             carrier=aligned_zeros((shape.window, 2, LANES)),
             misfit=aligned_zeros(LANES),
             gain=aligned_zeros(LANES),
-            ahead=aligned_zeros(1, LOOKAHEAD),
+            phase_sums=aligned_zeros((rows, SUMS, LANES)),
             results=result_table.new_results(shape.channels),
             transform=spectrum.new_transform(shape),
             spectra=spectrum.new_spectra(shape),
@@ -113,19 +112,20 @@ def run(whole_context: _PaperContext, starts: Array, follows: Array) -> None:
     context = by_reference(whole_context)
     shape, bins, strip, queue = context.parameters.shape, context.bins, context.work.strip, context.work.queue
     for index in range(len(starts)):
-        measure(context.source, starts[index], shape, bins.levels, bins.tally[0])
+        vectors = len(bins.levels.is_locked)
+        bins.tally[0].values_not_finite += measure(context.source, starts[index], shape, bins.levels, 0, vectors)
         if bins.gate.age[0] != gate.GIVEN:
             for first in range(0, len(bins.elapsed), LANES):
-                tiles.assign(strip, queue[0], first, len(bins.elapsed))
-                _measure_noise(context, starts[index])
+                tiles.assign(strip, queue[0], first, len(bins.elapsed), starts[index])
+                _measure_noise(context)
         running, slots = 0, index * shape.bins + bins.levels.first_bin
         for bin_ in range(len(bins.elapsed)):
-            if _passes_gate(context, bin_, follows[index]):
+            if _passes_gate(context, bin_, follows[index], slots):
                 queue[1, running] = bin_
                 running += 1
         for first in range(0, running, LANES):
-            tiles.assign(strip, queue[1], first, running)
-            _filter(context, starts[index])
+            tiles.assign(strip, queue[1], first, running, starts[index])
+            _filter(context)
             for lane in range(strip.tiles[0].count):
                 _judge(context, lane, slots)
             result_table.publish(
@@ -134,18 +134,20 @@ def run(whole_context: _PaperContext, starts: Array, follows: Array) -> None:
             for lane in range(strip.tiles[0].count):
                 slot = slots + strip.tiles[0].bin[lane]
                 flags = context.out.flags[slot]
-                gate.count_outcome(bins.tally[0], gate.OPEN, gate.REPORTED if flags else gate.NOT_LOCKED)
+                outcome = gate.REPORTED if flags else gate.NOT_LOCKED
+                gate.count_outcome(bins.tally[0], gate.OPEN, outcome, context.out.outcomes, slot)
                 if flags & result_table.POOR_FIT:  # the EKF is not on the tone, and may be any distance from it
                     context.out.common[result_table.FREQUENCY_STD, slot] = math.nan
 
 
 @kernel
-def _measure_noise(context: _PaperContext, start: int) -> None:
+def _measure_noise(context: _PaperContext) -> None:
     """The paper takes the noise as known. Where it is not, each window's spectrum gives it."""
     shape, strip, levels = context.parameters.shape, context.work.strip, context.bins.levels
     tile, values = strip.tiles[0], strip.values[0]
-    tiles.level_by_window(strip, 1, shape, levels.mean, levels.variance)
-    tiles.gather(context.source, start, shape, levels.first_bin, strip, 1)
+    for lane in range(LANES):
+        tiles.level_lane(tile, lane, shape, levels.mean, levels.variance)
+    tiles.gather(context.source, shape, levels.first_bin, strip, 1)
     work = context.work
     for lane in range(LANES):
         work.transform.per_channel[lane] = 1 / max(gate.count_live(levels.variance[tile.bin[lane]]), 1)
@@ -159,7 +161,7 @@ def _measure_noise(context: _PaperContext, start: int) -> None:
 
 
 @kernel
-def _passes_gate(context: _PaperContext, bin_: int, follows: bool) -> bool:
+def _passes_gate(context: _PaperContext, bin_: int, follows: bool, slots: int) -> bool:
     """Whether the filters run over this window: both it and the one before it must be open."""
     bins, shape = context.bins, context.parameters.shape
     variance = bins.levels.variance[bin_]
@@ -180,7 +182,7 @@ def _passes_gate(context: _PaperContext, bin_: int, follows: bool) -> bool:
     if changed or not (was_open and follows):
         _reset(context, bin_)
     if not was_open:
-        gate.count_outcome(bins.tally[0], state, gate.NOT_LOCKED)
+        gate.count_outcome(bins.tally[0], state, gate.NOT_LOCKED, context.out.outcomes, slots + bin_)
     return bool(was_open)
 
 
@@ -222,7 +224,7 @@ def _exchange(context: _PaperContext, lane: int, saving: bool) -> None:
 
 
 @kernel
-def _filter(context: _PaperContext, start: int) -> None:
+def _filter(context: _PaperContext) -> None:
     """Both filters, over one window. I and Q are two real channels."""
     shape, bins, work = context.parameters.shape, context.bins, context.work
     tile, ekf, values, sums, rows = (
@@ -238,11 +240,11 @@ def _filter(context: _PaperContext, start: int) -> None:
         for row in range(rows):
             tile.scale[row // shape.parts, lane] = bins.noise[tile.bin[lane], row // shape.parts]
             tile.level[row, lane] = bins.dc[tile.bin[lane], row]
-    tiles.gather(context.source, start, shape, bins.levels.first_bin, work.strip, 1)
+    tiles.gather(context.source, shape, bins.levels.first_bin, work.strip, 1)
     for n in range(shape.window):
         predicted = load(ekf.covariance, 0)
         store(predicted / (predicted + 1.0), work.gain)
-        frequency.run_real(ekf, values, rows, n, n + 1, True, work.ahead[0])
+        frequency.run_real(ekf, values, rows, n, n + 1, True)
         for lane in range(tile.count):
             bin_ = tile.bin[lane]
             own_n = bins.elapsed[bin_] + n - PHASE_DELAY
@@ -260,7 +262,7 @@ def _filter(context: _PaperContext, start: int) -> None:
         bins.elapsed[tile.bin[lane]] += shape.window
         work.fits[1].frequency[lane] = math.acos(min(max(ekf.shared[lane], -1.0), 1.0))
     as_real = tiles.Shape(shape.window, min(rows, MAX_CHANNELS), 1, shape.bins)
-    fit_phases(work.fits[1], values, as_real, work.carrier, work.ahead[0])
+    fit_phases(work.fits[1], values, as_real, work.carrier, work.phase_sums)
 
 
 @kernel

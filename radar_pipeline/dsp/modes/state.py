@@ -13,13 +13,12 @@ from radar_pipeline.dsp.detection.levels import Levels, new_levels
 from radar_pipeline.dsp.detection.noise import COLOUR, WHITENESS, Floor, new_floor
 from radar_pipeline.dsp.filters.frequency import ekf_type
 from radar_pipeline.dsp.filters.joint import Joint, new_joint
-from radar_pipeline.dsp.filters.phase import new_fits
+from radar_pipeline.dsp.filters.phase import SUMS, new_fits
 from radar_pipeline.dsp.filters.spectrum import Spectra, Transform, new_spectra, new_transform
 from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.result_table import ResultTable, new_results
 from radar_pipeline.dsp.simd.compiler import inline_kernel
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
-from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
 from radar_pipeline.dsp.simd.tiles import FlatSamples, Strip, new_strip
 from radar_pipeline.settings import Settings
 
@@ -27,11 +26,17 @@ from radar_pipeline.settings import Settings
 # and `idle` those in a row that have held only noise.
 LOCK = np.dtype([("frequency", np.float64), ("holdoff", np.int64), ("idle", np.int64)], align=True)
 
+# What is left to do with a bin in the window in hand.
+TO_GATE, TO_AUDIT, TO_ACQUIRE, ACQUIRED, DONE = range(5)
+
 # What is known of each lane of a tile while it is acquired.
 LANE = np.dtype(
     [
         ("is_coloured", np.float64, (LANES,)),  # what its tones leave is not white noise
-        ("has_line", np.int64, (LANES,)),  # nor even smooth noise
+        ("is_exact", np.int64, (LANES,)),  # its tones leave no more than their rounding
+        ("has_white_residual", np.int64, (LANES,)),  # as the bin's history has it
+        ("hump", np.float64, (LANES,)),  # its spectrum's energy above the floor
+        ("has_line", np.int64, (LANES,)),  # what its tones leave is not even smooth noise
         ("wanted", np.int64, (LANES,)),  # echoes still to be looked for
         ("is_in_echo", np.int64, (LANES,)),  # its latest seed lies in a narrow band that has passed the judge
         ("is_moving", np.int64, (LANES,)),  # its tones are being iterated
@@ -67,20 +72,21 @@ class Bins(NamedTuple):
     colours: Array
     usual_humps: Array
     clutter: Array  # (bin, channel, 3)
-    dc: Array  # (bin, row)
 
 
 class Work(NamedTuple):
-    """Scratch space. All but the strip, the plans and the queues is for one tile."""
+    """Scratch space. All but the strips, the levels and what has a row for each bin is for one tile."""
 
-    strip: Strip
-    tiles: Array  # the strip's, from the one in hand on
+    strip: Strip  # of the bins that are acquired
+    locked_strip: Strip
+    tiles: Array  # one strip's, from the one in hand on
     values: Array  # of that one
     residual: Array  # what the tones leave of them
     filters: Array  # one EKF
     quick_filters: Array  # one in float32
     locked_fits: Array  # one FIT
     carrier: Array  # of that fit
+    sums: Array  # (row, sum, lane): likewise
     fits: Array  # each tone with no taper, each with one, and then each band
     joint: Joint
     saved: Array  # the joint fit's values before a tone was added
@@ -99,11 +105,14 @@ class Work(NamedTuple):
     floor: Array  # (channel, lane): the variance of one row's noise, for the gate to learn
     noise: Array  # (channel): the same for one lane, in the units of the samples
     clutter: Array  # (channel, 2, lane)
-    ahead: Array  # one LOOKAHEAD
+    later_levels: Levels  # of a window that has not had its turn yet
+    saved_colours: Array  # (lane)
+    saved_humps: Array  # (lane)
+    examined: Array  # (1): the number of the strip's tile that was examined last in this call, or -1
     plans: Array  # (bin): what is left to do with it in this window
     gate_states: Array  # (bin)
     results: Array
-    queues: Array  # (2, bin): the locked bins, and those to acquire
+    queue: Array  # (bin)
 
 
 class Context(NamedTuple):
@@ -126,15 +135,15 @@ def new_bins(settings: Settings, parameters: Parameters, first_bin: int, count: 
         colours=np.zeros(count, COLOUR),
         usual_humps=np.zeros(count, USUAL_HUMP),
         clutter=np.zeros((count, shape.channels, 3)),
-        dc=np.zeros((count, shape.channels * shape.parts)),
     )
 
 
-def new_work(parameters: Parameters, count: int) -> Work:
+def new_work(parameters: Parameters, first_bin: int, count: int) -> Work:
     shape, cells, tones = parameters.shape, parameters.cells, parameters.tones
     strip, bands = new_strip(shape, count), new_bands(cells, shape.channels, tones)
     return Work(
         strip=strip,
+        locked_strip=new_strip(shape, count),
         tiles=strip.tiles,
         values=strip.values[0],
         residual=aligned_zeros(strip.values.shape[1:], np.float32),
@@ -142,6 +151,7 @@ def new_work(parameters: Parameters, count: int) -> Work:
         quick_filters=aligned_zeros(1, ekf_type(np.float32)),
         locked_fits=new_fits(1),
         carrier=aligned_zeros((shape.window, 2, LANES)),
+        sums=aligned_zeros((shape.channels * shape.parts, SUMS, LANES)),
         fits=new_fits(2 * tones + len(bands.found)),
         joint=new_joint(shape, tones, parameters.most_drift > 0, parameters.removes_dc),
         saved=aligned_zeros((2, tones, LANES)),
@@ -160,16 +170,18 @@ def new_work(parameters: Parameters, count: int) -> Work:
         floor=aligned_zeros((shape.channels, LANES)),
         noise=aligned_zeros(shape.channels),
         clutter=aligned_zeros((shape.channels, 2, LANES)),
-        ahead=aligned_zeros(1, LOOKAHEAD),
+        later_levels=new_levels(shape, first_bin, count),
+        saved_colours=np.zeros(LANES, COLOUR),
+        saved_humps=np.zeros(LANES, USUAL_HUMP),
+        examined=np.zeros(1, np.int64),
         plans=np.zeros(count, np.int8),
         gate_states=np.zeros(count, np.int8),
         results=new_results(shape.channels),
-        queues=np.zeros((2, count), np.int64),
+        queue=np.zeros(count, np.int64),
     )
 
 
 @inline_kernel
-def take_tile(work: Work, number: int) -> int:
-    """Turn to one tile of the strip, and return how many bins it holds. `work` must be `by_reference`."""
-    work.tiles, work.values = work.strip.tiles[number:], work.strip.values[number]  # type: ignore[misc]
-    return int(work.tiles[0].count)
+def take_tile(work: Work, strip: Strip, number: int) -> None:
+    """Turn to one tile of a strip. `work` must be `by_reference`."""
+    work.tiles, work.values = strip.tiles[number:], strip.values[number]  # type: ignore[misc]

@@ -13,8 +13,8 @@ from radar_pipeline.dsp.filters import frequency, joint, spectrum
 from radar_pipeline.dsp.filters.spectrum import PLAIN
 from radar_pipeline.dsp.modes.state import Context
 from radar_pipeline.dsp.parameters import Parameters
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.simd.lanes import LANES, Record, load, splat, store
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
+from radar_pipeline.dsp.simd.lanes import LANES, load, splat, store
 
 SETTLED = 0.3  # deviations: a frequency this near the likelihood's peak stands as it is
 MOST_REFINEMENTS = 8
@@ -63,9 +63,9 @@ def run_ekf(context: Context, values: Array, estimates: Array) -> None:
     seeds = work.lanes[0].spare[0]
     store(load(estimates), seeds)
     if shape.window <= frequency.LONGEST_IN_FLOAT32:
-        frequency.estimate(work.quick_filters[0], values, shape, estimates, work.ahead[0])
+        frequency.estimate(work.quick_filters[0], values, shape, estimates)
     else:
-        frequency.estimate(work.filters[0], values, shape, estimates, work.ahead[0])
+        frequency.estimate(work.filters[0], values, shape, estimates)
     for lane in range(LANES):
         kept_lock = abs(estimates[lane] - seeds[lane]) < 2 * math.pi / shape.window
         estimates[lane] = allowed(estimates[lane], context.parameters) if kept_lock else seeds[lane]

@@ -23,7 +23,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.simd.pointers import BYTE, INT32, element_address, pointer_type
+from radar_pipeline.dsp.simd.pointers import BYTE, INT32, element_address
 
 
 def _lane_count() -> int:
@@ -35,7 +35,6 @@ def _lane_count() -> int:
 LANES = _lane_count()
 
 Lanes = Any
-Record = Any  # one element of a structured array, whose fields a kernel reads as attributes
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> Array:
@@ -74,10 +73,6 @@ def prefetch_to_write(array: Array, *index: int) -> None:
     """The same for a line that will be written, which another core may hold."""
 
 
-def prefetch_address(address: int) -> None:
-    """The same for a line that will be read later, which is kept out of the nearest cache."""
-
-
 def splat(value: float) -> Lanes:
     """One number in every lane."""
 
@@ -94,6 +89,10 @@ def sqrt(value: Lanes) -> Lanes:
     """The square root of each lane."""
 
 
+def fused(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+    """a * b + c, rounded alike wherever it is inlined. Of two products in a plain sum, either may be the fused one."""
+
+
 def larger(a: Lanes, b: Lanes) -> Lanes:
     """The larger in each lane; `b` where either is NaN."""
 
@@ -108,6 +107,10 @@ def below(a: Lanes, b: Lanes) -> Lanes:
 
 def if_below(a: Lanes, b: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
     """`then` where a < b. `otherwise` elsewhere, which includes where either is NaN."""
+
+
+def any_lane(value: Lanes) -> bool:  # type: ignore[empty-body]
+    """Whether any lane is other than 0. A kernel may skip work by it only if that changes no lane's result."""
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -220,13 +223,9 @@ def _emit_pick(call: _Call) -> Any:
     return call.converted(vector)
 
 
-def _emit_prefetch(call: _Call, writes: int, nearness: int) -> Any:
-    builder, is_data = call.builder, 1
-    if isinstance(call.kinds[0], types.Array):
-        address = element_address(builder, call.address(0), BYTE)
-    else:
-        address = builder.inttoptr(call.values[0], pointer_type(BYTE))
-    _intrinsic(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INT32, (writes, nearness, is_data)))
+def _emit_prefetch(call: _Call, writes: int) -> Any:
+    address, nearest_cache, is_data = element_address(call.builder, call.address(0), BYTE), 3, 1
+    _intrinsic(call.builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INT32, (writes, nearest_cache, is_data)))
     return call.context.get_dummy_value()
 
 
@@ -243,6 +242,16 @@ def _sqrt(builder: Any, a: Any) -> Any:
     return _intrinsic(builder, f"llvm.sqrt.v{LANES}{a.type.element.intrinsic_name}", a.type, a)
 
 
+def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return _intrinsic(builder, f"llvm.fmuladd.v{LANES}{a.type.element.intrinsic_name}", a.type, a, b, c)
+
+
+def _emit_any(call: _Call) -> Any:
+    builder, value, bits = call.builder, call.values[0], ir.IntType(LANES)
+    differs = builder.fcmp_unordered("!=", value, value.type(None))
+    return builder.icmp_unsigned("!=", builder.bitcast(differs, bits), bits(0))
+
+
 _FUSE = ("contract",)  # allows fused multiply-add, and nothing that would lose a NaN or reorder a sum
 _elementwise([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
 _elementwise([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
@@ -251,6 +260,7 @@ _elementwise([operator.truediv, operator.itruediv], lambda builder, a, b: builde
 _elementwise([operator.neg], lambda builder, a: builder.fneg(a, flags=_FUSE))
 _elementwise([splat], lambda builder, a: a)
 _elementwise([sqrt], _sqrt)
+_elementwise([fused], _fused)
 _elementwise([if_below], _if_below)
 _elementwise([larger], lambda builder, a, b: _if_below(builder, b, a, a, b))
 _elementwise([smaller], lambda builder, a, b: _if_below(builder, a, b, a, b))
@@ -258,9 +268,10 @@ _elementwise([below], lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(
 _elementwise([evens], lambda builder, a, b: _shuffle(builder, a, b, range(0, 2 * LANES, 2)))
 _elementwise([odds], lambda builder, a, b: _shuffle(builder, a, b, range(1, 2 * LANES, 2)))
 _define(like, lambda _, *arrays: _widest(*map(_precision_of, arrays)), lambda call: call.operand(0))
+_define(any_lane, lambda _: types.boolean, _emit_any)
 _define(read, _precision_of, _emit_load)
 _define(load, _widest, _emit_load)
 _define(pick, _precision_of, _emit_pick)
 _define(store, lambda *_: types.none, _emit_store)
-for _function, _writes, _nearness in ((prefetch, 0, 3), (prefetch_to_write, 1, 3), (prefetch_address, 0, 2)):
-    _define(_function, lambda *_: types.none, partial(_emit_prefetch, writes=_writes, nearness=_nearness))
+_define(prefetch, lambda *_: types.none, partial(_emit_prefetch, writes=0))
+_define(prefetch_to_write, lambda *_: types.none, partial(_emit_prefetch, writes=1))

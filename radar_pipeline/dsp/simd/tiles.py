@@ -1,7 +1,7 @@
 """Gets samples from the caller's array into the layout that the filters run on.
 
-A tile is one window of `LANES` bins, shaped (row, time, lane). A row is a real channel, or the I or the Q of a complex
-one, so row = channel * parts + part. Values have the DC level taken off, and are scaled so that a row's noise has
+A tile is shaped (row, time, lane), and a lane is one window of one bin. A row is a real channel, or a complex one's I
+or Q, so row = channel * parts + part. Values have the DC level taken off, and are scaled so that a row's noise has
 about unit variance. That is what makes the filters indifferent to amplitude scale and channel gain. It also lets a tile
 be float32: the rounding is then 30 dB below the least noise that a fit ever reports.
 
@@ -10,17 +10,17 @@ of several tiles is filled in one pass.
 """
 
 import math
-from typing import Any, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from radar_pipeline.core.limits import MAX_CHANNELS
 from radar_pipeline.core.sampletypes import Array, DType, as_parts, is_complex, part_type
-from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
+from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
     Lanes,
-    Record,
     aligned_zeros,
     evens,
     if_below,
@@ -49,14 +49,15 @@ BY_ROW = (2 * MAX_CHANNELS, LANES)
 TILE = np.dtype(
     [
         ("bin", np.int64, BY_LANE),
-        ("offsets", np.int64, BY_LANE),  # of each bin's column from the first one's
+        ("start", np.int64, BY_LANE),  # of its window in the samples
+        ("offsets", np.int64, BY_LANE),  # of each lane's values from the first one's
         ("level", np.float64, BY_ROW),
         ("scale", np.float64, BY_CHANNEL),
         ("unit", np.float64, BY_CHANNEL),  # 1 / scale, or 0
         ("lowest", np.float64, BY_LANE),  # of the samples, where they are integers
         ("highest", np.float64, BY_LANE),
         ("count", np.int64),  # lanes in use
-        ("adjacent", np.int64),  # whether the bins follow each other
+        ("adjacent", np.int64),  # whether the lanes lie side by side in the samples
         ("padding", np.int64, (6,)),  # to a whole number of cache lines
     ],
     align=True,
@@ -100,21 +101,25 @@ def window_buffer(window: int, like: Array) -> Array:
 
 def flat_samples(samples: Array, stored_as: DType) -> FlatSamples:
     """Copies only samples that are strided, misaligned or of another type. `stored_as` gives the limits."""
+    kind, nothing = _empty_source(stored_as)
+    flat = np.require(as_parts(samples).reshape(-1), kind, ("C", "A")).view()
+    flat.flags.writeable = False  # the kernels are compiled for such arrays
+    return nothing._replace(**{kind.name: flat})  # type: ignore[arg-type]
+
+
+@cache
+def _empty_source(stored_as: DType) -> tuple[DType, FlatSamples]:
     part = part_type(stored_as)
-    flat = np.require(as_parts(samples).reshape(-1), _kernel_type(part), ("C", "A"))
-    arrays = [flat.view() if flat.dtype == kind else np.empty(0, kind) for kind in _KERNEL_TYPES]
-    for array in arrays:
-        array.flags.writeable = False  # numba would compile again for the other kind
+    float32, float64, int16 = (np.frombuffer(b"", kind) for kind in _KERNEL_TYPES)
     lowest, highest = (np.iinfo(part).min, np.iinfo(part).max) if part.kind in "iu" else (-np.inf, np.inf)
-    return FlatSamples(arrays[0], arrays[1], arrays[2], float(lowest), float(highest))
+    return _kernel_type(part), FlatSamples(float32, float64, int16, float(lowest), float(highest))
 
 
 @kernel
-def address_of(source: FlatSamples) -> tuple[Any, int]:
-    """Where its samples start, and the bytes in one number."""
+def value_at(source: FlatSamples, at: int) -> float:
     if source.float32.size:
-        return np.int64(source.float32.ctypes.data), 4
-    return (np.int64(source.int16.ctypes.data), 2) if source.int16.size else (np.int64(source.float64.ctypes.data), 8)
+        return np.float64(source.float32[at])
+    return np.float64(source.int16[at] if source.int16.size else source.float64[at])
 
 
 def new_strip(shape: Shape, bins: int, precision: type = np.float32) -> Strip:
@@ -127,48 +132,52 @@ def new_strip(shape: Shape, bins: int, precision: type = np.float32) -> Strip:
 
 
 @kernel
-def assign(strip: Strip, queue: Array, first: int, stop: int) -> int:
-    """Put the next bins of a queue in the lanes, and return how many tiles they take. Spare lanes repeat the last."""
+def assign(strip: Strip, queue: Array, first: int, stop: int, start: int) -> int:
+    """Give the lanes the window at `start` of a queue's next bins, and return how many tiles they take.
+
+    Spare lanes repeat the last bin.
+    """
     used = min(len(strip.tiles), (stop - first + LANES - 1) // LANES)
     for number in range(used):
         tile, at = strip.tiles[number], first + number * LANES
         tile.count = min(LANES, stop - at)
         for lane in range(LANES):
-            tile.bin[lane] = queue[at + min(lane, tile.count - 1)]
+            tile.bin[lane], tile.start[lane] = queue[at + min(lane, tile.count - 1)], start
     return used
 
 
 @kernel
-def level_by_window(strip: Strip, used: int, shape: Shape, mean: Array, variance: Array) -> None:
-    """Prepare for a `gather` that is scaled by the window's own levels."""
-    for number in range(used):
-        tile = strip.tiles[number]
-        for lane in range(LANES):
-            bin_ = tile.bin[lane]
-            for k in range(shape.channels):
-                tile.scale[k, lane] = variance[bin_, k]
-                for part in range(shape.parts):
-                    tile.level[k * shape.parts + part, lane] = mean[k, bin_ * shape.parts + part]
+def level_lane(tile: Record, lane: int, shape: Shape, mean: Array, variance: Array) -> None:
+    """Prepare a lane for `gather`, from the means shaped (channel, column) and the variances (bin, channel)."""
+    bin_ = tile.bin[lane]
+    for k in range(shape.channels):
+        tile.scale[k, lane] = variance[bin_, k]
+        for part in range(shape.parts):
+            tile.level[k * shape.parts + part, lane] = mean[k, bin_ * shape.parts + part]
 
 
 @kernel
-def gather(source: FlatSamples, start: int, shape: Shape, first_bin: int, strip: Strip, used: int) -> None:
-    """Fill the first `used` tiles with the window at `start` of the bins `first_bin + tile.bin`.
+def set_units(tile: Record, shape: Shape) -> None:
+    """On entry `tile.scale` holds the variance that each channel is to be divided by, or 0 for a dead one."""
+    for k in range(shape.channels):
+        variance = load(tile.scale, k)
+        set_unit(tile, k, if_below(0.0, variance, sqrt(larger(variance, 1e-300) * (1 / shape.parts)), 0.0))
 
-    On entry `tile.scale` holds the variance that each channel is to be divided by, or 0 for a dead one.
-    """
+
+@kernel
+def gather(source: FlatSamples, shape: Shape, first_bin: int, strip: Strip, used: int) -> None:
+    """Fill the first `used` tiles with their windows of the bins `first_bin + tile.bin`. It calls `set_units`."""
     for number in range(used):
         tile = strip.tiles[number]
         tile.adjacent = True
         for lane in range(LANES):
-            tile.offsets[lane] = (tile.bin[lane] - tile.bin[0]) * shape.parts
-            tile.adjacent &= tile.bin[lane] == tile.bin[0] + lane
-        for k in range(shape.channels):
-            variance = load(tile.scale, k)
-            set_unit(tile, k, if_below(0.0, variance, sqrt(larger(variance, 1e-300) * (1 / shape.parts)), 0.0))
+            later = (tile.start[lane] - tile.start[0]) * shape.channels * shape.bins
+            tile.offsets[lane] = (later + tile.bin[lane] - tile.bin[0]) * shape.parts
+            tile.adjacent &= tile.offsets[lane] == lane * shape.parts
+        set_units(tile, shape)
         store(splat(np.inf), tile.lowest)
         store(splat(-np.inf), tile.highest)
-    origin, has_limits = (start * shape.channels * shape.bins + first_bin) * shape.parts, source.highest < np.inf
+    origin, has_limits = first_bin * shape.parts, source.highest < np.inf
     if source.float32.size:
         _gather(source.float32, origin, shape, has_limits, strip.tiles[:used], strip.values)
     elif source.int16.size:
@@ -194,7 +203,8 @@ def _gather(raw: Array, origin: int, shape: Shape, has_limits: bool, tiles: Arra
             ahead = (stride if k + 1 < channels else _INSTANTS * instant - k * stride) + LANES - 1
             for number in range(len(tiles)):
                 tile, row = tiles[number], k * parts
-                at, adjacent = origin + first * instant + k * stride + tile.bin[0] * parts, tile.adjacent
+                at = origin + (tile.start[0] + first) * instant + k * stride + tile.bin[0] * parts
+                adjacent = tile.adjacent
                 scale = like(load(tile.scale, k), raw, values)
                 level_i = like(load(tile.level, row), raw, values)
                 level_q = like(load(tile.level, row + parts - 1), raw, values)

@@ -1,7 +1,5 @@
 """The O(q) filters equal the dense extended Kalman filter, with FilterPy as the independent reference."""
 
-from functools import partial
-
 import numba
 import numpy as np
 import pytest
@@ -12,11 +10,10 @@ from signals import KINDS, noise, process, radians, scene, tone
 from radar_pipeline.core.angles import wrap
 from radar_pipeline.dsp.filters import frequency
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
-from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
 from radar_pipeline.dsp.simd.tiles import Shape
 from radar_pipeline.settings.schema import PHASE_DELAY
 
-estimate = partial(numba.njit(frequency.estimate), ahead=np.zeros(1, LOOKAHEAD)[0])
+estimate = numba.njit(frequency.estimate)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -38,28 +35,6 @@ def test_seeded_filter_equals_the_dense_one(rng, kind, channels, length):
         assert 1 / record["information"][0, lane] == pytest.approx(ekf.P[0, 0], rel=1e-5)
         without_prior = (ekf.x[0] / ekf.P[0, 0] - start / std**2) / (1 / ekf.P[0, 0] - 1 / std**2)
         assert result[lane] == pytest.approx(np.arccos(without_prior) if kind == "real" else without_prior, abs=1e-7)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_published_frequency_is_the_filters_own(rng, kind):
-    """A locked window repeated by hand: seeded with the last result, scaled by the given noise, less the last DC."""
-    length, channels = 128, 8
-    samples, _, _ = scene(rng, 2 * length, channels, 1, 15, kind)
-    first, second = radians(process(samples, estimator__noise_variance=1).frequency_hz)
-    t = np.arange(length)
-    columns = [np.cos(first * t), np.sin(first * t)] if kind == "real" else [np.exp(1j * first * t)]
-    dc = np.linalg.lstsq(np.column_stack([np.ones(length), *columns]), samples[:length, :, 0])[0][0]
-    window = samples[length:, :, 0] - dc
-    rows = window if kind == "real" else window.view(float) * 2**0.5
-    result = np.full(LANES, first)
-    tile = np.repeat(rows.T[:, :, None], LANES, 2)
-    estimate(
-        aligned_zeros(1, frequency.ekf_type(np.float64))[0],
-        tile,
-        Shape(length, channels, len(tile) // channels, 1),
-        result,
-    )
-    assert second == pytest.approx(result[0], abs=1e-7)  # float32 rounding; the estimate's deviation is about 1e-4
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -1,7 +1,5 @@
 """The phase filter's running sums equal the textbook recursion."""
 
-from functools import partial
-
 import numba
 import numpy as np
 import pytest
@@ -10,10 +8,9 @@ from signals import KINDS, noise, tone
 
 from radar_pipeline.dsp.filters import joint, phase
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
-from radar_pipeline.dsp.simd.lookahead import LOOKAHEAD
 from radar_pipeline.dsp.simd.tiles import Shape
 
-fit_phases = partial(numba.njit(phase.fit_phases), ahead=np.zeros(1, LOOKAHEAD)[0])
+fit_phases, follow_step = map(numba.njit, (phase.fit_phases, phase.follow_step))
 
 
 @numba.njit
@@ -31,7 +28,9 @@ def fitted(samples, w, form):
     shape = Shape(length, channels, rows.shape[1] // channels, 1)
     if form == "locked":
         record["frequency"] = w
-        fit_phases(record[0], values, shape, aligned_zeros((length, 2, LANES)))
+        fit_phases(
+            record[0], values, shape, aligned_zeros((length, 2, LANES)), aligned_zeros((len(values), phase.SUMS, LANES))
+        )
     else:
         work = joint.new_joint(shape, 1, False, True)
         work.used[1], work.values[0, 0] = 1, w
@@ -68,9 +67,8 @@ def test_sums_equal_the_kalman_recursion(rng, kind, length, form):
                 np.eye(rows) / taper[n],
                 observation(w[lane] * (n - (length - 1) / 2), kind),
             )
-        re, im, *dc = kalman.x.ravel()
+        re, im, *_ = kalman.x.ravel()
         assert fit["phasor"][2:4, lane] == pytest.approx([re, im], abs=1e-5)
-        assert fit["dc"][rows : 2 * rows, lane] == pytest.approx(dc, abs=1e-5)
         slope = np.array([-im, re]) / (re * re + im * im)
         assert fit["phase_gain"][1, lane] == pytest.approx(slope @ kalman.P[:2, :2] @ slope, rel=1e-5)
 
@@ -89,3 +87,20 @@ def test_step_is_the_gauss_newton_step(rng, kind, form):
         re, im, *_ = np.linalg.lstsq(h, observed)[0]
         slope = np.repeat(t, len(h) // length) * (h[:, :2] @ [-im, re])
         assert fit["step"][lane] == pytest.approx(np.linalg.lstsq(np.c_[slope, h], observed)[0][0], rel=1e-8)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_following_the_step_gives_the_least_squares_fit_with_the_slope_in_it(rng, kind):
+    """To first order: of the residual's own change with the frequency, a share of step x window is left out."""
+    length, w, off = 40, np.linspace(0.2, 2.9, LANES), 0.002
+    samples = tone(length, w + off, rng.uniform(-3, 3, (1, LANES)), 70, kind) + noise(rng, (length, 1, LANES), kind)
+    fit, shape = fitted(samples, w, "locked"), Shape(length, 1, 1 if kind == "real" else 2, 1)
+    before = fit["phasor"][:2].copy()
+    follow_step(fit, shape)
+    settled = fitted(samples, w + fit["step"], "locked")
+    size = np.hypot(*before)
+    assert np.abs(before - settled["phasor"][:2]).max() > (off * length) ** 2 / 8 * size.max()
+    assert (np.abs(fit["phasor"][:2] - settled["phasor"][:2]) < (off * length) ** 2 / 8 * size).all()
+    np.testing.assert_allclose(
+        fit["noise"][0] - settled["noise"][0], 0, atol=(off * length) ** 4 / 50 * size.max() ** 2
+    )

@@ -55,6 +55,18 @@ def test_augmented_assignments(operands):
         assert_rows_equal(out, {"+=": a + b, "-=": a - b, "*=": a * b, "/=": a / b})
 
 
+def test_fused_and_any_lane(operands):
+    @numba.njit
+    def run(first, second, out):
+        store(lanes.fused(read(first), read(second), 2.0), out)
+        return lanes.any_lane(read(second))
+
+    a, b = operands
+    run(a, b, out := np.empty(LANES))
+    np.testing.assert_allclose(out, a.astype(float) * b + 2, rtol=0, atol=8 * np.finfo(a.dtype).eps)
+    assert [run(a, row, out) for row in np.eye(LANES + 1, LANES, dtype=a.dtype)] == [True] * LANES + [False]
+
+
 def test_functions(operands):
     @numba.njit
     def run(first, second, out):
@@ -137,12 +149,11 @@ def test_prefetches_are_emitted_and_harmless_at_any_address():
     def run(array):
         lanes.prefetch(array, 1 << 40)
         lanes.prefetch_to_write(array, 3)
-        lanes.prefetch_address(64)
 
     run(array := np.arange(8.0))
     np.testing.assert_array_equal(array, np.arange(8.0))
     calls = [line for line in run.inspect_llvm(run.signatures[0]).splitlines() if "call void @llvm.prefetch" in line]
-    for writes, nearness in ((0, 3), (1, 3), (0, 2)):
+    for writes, nearness in ((0, 3), (1, 3)):
         assert any(f"i32 {writes}, i32 {nearness}, i32 1)" in call for call in calls)
 
 
