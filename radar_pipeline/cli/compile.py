@@ -19,6 +19,7 @@ def compile_kernels(
     from radar_pipeline.pipeline.preflight import KERNELS, kernels_of, warm_up
 
     settings = settings_from(config, overrides)
-    names = sorted(KERNELS if everything else kernels_of(settings))
+    of_the_solver = {"tracking"} if settings.array.positions_m else set()
+    names = sorted(KERNELS if everything else kernels_of(settings) | of_the_solver)
     warm_up(names)
     say(f"These kernels are ready: {', '.join(names)}.")

@@ -1,7 +1,6 @@
 """What is done ahead of a stream: checking that it can be processed, and loading the kernels that it needs."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -14,8 +13,7 @@ from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.frontends.interference import directions_for
 from radar_pipeline.pipeline.chain import process
 from radar_pipeline.settings import Settings
-
-KERNELS = ("optimal", "paper", "fir")
+from radar_pipeline.tracking import tracker
 
 
 def check_layout(settings: Settings, layout: Layout, calibration: Calibration | None) -> None:
@@ -28,17 +26,25 @@ def check_layout(settings: Settings, layout: Layout, calibration: Calibration | 
 
 
 def kernels_of(settings: Settings) -> set[str]:
+    """Return those that a pipeline needs. A solver needs "tracking"."""
     return {settings.kernels, *["fir"] * settings.decimate.enabled}
+
+
+def _run_estimator(mode: str) -> None:
+    settings = {"stream": {"sample_rate_hz": 1}, "fmcw": {"enabled": True}, "estimator": {"mode": mode}}
+    process(np.zeros((128, 1, 4)), settings)
+
+
+# Each kernel, with a small job that needs it.
+KERNELS: dict[str, Callable[[], object]] = {
+    "optimal": lambda: _run_estimator("optimal"),
+    "paper": lambda: _run_estimator("paper"),
+    "fir": lambda: Decimator(2, 0.0, False, 1.0).process(Block(np.zeros(512), 0), follows=False),
+    "tracking": tracker.warm_up,
+}
 
 
 def warm_up(kernels: Iterable[str]) -> None:
     """Load or compile them, so that no stream has to."""
-    examples: dict[str, dict[str, Any]] = {
-        "optimal": {"fmcw": {"enabled": True}},
-        "paper": {"fmcw": {"enabled": True}, "estimator": {"mode": "paper"}},
-    }
     for name in kernels:
-        if name == "fir":
-            Decimator(2, 0.0, False, 1.0).process(Block(np.zeros(512), 0), follows=False)
-        else:
-            process(np.zeros((128, 1, 4)), {"stream": {"sample_rate_hz": 1}} | examples[name])
+        KERNELS[name]()

@@ -1,6 +1,7 @@
 """The solver as a service: a subscriber to the daemon that publishes positions and tracks."""
 
 import contextlib
+import gc
 import logging
 import time
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from radar_pipeline.service.notify import Notifier
 from radar_pipeline.service.signals import Signals
 from radar_pipeline.settings import Settings
 from radar_pipeline.solver.chain import Solver
+from radar_pipeline.tracking import tracker
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
 from radar_pipeline.transport.security import Guard, allowed_keys
 from radar_pipeline.transport.sockets import reachable
@@ -110,6 +112,9 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
         guard = cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
         publisher = Publisher(context, settings.output.model_copy(update={"endpoint": settings.solver.endpoint}), guard)
         cleanup.callback(publisher.link.close)
+        notifier.send("STATUS=Loading the kernels")
+        tracker.warm_up()
+        gc.freeze()  # a full collection would otherwise walk the compiler's objects, and stall the stream
         endpoints = endpoints or [reachable(settings.output.endpoint)]
         source = ", ".join(endpoints)
         subscriber = cleanup.enter_context(Subscriber(endpoints, ["phase", "status"], settings=settings))
@@ -144,7 +149,7 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
 
         signals.work_has_begun = True
         log.info("Ready: reading %s, publishing on %s.", source, settings.solver.endpoint)
-        notifier.send("READY=1")
+        notifier.send("READY=1", "STATUS=Solving")
         while not signals.stop:
             if signals.reload:
                 signals.reload = False

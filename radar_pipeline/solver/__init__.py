@@ -1,4 +1,4 @@
 """From phase differences to bearings, positions and tracks.
 
-It sees only what the daemon publishes, and loads no numba.
+It sees only what the daemon publishes.
 """

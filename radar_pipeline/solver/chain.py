@@ -11,11 +11,13 @@ from radar_pipeline.beamforming.geometry import LIGHT_M_S, positions_wavelengths
 from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.rows import Rows
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.settings import SettingsLike, as_settings
 from radar_pipeline.solver.directions import DirectionStage
 from radar_pipeline.solver.positions import positions
-from radar_pipeline.tracking.readings import Readings, readings_of
+from radar_pipeline.tracking.readings import readings_of
+from radar_pipeline.tracking.stepping import TRACK_ROW
 from radar_pipeline.tracking.tracker import Sensor, Tracker
 
 log = logging.getLogger(__name__)
@@ -69,6 +71,19 @@ class _Window(NamedTuple):
     time_ns: int | None
 
 
+_Step = tuple[_Window, Array]  # and the tracker's rows for it
+
+
+def _track_rows(steps: list[_Step]) -> Rows:
+    counts = np.array([len(rows) for _, rows in steps], np.int64)
+    places = np.array([(at.sample, at.time_ns or 0, at.time_ns is None) for at, _ in steps], np.int64).reshape(-1, 3)
+    start_sample, time_ns, is_untimed = places.T.repeat(counts, 1)
+    table = np.frombuffer(b"".join(rows.tobytes() for _, rows in steps), TRACK_ROW)  # np.concatenate is slow on records
+    columns = {name: table[name].copy() for name in TRACK_ROW.names or ()}
+    times = {"start_sample": start_sample, "time_ns": np.ma.MaskedArray(time_ns, is_untimed.astype(np.bool_))}
+    return Rows({"track_id": columns["track_id"]} | times | columns)
+
+
 def _in_the_carriers_sense(found: Measurements, stream: StreamInfo) -> Measurements:
     """Return the rows as a CW radar would give them.
 
@@ -105,8 +120,6 @@ class Solver:
         self._restarts: int | None = None
         self._tracker = self._new_tracker(StreamInfo(None))
         self._last = _Window(-1, 0, 0.0, None)
-        nothing = self._positions(Measurements.empty(elements), StreamInfo(None))
-        self._no_tracks = self._step(readings_of(nothing, False, 0.0), self._last)
 
     def push(self, found: Measurements, stream: StreamInfo | None) -> Solution:
         """Take the measurements of the next whole windows, and return their positions and tracks.
@@ -136,24 +149,10 @@ class Solver:
         seen = self._positions(_in_the_carriers_sense(found, stream), stream)
         has_ranges = bool(settings.range.step_m or stream.range_step_m)
         is_tracking = has_ranges and stream.sample_rate_hz and self._tracking is not False
-        readings = readings_of(
-            seen if is_tracking else seen[:0], self._tracker.has_doppler, settings.track.doppler_error_m_s
-        )
-        nothing = readings.chosen(slice(0))
-        parts = []
-        if is_tracking:
-            firsts = np.flatnonzero(np.diff(seen.start_sample, prepend=-1))
-            windows = zip(
-                *(column[firsts].tolist() for column in (seen.start_sample, seen.n_samples, seen.time_ns)), strict=True
-            )
-            for sample, length, time_ns in windows:
-                parts += self._coast(nothing, sample, stream)
-                own = readings.chosen(slice(*readings.sample.searchsorted([sample, sample + 1])))
-                parts.append(self._step(own, self._placed(sample, length, time_ns, stream)))
-            parts += self._coast(nothing, stream.next_sample or 0, stream)
-        self.counters.tracks_confirmed = self._tracker.identities.last_id
+        steps = self._track(seen, stream) if is_tracking else []
+        self.counters.tracks_confirmed = self._tracker.last_id
         self.counters.tracks_alive = len(self._tracker)
-        return Solution(seen, Rows.concatenate(parts or [self._no_tracks]))
+        return Solution(seen, _track_rows(steps))
 
     def check(self, stream: StreamInfo, channels: int | None) -> None:
         """Check that a stream with this many channels can be solved. With None, the channels are not checked.
@@ -248,25 +247,28 @@ class Solver:
             log.warning("Frames have no timestamps, so their pauses count as nothing. Set track.frame_period_s.")
         return _Window(sample, length, last.time_s + elapsed_s, time_ns)
 
-    def _coast(self, nothing: Readings, until_sample: int, stream: StreamInfo) -> list[Rows]:
-        """Return rows for the windows before that sample in which nothing was seen.
+    def _track(self, seen: Rows, stream: StreamInfo) -> list[_Step]:
+        readings = readings_of(seen, self._tracker.has_doppler, self.settings.track.doppler_error_m_s)
+        firsts = np.flatnonzero(np.diff(seen.start_sample, prepend=-1))
+        samples = seen.start_sample[firsts]
+        ends = (readings["sample"].searchsorted(samples, side) for side in ("left", "right"))
+        windows = (column.tolist() for column in (samples, seen.n_samples[firsts], seen.time_ns[firsts], *ends))
+        steps = []
+        for sample, length, time_ns, first, stop in zip(*windows, strict=True):
+            steps += self._coast(readings[:0], sample, stream)
+            steps.append(self._step(readings[first:stop], self._placed(sample, length, time_ns, stream)))
+        return steps + self._coast(readings[:0], stream.next_sample or 0, stream)
 
-        Pauses of unknown length have none.
-        """
-        parts = []
+    def _coast(self, nothing: Array, until_sample: int, stream: StreamInfo) -> list[_Step]:
+        """Go through the windows before that sample in which nothing was seen. Pauses of unknown length have none."""
+        steps = []
         is_steady = not stream.frame_samples or (self.settings.track.frame_period_s and self._last.time_ns is None)
         while len(self._tracker) and is_steady and self._last.sample + 2 * self._last.length <= until_sample:
             sample, length, _, time_ns = self._last
             time_ns = time_ns and time_ns + round(1e9 * length / (stream.sample_rate_hz or 1.0))
-            parts.append(self._step(nothing, self._placed(sample + length, length, time_ns, stream)))
-        return parts
+            steps.append(self._step(nothing, self._placed(sample + length, length, time_ns, stream)))
+        return steps
 
-    def _step(self, seen: Readings, window: _Window) -> Rows:
-        columns = self._tracker.step(seen, window.time_s, window.sample, window.length)
+    def _step(self, seen: Array, window: _Window) -> _Step:
         self._last = window
-        count = len(columns["track_id"])
-        time_ns = np.ma.MaskedArray(np.full(count, window.time_ns or 0), np.full(count, window.time_ns is None))
-        return Rows(
-            {"track_id": columns["track_id"], "start_sample": np.full(count, window.sample), "time_ns": time_ns}
-            | columns
-        )
+        return window, self._tracker.step(seen, window.time_s, window.sample, window.length)

@@ -3,10 +3,6 @@
 Lengths are in units of `track.object_size_m`, unless their names end in a unit.
 """
 
-import numpy as np
-
-from radar_pipeline.core.sampletypes import Array
-
 GATE_RATE = 1e-5  # of a point's own reading falling outside its track's gate
 TENTATIVE_MISSES = 2  # windows in a row that a track survives before it is confirmed
 COAST = 4.0  # times its age, for which a young track may go unseen: one that started on a blend of two people
@@ -43,8 +39,3 @@ STOPPED_WINDOWS = 3  # in which a steady echo is absent, before it is taken to h
 FOLD_DEVIATIONS = 7.0  # of range that one fold must have made: two bins, so that a step of one bin is no fold
 FOLD_JITTER = 1 / 6  # how far a body's centroid jumps from one window to the next
 LEAST_FOLD = 8.0  # times `track.doppler_error_m_s`, under which a Doppler shift says nothing of a velocity
-
-
-def swing_m_s(speed_m_s: Array, size_m: float) -> Array:
-    """Return how far a part's radial velocity may lie from the body's. A foot swings from rest to twice the speed."""
-    return np.asarray((1.5 * np.minimum(speed_m_s, FASTEST_WALK_M_S) + 0.4) * (size_m > 0))

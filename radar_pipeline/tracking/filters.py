@@ -1,56 +1,28 @@
-"""Extended Kalman filters for a target of nearly constant velocity, which adapt to its noise and its manoeuvres.
-
-Source: E. P. Velikanova and E. P. Voroshilin, "Adaptive estimation of maneuvering object position in changeable radio
-channel transmission gain" (in Russian). Every kind is the same filter, and only R and lambda differ:
-
-    x = F x;   A = F P F';   v = z - h(x);   P = lambda A + Q;   K = P H' (H P H' + R)^-1;   x += K v
-
-docs/tracking.md gives each kind's rule, and what the paper leaves open.
-"""
+"""The tracking filter of `kalman`, for any number of targets and any measurement model."""
 
 from typing import NamedTuple, get_args
 
 import numpy as np
 import numpy.typing as npt
-from scipy import special
 
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.simd.compiler import compiled
 from radar_pipeline.settings.solver import FilterKind
+from radar_pipeline.tracking import kalman, matrices
 from radar_pipeline.tracking.models import MeasurementModel
-
-_EYE, _DRIFT = np.eye(6), np.eye(6, k=3)
-_POWERS = np.array([3, 2, 1])  # of the time step, in Q
-_HISTORY = 50
-_RECENT = 4
-_SWITCH = 0.001  # the IMM's chance, at each update, of changing model
-_SWITCHES = np.array([[1 - _SWITCH, _SWITCH], [_SWITCH, 1 - _SWITCH]])
-_SMOOTHING = 0.025
-_MOST_FADING = 1.5
-_MOST_UNEVEN = 3.0  # ratio of two successive time steps, past which a second difference says little of the noise
-
-
-def _t(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
-
-
-def _apply(matrices: Array, vectors: Array) -> Array:
-    return np.asarray((matrices @ vectors[..., None])[..., 0])
-
-
-def _outer(vectors: Array) -> Array:
-    return np.asarray(vectors[..., :, None] * vectors[..., None, :])
-
-
-def squared_distance(vectors: Array, covariance: Array) -> Array:
-    return np.asarray(np.vecdot(vectors, np.linalg.solve(covariance, vectors[..., None])[..., 0]))
 
 
 def _mixed(weights: Array, states: Array, covariances: Array) -> tuple[Array, Array]:
-    """Return the mean and covariance of a mixture over the axis of models."""
-    mean = (weights[..., None, :] @ states)[..., 0, :]
-    spreads = covariances + _outer(states - mean[..., None, :])
-    return mean, (weights[..., None, :] @ spreads.reshape(*spreads.shape[:-2], 36)).reshape(*mean.shape, 6)
+    """Return the mean and covariance of each target's mixture of models."""
+    mean = np.einsum("nm,nmi->ni", weights, states)
+    apart = states - mean[:, None]
+    return mean, np.einsum("nm,nmij->nij", weights, covariances + apart[..., None] * apart[..., None, :])
+
+
+def _plain(values: npt.ArrayLike, *shape: int) -> Array:
+    """Return a copy of this shape, of the one type that the kernels take."""
+    return np.array(np.broadcast_to(values, shape), np.float64, order="C")
 
 
 class Prediction(NamedTuple):
@@ -102,35 +74,19 @@ class TrackingFilter:
                 f"the kind must be one of {', '.join(get_args(FilterKind))}, and the state must have 6 values"
             )
         self._model = model
-        self._kind = kind
-        self._least_scale = least_noise_scale
-        self._q = np.array([process_noise, manoeuvre_noise] if kind == "imm" else [process_noise])
-        axes = np.diag([1.0, 1.0, 0.0 if planar else 1.0])
-        blocks = [[1 / 3, 0], [0, 0]], [[0, 1 / 2], [1 / 2, 0]], [[0, 0], [0, 1]]
-        self._shapes = np.array([np.multiply.outer(self._q, np.kron(block, axes)).ravel() for block in blocks])
         self._size = model.predict(np.ones(6))[0].size
-        self._memory = self._new_memory(state, covariance)
-        self._outlier_distance = special.chdtri(self._size, outlier_rate) if outlier_rate else None
+        noises = process_noise, manoeuvre_noise
+        self._tuning = kalman.tuning_of(kind, self._size, noises, planar, least_noise_scale, outlier_rate)
+        self._memory, self._pasts = self._started(state, covariance)
 
-    def _new_memory(self, state: npt.ArrayLike, covariance: npt.ArrayLike) -> dict[str, Array]:
-        x = np.reshape(state, (-1, 6)).astype(np.float64)
-        count = len(x)
-        models = len(self._q)
-        return {
-            "weights": np.full((count, models), 1 / models),
-            "states": np.repeat(x[:, None], models, 1),
-            "covariances": np.repeat(np.broadcast_to(covariance, (count, 6, 6))[:, None], models, 1).astype(np.float64),
-            "scale": np.ones(count),
-            "fading": np.ones(count),
-            "roughness": np.ones((count, _HISTORY)),
-            "innovations": np.full((count, _HISTORY if self._kind == "iae" else 0, self._size), np.nan),
-            "drift": np.zeros((count, self._size)),
-            "measured": np.full((count, 2, self._size), np.nan),
-            "interval": np.full(count, np.nan),
-        }
+    def _started(self, state: npt.ArrayLike, covariance: npt.ArrayLike) -> tuple[Array, Array]:
+        states, (memory, past) = np.reshape(state, (-1, 1, 6)), kalman.blank(self._tuning, self._size)
+        memory = memory.repeat(len(states))
+        memory["states"], memory["covariances"] = states, _plain(covariance, len(states), 6, 6)[:, None]
+        return memory, _plain(past, len(states), *past.shape)
 
     def __len__(self) -> int:
-        return len(self.fading)
+        return len(self._memory)
 
     @property
     def state(self) -> Array:
@@ -145,29 +101,26 @@ class TrackingFilter:
     @property
     def noise_scale(self) -> Array:
         """This is the measurement noise R in use over the one stated, shaped (target,)."""
-        return self._memory["scale"]
+        return self._memory["scale"].copy()
 
     @property
     def fading(self) -> Array:
         """This is the factor lambda by which the last update inflated the covariance, shaped (target,). 1 is none."""
-        return self._memory["fading"]
+        return self._memory["fading"].copy()
 
     @property
     def manoeuvre_probability(self) -> Array:
         """This is the weight of the IMM's second model, from 0 to 1, shaped (target,). Other kinds give NaN."""
-        return self._memory["weights"][:, 1] if self._kind == "imm" else np.full(len(self), np.nan)
+        return self._memory["weights"][:, 1].copy() if self._tuning.kind == kalman.IMM else np.full(len(self), np.nan)
 
     def add(self, state: npt.ArrayLike, covariance: npt.ArrayLike) -> None:
-        """Add targets after the present ones, from states (target, 6) and covariances (target, 6, 6), or (6,) and (6,
-        6).
-        """
-        self._memory = {
-            name: np.concatenate([self._memory[name], new]) for name, new in self._new_memory(state, covariance).items()
-        }
+        """Add targets after the present ones, from states and covariances shaped as the constructor takes them."""
+        memory, pasts = self._started(state, covariance)
+        self._memory, self._pasts = np.concatenate([self._memory, memory]), np.concatenate([self._pasts, pasts])
 
     def keep(self, targets: Array) -> None:
         """Drop all targets but those chosen by a mask or an array of indices. The rest are numbered afresh from 0."""
-        self._memory = {name: values[targets] for name, values in self._memory.items()}
+        self._memory, self._pasts = self._memory[targets], self._pasts[targets]
 
     def predict(self, dt_s: npt.ArrayLike, targets: Array | slice = slice(None)) -> Prediction:
         """Return the prediction for `dt_s` seconds after each target's last update, without changing the filter.
@@ -180,15 +133,12 @@ class TrackingFilter:
             The prediction of each motion model. Its `combined()` gives the states, shaped (target, 6), and their
                 covariances, shaped (target, 6, 6).
         """
-        weights, x, p = (self._memory[name][targets] for name in ("weights", "states", "covariances"))
-        if self._kind == "imm":
-            joint = _SWITCHES * weights[:, None, :]
-            weights = joint.sum(2)
-            x, p = _mixed(joint / weights[..., None], x[:, None], p[:, None])
-        dt = (np.zeros(len(x)) + np.asarray(dt_s, float))[:, None]
-        f = _EYE + dt[..., None, None] * _DRIFT
-        added = (dt**_POWERS @ self._shapes).reshape(len(x), len(self._q), 6, 6)
-        return Prediction(weights, _apply(f, x), f @ p @ _t(f), added)
+        memory = self._memory[targets].copy()
+        shapes = (), (6,), (6, 6), (6, 6)
+        out = tuple(np.zeros((len(memory), self._tuning.models, *shape)) for shape in shapes)
+        arguments = memory, self._tuning, _plain(dt_s, len(memory)), out
+        compiled(predict_each, *arguments, allocates=True)(*arguments)
+        return Prediction(*out)
 
     def update(
         self, dt_s: npt.ArrayLike, measured: npt.ArrayLike, noise: npt.ArrayLike, targets: Array | slice = slice(None)
@@ -207,83 +157,50 @@ class TrackingFilter:
         """
         if not np.all(np.asarray(dt_s) >= 0):
             raise InputError("a time step must be 0 or more")
-        weights, x, carried, added = self.predict(dt_s, targets)
+        prediction = self.predict(dt_s, targets)
+        x, size = prediction.states, self._size
         if np.size(measured) != len(x) * self._size or np.isinf(measured).any():
             raise InputError(f"the measurement must be {len(x)} x {self._size} values, each finite or NaN")
         if np.shape(noise)[-2:] != (self._size, self._size):
             raise InputError(f"the noise must be a covariance of {self._size} x {self._size}")
-        z = np.reshape(measured, (len(x), self._size)).astype(np.float64)
-        identity = np.eye(self._size)
-        is_known = np.isfinite(z)
-        stated = np.where(_outer(is_known), noise, identity)
-        expected, h = self._model.predict(x)
-        h = h * is_known[:, None, :, None]
-        v = np.where(is_known[:, None], self._model.difference(z[:, None], expected), 0)
-        memory = {name: values[targets] for name, values in self._memory.items()}
-        from_carried, from_added = h @ carried @ _t(h), h @ added @ _t(h)
-        r = self._noise(memory, z, np.broadcast_to(dt_s, len(x)), stated, v[:, 0], (from_carried + from_added)[:, 0])
-        if self._outlier_distance:
-            distance = squared_distance(v, from_carried + from_added + r[:, None]).min(1)
-            r = r * np.maximum(distance / self._outlier_distance, 1)[:, None, None] ** 2
-        memory["fading"] = self._fading(memory, v[:, 0], r + from_added[:, 0], from_carried[:, 0])
-        p = memory["fading"][:, None, None, None] * carried + added
-        s = h @ p @ _t(h) + r[:, None]
-        inverse = np.linalg.inv(s)
-        gain = p @ _t(h) @ inverse
-        keep = _EYE - gain @ h  # Joseph's form keeps P positive
-        memory["states"] = x + _apply(gain, v)
-        memory["covariances"] = keep @ p @ _t(keep) + gain @ r[:, None] @ _t(gain)
-        score = np.log(weights) - (np.vecdot(v, _apply(inverse, v)) + np.linalg.slogdet(s)[1]) / 2
-        weights = np.exp(score - score.max(1, keepdims=True))
-        memory["weights"] = weights / weights.sum(1, keepdims=True)
-        for name, values in memory.items():
-            self._memory[name][targets] = values
+        memory, pasts = self._memory[targets].copy(), self._pasts[targets].copy()
+        z, (expected, slopes) = _plain(np.reshape(measured, (len(x), size)), len(x), size), self._model.predict(x)
+        with np.errstate(invalid="ignore"):
+            change, innovations = (
+                self._model.difference(z, pasts[:, kalman.LAST]),
+                self._model.difference(z[:, None], expected),
+            )
+        given = z, _plain(change, *z.shape), _plain(noise, *z.shape, size)
+        fitted = _plain(innovations, *x.shape[:2], size), _plain(slopes, *x.shape[:2], size, 6)
+        arguments = memory, pasts, self._tuning, tuple(prediction), _plain(dt_s, len(x)), given, *fitted
+        compiled(correct_each, *arguments, allocates=True)(*arguments)
+        self._memory[targets], self._pasts[targets] = memory, pasts
 
     def _combined(self) -> tuple[Array, Array]:
         return _mixed(self._memory["weights"], self._memory["states"], self._memory["covariances"])
 
-    def _noise(self, memory: dict[str, Array], z: Array, dt: Array, stated: Array, v: Array, predicted: Array) -> Array:
-        """Return the measurement covariance R that this kind of filter believes, and update `memory` to match."""
-        if self._kind == "iae":
-            memory["innovations"] = recent = np.concatenate([memory["innovations"][:, 1:], v[:, None]], 1)
-            is_full = ~np.isnan(recent[:, :1, :1])
-            values, vectors = np.linalg.eigh(np.where(is_full, _t(recent) @ recent / _HISTORY - predicted, stated))
-            values = np.maximum(values, 0.01 * np.linalg.eigvalsh(stated)[:, :1])
-            r = np.asarray((vectors * values[:, None]) @ _t(vectors))
-            memory["scale"] = np.einsum("nii->n", np.linalg.solve(stated, r)) / self._size
-            return r
-        if self._kind in ("hybrid", "imm"):  # second differences show the noise, and barely a manoeuvre
-            older, last = memory["measured"][:, 0], memory["measured"][:, 1]
-            with np.errstate(all="ignore"):
-                ratio = dt / memory["interval"]
-                second = self._model.difference(z, last) - ratio[:, None] * self._model.difference(last, older)
-                is_known = ~np.isnan(second)
-                is_usable = is_known.any(1) & (np.abs(np.log(ratio)) < np.log(_MOST_UNEVEN))
-                rough = squared_distance(
-                    np.where(is_known, second, 0), np.where(_outer(is_known), stated, np.eye(self._size))
-                )
-                rough /= (1 + (1 + ratio) ** 2 + ratio**2) * is_known.sum(1)
-            history = np.concatenate([memory["roughness"][:, 1:], rough[:, None]], 1)
-            history = np.where(is_usable[:, None], history, memory["roughness"])
-            usual, recent = history.sum(1) / _HISTORY, history[:, -_RECENT:].sum(1) / _RECENT
-            memory["scale"] = np.maximum(np.maximum(usual, recent), self._least_scale)
-            memory["roughness"] = history
-            memory["measured"] = np.concatenate([last[:, None], z[:, None]], 1)
-            memory["interval"] = dt
-        return np.asarray(memory["scale"][:, None, None] * stated)
 
-    def _fading(self, memory: dict[str, Array], v: Array, fresh: Array, carried: Array) -> Array:
-        """Return the fading factor lambda of each target.
+def predict_each(memory: Array, tuning: kalman.Tuning, dt_s: Array, out: tuple[Array, ...]) -> None:
+    for target in range(len(memory)):
+        weights, states, carried, added = kalman.predict(memory[target], tuning, dt_s[target])
+        matrices.add_to(out[1][target], states, 1.0)
+        for model in range(tuning.models):
+            out[0][target, model] = weights[model]
+            matrices.add_to(out[2][target, model], carried[model], 1.0)
+            matrices.add_to(out[3][target, model], added[model], 1.0)
 
-        The innovation's covariance is `fresh` from R and Q, plus `carried` from the last P.
-        """
-        before = memory["fading"]
-        if self._kind == "afkf":
-            excess = (v * v).sum(1) * before / (1 + before) - np.einsum("nii->n", fresh)
-            return np.asarray(np.maximum(1, excess / np.maximum(np.einsum("nii->n", carried), 1e-300)))
-        if self._kind == "hybrid":  # the mean innovation shows a manoeuvre, and noise does not bias it
-            white = np.linalg.solve(np.linalg.cholesky(fresh + carried), v[..., None])[..., 0]
-            memory["drift"] = (1 - _SMOOTHING) * memory["drift"] + _SMOOTHING * white
-            surprise = (memory["drift"] ** 2).sum(1) * (2 - _SMOOTHING) / _SMOOTHING / special.chdtri(self._size, 0.05)
-            return np.asarray(np.minimum(_MOST_FADING, 1 + 0.05 * np.maximum(surprise - 1, 0)))
-        return before
+
+def correct_each(
+    memory: Array,
+    pasts: Array,
+    tuning: kalman.Tuning,
+    predictions: tuple[Array, ...],
+    dt_s: Array,
+    given: tuple[Array, ...],
+    innovations: Array,
+    slopes: Array,
+) -> None:
+    (weights, states, carried, added), (z, change, noise) = predictions, given
+    for at in range(len(memory)):
+        prediction, measured = (weights[at], states[at], carried[at], added[at]), (z[at], change[at], noise[at])
+        kalman.correct(memory[at], pasts[at], tuning, prediction, dt_s[at], measured, innovations[at], slopes[at])

@@ -4,54 +4,103 @@ A Doppler radar loses an object that stops or that moves across the beam. So a n
 if it starts where that was last seen, or where it would be had it gone on across the beam.
 """
 
+import math
+
 import numpy as np
-from scipy.spatial import KDTree
 
-from radar_pipeline.core.pairs import best_of_each
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.simd.compiler import Record, allocating_kernel
+from radar_pipeline.tracking import constants, kalman, matrices
+from radar_pipeline.tracking.readings import DOPPLER, RANGE, length_of, look_at
+from radar_pipeline.tracking.tracks import UNSEEN, Store, TrackRules
 
-UNSEEN = np.dtype(
-    [
-        ("id", "i8"),
-        ("seen_s", "f8"),
-        ("state", "f8", 6),
-        ("radius_m", "f8"),  # of the place where it would come back
-        ("may_stop", "?"),
-        ("is_crossing", "?"),
-    ]
-)
 _WANDER = 0.25  # of the distance that a crossing object has gone unseen
 
 
-class Identities:
-    """Ids count from `last_id` + 1. At most `most` ended tracks are remembered, each for `memory_s`."""
+@allocating_kernel
+def remember(store: Store, rules: TrackRules, track: Record) -> None:
+    """Keep the id of a track that has ended, if it may come back. The oldest makes room."""
+    book, ended, unseen = store.book[0], store.ended, _as_last_seen(track, rules, store.book[0])
+    if unseen[0].may_stop or unseen[0].is_crossing:
+        if book.ended == len(ended):
+            ended[0].id = 0
+            _forget(book, ended, rules)
+        ended[book.ended] = unseen[0]
+        book.ended += 1
 
-    def __init__(self, last_id: int, memory_s: float, most: int) -> None:
-        self.last_id = last_id
-        self._memory_s, self._most = memory_s, most
-        self._ended = np.empty(0, UNSEEN)
 
-    def remember(self, ended: Array) -> None:
-        self._ended = np.concatenate([self._ended, ended[ended["may_stop"] | ended["is_crossing"]]])[-self._most :]
+@allocating_kernel
+def _forget(book: Record, ended: Array, rules: TrackRules) -> None:
+    """Drop what is too old, or has lost its id."""
+    kept = 0
+    for at in range(book.ended):
+        if ended[at].id and book.time_s - ended[at].seen_s <= rules.memory_s:
+            ended[kept] = ended[at]
+            kept += 1
+    book.ended = kept
 
-    def name(self, places_m: Array, born_s: Array, coasting: Array, time_s: float) -> Array:
-        """Return the ids of newly confirmed tracks. One may be that of a track in `coasting`, which must then end."""
-        self._ended = self._ended[time_s - self._ended["seen_s"] <= self._memory_s]
-        unseen = np.concatenate([self._ended, coasting[time_s - coasting["seen_s"] <= self._memory_s]])
-        ids = np.zeros(len(places_m), np.int64)
-        if len(unseen):
-            stopped, crossing = unseen[unseen["may_stop"]], unseen[unseen["is_crossing"]]
-            gone_m = crossing["state"][:, 3:] * (time_s - crossing["seen_s"])[:, None]
-            expected_m = np.r_[stopped["state"][:, :3], crossing["state"][:, :3] + gone_m]
-            unseen = np.concatenate([stopped, crossing])
-            unseen["radius_m"][len(stopped) :] += _WANDER * np.linalg.norm(gone_m, axis=1)
-            distance_m, track = KDTree(places_m).query(expected_m)
-            near = np.flatnonzero((distance_m < unseen["radius_m"]) & (unseen["seen_s"] < born_s[track]))
-            near = near[best_of_each(unseen["id"][near], distance_m[near])]
-            near = near[best_of_each(track[near], distance_m[near])]
-            ids[track[near]] = unseen["id"][near]
-            self._ended = self._ended[~np.isin(self._ended["id"], ids)]
-        new = np.flatnonzero(ids == 0)
-        ids[new] = self.last_id + 1 + np.arange(len(new))
-        self.last_id += len(new)
-        return ids
+
+@allocating_kernel
+def _as_last_seen(track: Record, rules: TrackRules, book: Record) -> Array:
+    """Return an array of one UNSEEN."""
+    out, memory = np.zeros(1, UNSEEN), track.filter
+    state, covariance = kalman.mixed(memory.weights[:], memory.states[:], memory.covariances[:])
+    unseen = out[0]
+    unseen.id, unseen.seen_s = track.id, track.seen_s
+    for i in range(6):
+        unseen.state[i] = state[i]
+    unseen.radius_m = rules.size_m + constants.DOUBT * math.sqrt(matrices.trace(covariance, 0, 3) + track.bias[RANGE])
+    unseen.is_crossing = abs(look_at(state)[0][DOPPLER]) < 2 * book.blind_m_s
+    unseen.may_stop = length_of(state, 3) < constants.FASTEST_WALK_M_S
+    return out
+
+
+@allocating_kernel
+def confirm(store: Store, rules: TrackRules) -> None:
+    """Name the tracks that have earned it. A coasting track whose id is taken over ends."""
+    book, ended = store.book[0], store.ended
+    tracks, ready, count = store.tracks[: book.tracks], np.zeros(book.tracks, np.int64), 0
+    for at in range(len(tracks)):
+        track = tracks[at]
+        if not (track.id or track.duplicate or track.folding.is_suspect) and track.hits >= rules.confirm_hits:
+            ready[count] = at
+            count += 1
+    if not count:
+        return
+    _forget(book, ended, rules)
+    ready, ids, distances_m = ready[:count], np.zeros(count, np.int64), np.zeros(count)
+    for at in range(book.ended):
+        _offer(ended[at], tracks, ready, book.time_s, ids, distances_m)
+    for at in range(len(tracks)):
+        track = tracks[at]
+        if track.id and track.seen_sample != book.sample and book.time_s - track.seen_s <= rules.memory_s:
+            unseen = _as_last_seen(track, rules, book)
+            _offer(unseen[0], tracks, ready, book.time_s, ids, distances_m)
+    for number in range(count):
+        if ids[number]:
+            for at in range(book.ended):
+                ended[at].id *= ended[at].id != ids[number]
+            for at in range(len(tracks)):
+                tracks[at].has_ended |= tracks[at].id == ids[number]
+        else:
+            book.last_id += 1
+        tracks[ready[number]].id = ids[number] or book.last_id
+    _forget(book, ended, rules)
+
+
+@allocating_kernel
+def _offer(unseen: Record, tracks: Array, ready: Array, time_s: float, ids: Array, distances_m: Array) -> None:
+    """Give its id to the nearest of the ready tracks, if that could be its object and has no nearer offer."""
+    best, best_m, apart = -1, math.inf, np.zeros(3)
+    for has_gone_on in range(1 - unseen.may_stop, 1 + unseen.is_crossing):
+        gone_s, nearest, nearest_m = (time_s - unseen.seen_s) * has_gone_on, 0, math.inf
+        for number in range(len(ready)):
+            for i in range(3):
+                apart[i] = tracks[ready[number]].state[i] - unseen.state[i] - unseen.state[3 + i] * gone_s
+            if length_of(apart, 0) < nearest_m:
+                nearest, nearest_m = number, length_of(apart, 0)
+        radius_m = unseen.radius_m + _WANDER * length_of(unseen.state[:], 3) * gone_s
+        if nearest_m < min(radius_m, best_m) and unseen.seen_s < tracks[ready[nearest]].born_s:
+            best, best_m = nearest, nearest_m
+    if best >= 0 and (not ids[best] or best_m < distances_m[best]):
+        ids[best], distances_m[best] = unseen.id, best_m

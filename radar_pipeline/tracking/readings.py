@@ -1,37 +1,36 @@
 """Positions as the tracker reads them: in the four parts that a radar measures, sorted by window and range."""
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 
 from radar_pipeline.core.rows import Rows
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.simd.compiler import allocating_kernel
+from radar_pipeline.tracking.matrices import dot, zeros
 
 RANGE, AZIMUTH, ELEVATION, DOPPLER = range(4)
 
-
-class Readings(NamedTuple):
-    """There is one for each direction that a position might have come from.
-
-    The parts are range in m, azimuth and elevation in rad, and radial velocity in m/s. One that is not measured is 0.
-    """
-
-    sample: Array
-    row: Array  # of the positions
-    values: Array  # (reading, part)
-    noise: Array  # (reading, part): variances
-    spread: Array  # (reading, part): the variance of the echo's own parts about its centroid
-    bias: Array  # (reading, part): the variance of an error that does not average away
-    power: Array
-    is_misfit: Array
-    is_ghost: Array
-    is_ambiguous: Array
-
-    def chosen(self, which: Array | slice) -> "Readings":
-        return Readings(*(values[which] for values in self))
+# There is one for each direction that a position might have come from. The parts are range in m, azimuth and elevation
+# in rad, and radial velocity in m/s. One that is not measured is 0.
+READING = np.dtype(
+    [
+        ("sample", "i8"),
+        ("position", "i8"),  # its number among those of the window
+        ("values", "f8", 4),
+        ("noise", "f8", 4),  # variances
+        ("spread", "f8", 4),  # the variance of the echo's own parts about its centroid
+        ("bias", "f8", 4),  # the variance of an error that does not average away
+        ("power", "f8"),
+        ("is_misfit", "?"),
+        ("is_ghost", "?"),
+        ("is_ambiguous", "?"),
+    ],
+    align=True,
+)
 
 
-def readings_of(seen: Rows, has_doppler: bool, doppler_error_m_s: float) -> Readings:
+def readings_of(seen: Rows, has_doppler: bool, doppler_error_m_s: float) -> Array:
     """Return the readings of any number of windows. A position that has no place gives none."""
     nothing = np.zeros(len(seen))
     to_si = np.array([1, np.pi / 180, np.pi / 180, float(has_doppler)])
@@ -59,31 +58,65 @@ def readings_of(seen: Rows, has_doppler: bool, doppler_error_m_s: float) -> Read
     order = np.lexsort((values[:, RANGE], seen.start_sample[row]))
     order = order[~np.isnan(seen.position_m[row[order], 0])]
     row = row[order]
-    return Readings(
-        sample=seen.start_sample[row],
-        row=row,
-        values=values[order],
-        noise=noise[row],
-        spread=spread[row],
-        bias=bias[row],
-        power=10 ** (seen.power_db[row] / 10),
-        is_misfit=seen.misfit[row],
-        is_ghost=seen.ghost[row] != "",
-        is_ambiguous=seen.ambiguous[row],
-    )
+    readings = np.zeros(len(row), READING)
+    readings["sample"], readings["values"] = seen.start_sample[row], values[order]
+    readings["position"] = row - seen.start_sample.searchsorted(readings["sample"])
+    readings["noise"], readings["spread"], readings["bias"] = noise[row], spread[row], bias[row]
+    readings["power"], readings["is_misfit"] = 10 ** (seen.power_db[row] / 10), seen.misfit[row]
+    readings["is_ghost"], readings["is_ambiguous"] = seen.ghost[row] != "", seen.ambiguous[row]
+    return readings
 
 
-def metres_per_part(values: Array) -> Array:
-    """Return what turns small differences from these values, shaped (..., part), into metres and metres a second."""
-    scale = np.ones_like(values)
-    scale[..., ELEVATION] = np.maximum(values[..., RANGE], 1e-3)
-    scale[..., AZIMUTH] = scale[..., ELEVATION] * np.maximum(np.cos(values[..., ELEVATION]), 1e-3)
-    return scale
+@allocating_kernel
+def within(seen: Array, range_m: float, reach_m: float) -> tuple[int, int]:
+    """Return the first of one window's readings that lies within reach of a range, and the one after the last."""
+    first, stop = 0, len(seen)
+    while first < stop:
+        middle = (first + stop) // 2
+        first, stop = (middle + 1, stop) if seen[middle].values[RANGE] < range_m - reach_m else (first, middle)
+    while stop < len(seen) and seen[stop].values[RANGE] <= range_m + reach_m:
+        stop += 1
+    return first, stop
 
 
+@allocating_kernel
+def wrapped(angle_rad: float) -> float:
+    return float(angle_rad - 2 * math.pi * np.rint(angle_rad / (2 * math.pi)))
+
+
+@allocating_kernel
+def length_of(values: Array, first: int) -> float:
+    """Of the vector of three values that begins at `first`."""
+    return math.sqrt(values[first] ** 2 + values[first + 1] ** 2 + values[first + 2] ** 2)
+
+
+@allocating_kernel
+def metres_per_part(values: Array) -> tuple[float, float, float, float]:
+    """Return what turns small differences from these values into metres and metres a second."""
+    range_m = max(values[RANGE], 1e-3)
+    return 1.0, range_m * max(math.cos(values[ELEVATION]), 1e-3), range_m, 1.0
+
+
+@allocating_kernel
 def line_of_sight(values: Array) -> Array:
-    """Return the unit vectors outwards, to the left and upwards, as the rows of (value, 3, 3)."""
-    cos, sin = np.cos(values[..., AZIMUTH]), np.sin(values[..., AZIMUTH])
-    level, rise = np.cos(values[..., ELEVATION]), np.sin(values[..., ELEVATION])
-    rows = [level * cos, level * sin, rise, -sin, cos, 0 * cos, -rise * cos, -rise * sin, level]
-    return np.array(rows).T.reshape(-1, 3, 3)
+    """Return the unit vectors outwards, to the left and upwards, as rows."""
+    cos, sin = math.cos(values[AZIMUTH]), math.sin(values[AZIMUTH])
+    level, rise, axes = math.cos(values[ELEVATION]), math.sin(values[ELEVATION]), zeros(3, 3)
+    for at, value in enumerate((level * cos, level * sin, rise, -sin, cos, 0.0, -rise * cos, -rise * sin, level)):
+        axes[at // 3, at % 3] = value
+    return axes
+
+
+@allocating_kernel
+def look_at(state: Array) -> tuple[Array, Array]:
+    """Return the four parts that a target in this state has, and their Jacobian. It is `RadarModel`, for kernels."""
+    values, slopes, flat_m = np.zeros(4), zeros(4, 6), max(math.hypot(state[0], state[1]), 1e-6)
+    values[RANGE] = range_m = math.hypot(flat_m, state[2])
+    values[AZIMUTH], values[ELEVATION] = math.atan2(state[1], state[0]), math.atan2(state[2], flat_m)
+    axes = line_of_sight(values)
+    values[DOPPLER] = dot(axes[0], state[3:])
+    for i in range(3):
+        slopes[RANGE, i] = slopes[DOPPLER, 3 + i] = axes[0, i]
+        slopes[AZIMUTH, i], slopes[ELEVATION, i] = axes[1, i] / flat_m, axes[2, i] / range_m
+        slopes[DOPPLER, i] = (state[3 + i] - values[DOPPLER] * axes[0, i]) / range_m
+    return values, slopes

@@ -1,7 +1,11 @@
+import numba
 import numpy as np
 import pytest
 
-from radar_pipeline.tracking.unfolding import FOLDING, refold
+from radar_pipeline.tracking import unfolding
+from radar_pipeline.tracking.tracks import FOLDING
+
+refold = numba.njit(unfolding.refold)
 
 
 def total_folds(ranges_m, is_confirmed):
@@ -10,8 +14,7 @@ def total_folds(ranges_m, is_confirmed):
     folding["is_open"] = True
     for range_m in ranges_m:
         if folding["is_open"][0]:
-            values = np.array([[range_m, 0, 0, 30 * folds]])
-            folds += refold(folding, values, np.array([11.0]), np.array([0.064]), np.array([is_confirmed]), 30, 120)[0]
+            folds += refold(folding[0], np.array([range_m, 0, 0, 30 * folds]), 11.0, 0.064, is_confirmed, 30.0, 120.0)
     return folds
 
 

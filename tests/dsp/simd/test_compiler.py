@@ -8,7 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from commands import ROOT
 
+from radar_pipeline.dsp.modes import optimal
 from radar_pipeline.dsp.simd.compiler import kernel_sources
+from radar_pipeline.tracking import stepping
 
 PROGRAM = """
 from radar_pipeline.dsp.simd.compiler import compiled
@@ -64,5 +66,7 @@ def test_no_writable_cache_is_survived(start, tmp_path):
 
 def test_the_digest_covers_every_module_that_holds_a_kernel():
     holders = {path for path in (ROOT / "radar_pipeline").rglob("*.py") if "kernel\ndef " in path.read_text()}
+    of_tracking = {path for path in holders if path.parent.name == "tracking"}
     assert len({path.parent for path in holders}) > 3
-    assert holders | {ROOT / "radar_pipeline/core/limits.py"} <= set(kernel_sources())
+    assert of_tracking <= set(kernel_sources(stepping.step))
+    assert holders - of_tracking | {ROOT / "radar_pipeline/core/limits.py"} <= set(kernel_sources(optimal.run))
