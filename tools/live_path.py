@@ -36,11 +36,14 @@ def _send(endpoint: str, step: int, seconds: float, rate: float, began: Any, ins
         instants.value = sender.samples_sent
 
 
-def _trial(step: int, seconds: float, rate: float) -> tuple[float, float]:
+def _trial(step: int, form: str, seconds: float, rate: float) -> tuple[float, float]:
     """Samples a second, from the first one sent until the subscriber holds the last row; and the share of rows."""
     processes, rows, reached = multiprocessing.get_context("spawn"), 0, 0
     began, instants = processes.Value("d"), processes.Value("q")
-    with running_daemon("log.level=error") as daemon, Subscriber(daemon.sink, ["phase", "status"]) as subscriber:
+    with (
+        running_daemon("log.level=error", f"output.format={form}") as daemon,
+        Subscriber(daemon.sink, ["phase", "status"]) as subscriber,
+    ):
         subscriber.receive()
         arguments = (daemon.source, step, seconds, rate, began, instants)
         sender = processes.Process(target=_send, args=arguments, daemon=True)
@@ -57,22 +60,22 @@ def _trial(step: int, seconds: float, rate: float) -> tuple[float, float]:
     return reached * 4 * BINS / (ended - began.value), rows / (reached // WINDOW * len(range(0, BINS, step)))
 
 
-def highest_rate(step: int, seconds: float) -> float:
+def highest_rate(step: int, form: str, seconds: float) -> float:
     """At which every row arrives.
 
     Nothing holds the daemon back, so the sender slows down if the subscriber misses some.
     """
-    rate, share = _trial(step, seconds, math.inf)
+    rate, share = _trial(step, form, seconds, math.inf)
     while share < 1:
-        rate, share = _trial(step, seconds, 0.9 * rate * share)
+        rate, share = _trial(step, form, seconds, 0.9 * rate * share)
     return rate
 
 
-def latencies_ms(step: int, block: int, seconds: float) -> list[float]:
+def latencies_ms(step: int, form: str, block: int, seconds: float) -> list[float]:
     """In real time, from sending the last sample of a window to receiving the message with its results."""
     windows, times = _windows(step), []
     with (
-        running_daemon("log.level=warning") as daemon,
+        running_daemon("log.level=warning", f"output.format={form}") as daemon,
         Sender(daemon.source, RATE_HZ) as sender,
         zmq.Context().socket(zmq.SUB) as results,
     ):
@@ -94,9 +97,9 @@ def latencies_ms(step: int, block: int, seconds: float) -> list[float]:
 
 
 def print_table(seconds: float) -> None:
-    print("| Bins lit | Highest rate (MS/s) | Samples in a block | Median latency (ms) | 99th percentile (ms) |")
-    print("|---:|---:|---:|---:|---:|")
-    for step, block in ((50, 128), (1, 128), (1, 32)):
-        rate = f"{highest_rate(step, seconds) / 1e6:.0f}" if block == WINDOW else ""
-        median, high = np.percentile(latencies_ms(step, block, seconds), [50, 99])
-        print(f"| {1 / step:.0%} | {rate} | {block} | {median:.1f} | {high:.1f} |", flush=True)
+    print("| Bins lit | Form | Highest rate (MS/s) | Samples in a block | Median latency (ms) | 99th percentile (ms) |")
+    print("|---:|---|---:|---:|---:|---:|")
+    for step, form, block in ((50, "json", 128), (1, "json", 128), (1, "binary", 128), (1, "binary", 32)):
+        rate = f"{highest_rate(step, form, seconds) / 1e6:.0f}" if block == WINDOW else ""
+        median, high = np.percentile(latencies_ms(step, form, block, seconds), [50, 99])
+        print(f"| {1 / step:.0%} | {form} | {rate} | {block} | {median:.1f} | {high:.1f} |", flush=True)

@@ -28,11 +28,13 @@ def rows_of(columns: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
 
 
 def _column(name: str, values: Any) -> Array:
+    if name == "time_ns" and isinstance(values, np.ma.MaskedArray):
+        return values.astype(np.int64)
     if name == "time_ns":
         times = np.array([0 if time is None else time for time in values], np.int64)
         return np.ma.MaskedArray(times, np.array([time is None for time in values], np.bool_))
     if name == "echo":
-        if unknown := set(values).difference(ECHO_KINDS):
+        if unknown := set(values.tolist() if isinstance(values, np.ndarray) else values).difference(ECHO_KINDS):
             raise ValueError(f"{str(unknown.pop())[:20]!r} is no kind of echo")
         return np.array(values, _ECHO_TYPE)
     return np.array(values, _TYPES.get(name, np.float64))

@@ -33,7 +33,7 @@ _SLICE_S = 0.005  # of taking in, or of processing, before the other has its tur
 _LAST_CALL_S = 1.0  # after a stop is asked for, at most this long is spent on what has already been sent
 _NEED_RESTART = {
     "input": ("endpoint", "socket", "bind", "max_message_bytes"),
-    "output": ("endpoint", "queue_bytes"),
+    "output": ("endpoint", "queue_bytes", "format"),
     "metrics": ("port", "host"),
     "security": ("secret_key",),
 }

@@ -56,6 +56,7 @@ class Input(Section):
 class Output(Section):
     endpoint: Endpoint = Field(default="tcp://127.0.0.1:5556", description=ENDPOINT_FORMS)
     queue_bytes: Size = Field(default=2**26, ge=2**22, le=2**36, description="a size from 4MiB to 64GiB")
+    format: Literal["json", "binary"] = Field(default="json", description="json or binary")
 
 
 class Record(Section):

@@ -1,12 +1,12 @@
 """The output socket."""
 
+import math
 import secrets
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import zmq
 
 from radar_pipeline.core.sampletypes import Array
@@ -14,12 +14,13 @@ from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.results.cells import serialisable
 from radar_pipeline.settings.service import Output
 from radar_pipeline.transport import wire
+from radar_pipeline.transport.packing import pack
 from radar_pipeline.transport.security import Context, Guard
 from radar_pipeline.transport.sockets import SMALL_FRAME_BYTES, Link, new_socket
 
 MESSAGE_BYTES = 2**18  # rows are spread over messages of at most this size, so that the queue is bounded in bytes
 STATUS_INTERVAL_S = 0.5
-_NUMBER_BYTES = 25
+_NUMBER_BYTES, _BINARY_BYTES = 25, 8
 _LIST_NUMBERS = 16
 
 
@@ -28,6 +29,7 @@ class Publisher:
 
     def __init__(self, context: Context, settings: Output, guard: Guard, lossless: bool = False) -> None:
         self.run = secrets.token_hex(8)
+        self._is_binary = settings.format == "binary"
         self.published: Counter[str] = Counter()
         self.socket = new_socket(context, zmq.XPUB, settings.queue_bytes // MESSAGE_BYTES, SMALL_FRAME_BYTES)
         self.socket.xpub_verbose = True
@@ -44,8 +46,8 @@ class Publisher:
             prefixes.append(request[1:].decode(errors="replace") if request.startswith(b"\x01") else "\0")
         return [prefix for prefix in prefixes if prefix != "\0"]
 
-    def publish(self, topic: str, body: dict[str, Any]) -> None:
-        self.socket.send_multipart(wire.encode_message(topic, self.run, self.published[topic], body))
+    def publish(self, topic: str, body: dict[str, Any], *data: bytes) -> None:
+        self.socket.send_multipart(wire.encode_message(topic, self.run, self.published[topic], body, *data))
         self.published[topic] += 1
 
     def publish_status(self, body: dict[str, Any]) -> None:
@@ -57,17 +59,19 @@ class Publisher:
     ) -> None:
         starts = columns["start_sample"]
         numbers = sum(
-            _LIST_NUMBERS if column.dtype == object else int(np.prod(column.shape[1:])) for column in columns.values()
+            _LIST_NUMBERS if column.dtype == object else math.prod(column.shape[1:]) for column in columns.values()
         )
-        step = max(MESSAGE_BYTES // (numbers * _NUMBER_BYTES), 1)
-        whole = {name: serialisable(column) for name, column in columns.items()}
+        is_binary = self._is_binary and topic == "phase"
+        step = max(MESSAGE_BYTES // (numbers * (_BINARY_BYTES if is_binary else _NUMBER_BYTES)), 1)
+        whole = columns if is_binary else {name: serialisable(column) for name, column in columns.items()}
         for first in range(0, len(starts), step):
             stop = first + step
             more = stop < len(starts) and bool(starts[stop] == starts[stop - 1])
             reached = stream and (replace(stream, next_sample=int(starts[stop])) if stop < len(starts) else stream)
             about = {"stream": reached, "input_run": input_run} if reached else {}
-            self.publish(
-                topic,
-                {"more": more, wire.ROWS_KEY[topic]: {name: column[first:stop] for name, column in whole.items()}}
-                | about,
-            )
+            some = {name: column[first:stop] for name, column in whole.items()}
+            if is_binary:
+                layout, data = pack(some)
+                self.publish(topic, {"more": more, "columns": layout} | about, data)
+            else:
+                self.publish(topic, {"more": more, wire.ROWS_KEY[topic]: some} | about)

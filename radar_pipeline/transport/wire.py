@@ -14,6 +14,7 @@ from radar_pipeline.core.errors import InputError, brief
 from radar_pipeline.core.measurements import Measurements, rows_of
 from radar_pipeline.core.sampletypes import dtype_named, name_of
 from radar_pipeline.core.stream_info import StreamInfo
+from radar_pipeline.transport.packing import unpack
 from radar_pipeline.transport.shares import Share
 
 VERSION = 1
@@ -114,7 +115,7 @@ class Message:
         topic: Such as "phase" or "status".
         run: Names one life of the publisher.
         seq: Counts that run's messages of this topic, from 0.
-        body: The whole JSON object.
+        body: The whole JSON object. The `measurements` of a binary `phase` message are arrays, not lists.
     """
 
     topic: str
@@ -155,22 +156,31 @@ class Message:
             InputError: The message has another topic, or its columns are not of one length.
         """
         try:
-            return list(rows_of(self.body[ROWS_KEY[self.topic]]))
+            columns = self.body[ROWS_KEY[self.topic]]
+            return list(rows_of({name: _as_json_has_it(column) for name, column in columns.items()}))
         except (KeyError, TypeError, ValueError, AttributeError):
             raise InputError("it does not hold columns of one length") from None
 
 
-def encode_message(topic: str, run: str, seq: int, body: dict[str, Any]) -> list[bytes]:
-    return [
-        topic.encode(),
-        orjson.dumps({"v": VERSION, "run": run, "seq": seq} | body, option=orjson.OPT_SERIALIZE_NUMPY),
-    ]
+def _as_json_has_it(column: Any) -> Any:
+    """A binary message has NaN where JSON has null."""
+    is_float = isinstance(column, np.ndarray) and column.dtype.kind == "f"
+    return np.ma.masked_invalid(column) if is_float else column
+
+
+def encode_message(topic: str, run: str, seq: int, body: dict[str, Any], *data: bytes) -> list[bytes]:
+    """`data` is the third frame of a binary `phase` message."""
+    text = orjson.dumps({"v": VERSION, "run": run, "seq": seq} | body, option=orjson.OPT_SERIALIZE_NUMPY)
+    return [topic.encode(), text, *data]
 
 
 def decode_message(frames: Sequence[bytes]) -> Message:
-    if len(frames) != 2:
+    is_binary = len(frames) == 3 and frames[0] == b"phase"
+    if len(frames) != 2 and not is_binary:
         raise Rejected("framing", f"it must be two frames, a topic and a JSON object; it has {len(frames)}")
     body = _json_object(frames[1])
+    if is_binary:
+        body["measurements"] = unpack(body.pop("columns", None), frames[2])
     return Message(frames[0].decode(errors="replace"), _field(body, "run", str), _field(body, "seq", int), body)
 
 
