@@ -12,13 +12,14 @@ demo: $(VENV)/.product
 	@mkdir -p build
 	$(BIN)/radar-pipeline demo --report build/demo.html
 
+# More processes than the two cores that are assumed, since many tests wait for a daemon or a timeout.
 test: setup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile
 
 # It has a kernel cache of its own, since two versions of numba would overwrite each other's files.
 test-lowest-numba: $(LOWEST)/.installed
 	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest \
-		tests/dsp/simd/test_lanes.py tests/dsp/simd/test_references.py tests/dsp/test_tone.py
+		tests/dsp/simd/test_lanes.py tests/dsp/simd/test_references.py tests/dsp/test_tone.py tests/solver/test_phase_sense.py
 
 lint: setup
 	$(BIN)/ruff check .

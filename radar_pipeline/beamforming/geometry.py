@@ -15,8 +15,11 @@ LIGHT_M_S = 299_792_458.0
 
 def direction(azimuth_rad: npt.ArrayLike, elevation_rad: npt.ArrayLike = 0.0) -> Array:
     """Return the unit vectors that point in these directions, shaped (..., 3)."""
-    azimuth, elevation = np.broadcast_arrays(azimuth_rad, elevation_rad)
-    return np.stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], -1)
+    level = np.cos(elevation_rad)
+    forwards = level * np.cos(azimuth_rad)
+    unit = np.empty((*forwards.shape, 3), forwards.dtype)
+    unit[..., 0], unit[..., 1], unit[..., 2] = forwards, level * np.sin(azimuth_rad), np.sin(elevation_rad)
+    return unit
 
 
 def direction_slopes(azimuth_rad: Array, elevation_rad: Array) -> list[Array]:

@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 _WATCHED = 64  # rows of a window, from the lowest bin up
 _STEADY_STEPS = 3  # from one window to the next, that make an echo steady
 _SETTLING = 2  # rows
+_KEPT = _STEADY_STEPS + _SETTLING + 1  # rows of each echo, on which the verdict on its next one rests
 _DEVIATIONS, _LEAST_RAD = 6.0, np.radians(8)  # a step beyond their sum is no noise, and no motion
 _NOISIEST_RAD = np.radians(10)  # of an echo that can show a jump
 _SAME_LEVEL = 1.25  # in amplitude
@@ -46,7 +47,7 @@ class _Series(NamedTuple):
     amplitude: Array
 
     def chosen(self, rows: Array | slice | int) -> "_Series":
-        return _Series(*(values[rows] for values in self))
+        return _Series(*(values[rows] if isinstance(rows, slice) else values.take(rows, 0) for values in self))
 
 
 class JumpWatch:
@@ -68,9 +69,12 @@ class JumpWatch:
         series = _Series(found.bin[rows] * limits.MAX_TONES + found.tone[rows], *(values[rows] for values in columns))
         if self._recent is not None:
             series = _Series(*map(np.concatenate, zip(self._recent, series, strict=True)))
-        oldest = samples[-1] - (_STEADY_STEPS + _SETTLING + 1) * _LONGEST_PAUSE * self._window
-        self._recent = series.chosen(slice(series.sample.searchsorted(oldest), None))
-        return self._judge(series.chosen(series.echo.argsort(kind="stable")), samples[0])
+        oldest = samples[-1] - _KEPT * _LONGEST_PAUSE * self._window
+        series = series.chosen(series.echo.argsort(kind="stable"))
+        is_recent = series.sample >= oldest
+        is_recent[:-_KEPT] &= series.echo[:-_KEPT] != series.echo[_KEPT:]
+        self._recent = series.chosen(np.flatnonzero(is_recent))
+        return self._judge(series, samples[0])
 
     def _judge(self, series: _Series, first_new: int) -> Slips:
         count = len(series.echo)

@@ -61,7 +61,9 @@ class RangeTransform(FrontEnd):
         values = as_float(block.samples)
         with np.errstate(invalid="ignore", over="ignore"):  # a value that is not finite is counted further on
             named, values = self._unmixer.separate(values) if self._unmixer else (values[:, :, :0], values)
-            tapered = values * self._taper.astype(values.real.dtype)
+            # As real numbers, since numpy would otherwise make the taper complex and take several times as long.
+            values, taper = np.ascontiguousarray(values), self._taper.astype(values.real.dtype)
+            tapered = (values.view(taper.dtype) * taper.repeat(values.itemsize // taper.itemsize)).view(values.dtype)
         spectrum = (scipy.fft.rfft if self._is_real else scipy.fft.fft)(tapered, overwrite_x=True)
         if self._sidelobes is not None:
             with np.errstate(invalid="ignore"):

@@ -20,7 +20,10 @@ _FEWEST_VALUES = 8  # to tell a level from its mean
 
 
 class Snapshot(NamedTuple):
-    """Some windows that have just been processed. It is valid only until `Observer.see` returns."""
+    """Some windows that have just been processed.
+
+    Its samples are valid only until `Observer.see` returns, and its gate levels until more windows are processed.
+    """
 
     plan: Plan
     parameters: Parameters

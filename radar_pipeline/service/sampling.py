@@ -20,6 +20,7 @@ class GateSampler:
         self._due = 0.0
         self._turn = self._windows = self._end_sample = 0
         self._block: Block | None = None
+        self._last: Snapshot | None = None
         self._ready: dict[str, Any] | None = None
 
     def note(self, block: Block) -> None:
@@ -31,23 +32,26 @@ class GateSampler:
     def see(self, snapshot: Snapshot) -> None:
         if not snapshot.follows_on(self._end_sample):
             self._windows = 0
+        self._last = snapshot
         self._windows += len(snapshot.windows.offsets)
         self._end_sample = int(snapshot.windows.start_sample[-1]) + snapshot.plan.settings.window
         if (now := time.monotonic()) < self._due:
             return
-        gate = snapshot.gate()
         self._due = now + INTERVAL_S
         self._turn += 1
-        last = np.flatnonzero(snapshot.found.start_sample == gate["start_sample"])
-        bins = np.sort(snapshot.found.bin[last[np.argsort(-snapshot.found.snr_db[last])[:_STRONGEST]]])
-        chosen = bins[self._turn % len(bins)] if len(bins) else gate["bin"][np.nan_to_num(gate["variance"]).argmax()]
-        self._ready = gate | {"windows": self._windows, "excerpt": snapshot.excerpt(int(chosen), -1)}
-        self._windows = 0
+        found = snapshot.found
+        last = np.flatnonzero(found.start_sample == snapshot.windows.start_sample[-1])
+        if len(bins := np.sort(found.bin[last[np.argsort(-found.snr_db[last])[:_STRONGEST]]])):
+            chosen = bins[self._turn % len(bins)]
+        else:
+            chosen = snapshot.plan.slow.first_bin + np.nan_to_num(snapshot.gate_levels()[0]).argmax()
+        self._ready = {"excerpt": snapshot.excerpt(int(chosen), -1)}
 
     def take(self) -> dict[str, Any] | None:
-        """Call this after each block, once its results are out."""
-        ready = self._ready
-        block = self._block
-        self._ready = None
-        self._block = None
-        return ready | {"channels": channel_levels(block, _LEVEL_VALUES)} if ready and block else None
+        """Call this after each block, once its results are out. What can wait until then has been left until then."""
+        ready, block, snapshot = self._ready, self._block, self._last
+        self._ready = self._block = self._last = None
+        if not (ready and block and snapshot):
+            return None
+        windows, self._windows = self._windows, 0
+        return snapshot.gate() | ready | {"windows": windows, "channels": channel_levels(block, _LEVEL_VALUES)}

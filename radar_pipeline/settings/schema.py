@@ -200,9 +200,12 @@ class Settings(Section):
         return self
 
 
+_REDUCING = [name for name, field in Settings.model_fields.items() if hasattr(field.annotation, "reduction")]
+
+
 def loop_samples(settings: Settings) -> int:
     """Samples of the source in one decimated sample, one pulse, or one loop of the transmitters."""
-    return math.prod(section.reduction for section in vars(settings).values() if hasattr(type(section), "reduction"))
+    return math.prod(getattr(settings, name).reduction for name in _REDUCING)
 
 
 def slow_rate_hz(settings: Settings, source_rate_hz: float) -> float:
