@@ -1,5 +1,6 @@
 """What a page remembers: a bounded number of cells, each a stretch of time that ends with one look at the gate."""
 
+import base64
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,7 @@ from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
 
 MOST_ROWS = 32
-MOST_POSITIONS = 8
+MOST_POSITIONS = 32
 MOST_TRACKS = 20
 MOST_CHANNELS = 8
 MOST_EXCERPTS = 256
@@ -21,14 +22,16 @@ class Cell:
     from_s: float = 0.0
     to_s: float = 0.0
     origin_s: float = 0.0  # the time of its run's sample 0
+    rate_hz: float = 1.0  # samples in a second, counting the pauses between frames where they are known
+    spectra: dict[str, Any] = field(default_factory=dict)  # of one of its windows
     gate: dict[str, Any] = field(default_factory=dict)
     rows: dict[tuple[int, int], dict[str, Any]] = field(default_factory=dict)  # the strongest of each bin and tone
-    positions: list[tuple[float, ...]] = field(default_factory=list)  # azimuth, x, y
-    tracks: dict[int, tuple[float, ...]] = field(default_factory=dict)
+    positions: list[tuple[float, ...]] = field(default_factory=list)  # azimuth, x, y, and whether it is a ghost
+    tracks: dict[int, tuple[float, ...]] = field(default_factory=dict)  # x, y, and the extent's xx, xy, yx and yy
 
 
 class History:
-    """Time is the sample index over the rate. A run that starts afresh is placed after the one before."""
+    """Time is the sample index over the mean rate. A run that starts afresh is placed after the one before."""
 
     def __init__(
         self, most_cells: int, used_channels: tuple[int, ...] | None = None, favourite: int | None = None
@@ -39,6 +42,7 @@ class History:
         self.used_channels = used_channels
         self.favourite = favourite
         self.is_crowded = False
+        self.true_paths: list[Array] = []  # each (time, axis), of a simulated scene
         self._open = Cell()
 
     def add_rows(self, found: Measurements) -> None:
@@ -61,9 +65,10 @@ class History:
         place = columns["position_m"][:, :2]
         if topic == "position":
             last = last[np.argsort(-columns["snr_db"][last])[:MOST_POSITIONS]]
-            cell.positions = [(columns["azimuth_deg"][row], *place[row]) for row in last]
+            cell.positions = [(columns["azimuth_deg"][row], *place[row], columns["ghost"][row] != "") for row in last]
         else:
-            cell.tracks = {int(columns["track_id"][row]): tuple(place[row]) for row in last[:MOST_TRACKS]}
+            described = np.hstack([place, columns["extent_m2"][:, :2, :2].reshape(-1, 4)])
+            cell.tracks = {int(columns["track_id"][row]): tuple(described[row]) for row in last[:MOST_TRACKS]}
 
     def add_excerpt(self, excerpt: dict[str, Any]) -> None:
         self.excerpts.pop(excerpt["bin"], None)
@@ -71,15 +76,22 @@ class History:
         if len(self.excerpts) > MOST_EXCERPTS:
             del self.excerpts[next(iter(self.excerpts))]
 
+    def add_spectra(self, spectra: dict[str, Any]) -> None:
+        """Give them to the open cell, in place of any that it has."""
+        levels = np.frombuffer(base64.b64decode(spectra["levels"]), np.uint8).reshape(len(spectra["bin"]), -1)
+        rows = {name: np.array(values, np.float64) for name, values in spectra["rows"].items()}
+        self._open.spectra = spectra | {"bin": np.array(spectra["bin"]), "levels": levels, "rows": rows}
+
     def add_gate(self, gate: dict[str, Any], windows: int, has_restarted: bool = False) -> None:
         """Closes the cell, which reaches back by at most that many windows."""
         cell = self._open
         last = self.cells[-1] if self.cells else None
-        rate_hz = gate["sample_rate_hz"]
+        cell.rate_hz = rate_hz = gate.get("mean_rate_hz") or gate["sample_rate_hz"]
         cell.gate = {name: gate[name] for name in ("start_sample", "n_samples", "first_bin", "bins", "calibration")}
         cell.gate |= {name: np.array(gate[name], np.float64) for name in ("bin", "variance", "floor", "threshold")}
-        cell.gate["phase_sense"] = gate.get("phase_sense")
-        cell.gate["sample_rate_hz"] = rate_hz
+        optional = ("phase_sense", "carrier_hz", "range_first_m", "range_step_m")  # an older daemon lacks them
+        cell.gate |= {name: gate.get(name) for name in optional}
+        cell.gate["outcomes"] = {name: np.array(bins, np.int32) for name, bins in gate.get("outcomes", {}).items()}
         end_s = (gate["start_sample"] + gate["n_samples"]) / rate_hz
         covered_s = windows * gate["n_samples"] / rate_hz
         if last:

@@ -5,7 +5,7 @@ import time
 from collections import deque
 from typing import Any
 
-from radar_pipeline.display import views
+from radar_pipeline.display import pictures, views
 from radar_pipeline.display.history import History
 from radar_pipeline.display.summary import ambiguity, view_of
 from radar_pipeline.service.solving import Follower
@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 MOST_CELLS = 300
 _DAEMON_SILENT_S = 2.0
 _MOST_CHOICES = 64
+_LATEST = "The latest"
 
 
 class Monitor:
@@ -47,6 +48,9 @@ class Monitor:
             self._history = History(MOST_CELLS, self._history.used_channels)
             self._received.clear()
         try:
+            if message.topic == "spectra":
+                self._history.add_spectra(body)
+                return
             if message.topic == "gate":
                 self._history.add_excerpt(body["excerpt"])
                 self._history.add_gate(body, max(body["windows"], 1))
@@ -79,7 +83,7 @@ class Monitor:
             return f"Receiving, but with no bearings or tracks: {mismatch}. Mend the monitor's settings.", True
         return "Receiving.", False
 
-    def view(self, bin_: int | None) -> dict[str, Any]:
+    def view(self, bin_: int | None, window: str = "") -> dict[str, Any]:
         """Return what the page shows. With no bin asked for, it stays with the first one that had results."""
         history = self._history
         status = self._status
@@ -88,7 +92,13 @@ class Monitor:
         if choices and not any((self._chosen, 0) in cell.rows for cell in history.cells):
             self._chosen = choices[0]
         chosen = [each for each in (bin_, self._chosen) if each is not None][:1]
-        view = view_of(history, status.get("counters", {}), sorted({*choices, *chosen}), chosen)
+        mapped = pictures.mapped_cells(history)
+        cells = {pictures.name_of(cell): cell for cell in history.cells if cell.spectra and mapped}
+        cells |= {_LATEST: list(cells.values())[-1]} if cells else {}
+        window = window if window in cells else _LATEST
+        shown = {window: cells[window]} if cells else {}
+        view = view_of(history, status.get("counters", {}), sorted({*choices, *chosen}), chosen, shown)
+        view["windows"] = list(dict.fromkeys([_LATEST, *shown, *reversed(mapped)])) if mapped else []
         (then_s, before), (now_s, now) = (self._received[end] if self._received else (0, 0) for end in (0, -1))
         rate = 0 if not banner.startswith("Receiving") else (now - before) / max(now_s - then_s, 1e-3)
         load = status.get("load")
@@ -99,7 +109,7 @@ class Monitor:
             ("Messages rejected", f"{rejected:,}", rejected > 0),
             ("Missed by this monitor", f"{self.missed:,}", self.missed > 0),
         ]
-        view["notes"].append(f"The last {MOST_CELLS} looks at the gate, and between them each bin's strongest result.")
+        view["notes"].append(f"The last {MOST_CELLS} looks at the gate, and between them each bin's strongest row.")
         if self._follower:
             view["notes"] += ambiguity(self._follower.solver)
             if (withheld := self._follower.withheld()).keys() == {"track"}:

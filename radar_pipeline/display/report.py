@@ -12,18 +12,28 @@ from radar_pipeline.core.block import Block
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.extras import require
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.display import views
+from radar_pipeline.display import pictures, views
 from radar_pipeline.display.history import MOST_EXCERPTS, Cell, History
 from radar_pipeline.display.page import page
 from radar_pipeline.display.summary import ambiguity, view_of
 from radar_pipeline.pipeline.chain import Pipeline, add_observer
-from radar_pipeline.pipeline.observers import MOST_SAMPLES, Snapshot, channel_levels
+from radar_pipeline.pipeline.observers import MOST_SAMPLES, Snapshot, bins_by_outcome, channel_levels
+from radar_pipeline.pipeline.spectra import doppler_spectra
 from radar_pipeline.solver.chain import Solution, Solver
 
 MOST_CELLS = 500
 _MOST_BREAKS = 200  # further steps, cut short at a gap or a restart
 MOST_BYTES = 9_500_000
 _MOST_TEXT = 50_000
+
+
+class _Dumper(yaml.SafeDumper):
+    """It writes a large number with an exponent."""
+
+    def represent_data(self, data: Any) -> Any:
+        if isinstance(data, float) and abs(data) >= 1e6:
+            return self.represent_scalar("tag:yaml.org,2002:float", np.format_float_scientific(data, trim="0"))
+        return super().represent_data(data)
 
 
 class Report:
@@ -41,6 +51,8 @@ class Report:
         self._stride = self._held = self._breaks = self._restarts = 0
         self._has_restarted = False
         self._gate: dict[str, Any] = {}
+        self._outcomes: Array = np.zeros(1, np.uint16)  # of the open cell
+        self._mapped_db = -np.inf  # the SNR of the strongest row in the window whose spectra it has
         self._before: tuple[int, Array] | None = None  # where the last window ended, and its reference channel
         self._unsolved: list[Cell] = []  # closed since the last solution
         add_observer(pipeline, self)
@@ -77,16 +89,30 @@ class Report:
         self._has_restarted |= has_restarted
         history.add_rows(snapshot.found)
         self._gate = snapshot.gate(history.favourite)
+        self._keep_spectra(snapshot)
+        is_alike = self._held and len(self._outcomes) == slow.bins
+        self._outcomes = snapshot.outcome_bits() | (self._outcomes if is_alike else 0)
         self._held += len(snapshot.windows.offsets)
         self._keep_excerpts(snapshot)
         if self._held >= self._stride:
             self._close_cell()
 
     def _close_cell(self) -> None:
-        self._history.add_gate(self._gate, self._held, self._has_restarted)
+        outcomes = bins_by_outcome(self._outcomes, self._gate["first_bin"], self._history.favourite)
+        self._history.add_gate(self._gate | {"outcomes": outcomes}, self._held, self._has_restarted)
         self._held = 0
         self._has_restarted = False
         self._unsolved.append(self._history.cells[-1])
+
+    def _keep_spectra(self, snapshot: Snapshot) -> None:
+        """A cell has those of its window with the strongest row, or else of its first."""
+        found, number, strongest_db = snapshot.found, 0, -np.inf
+        if len(found):
+            number = int(snapshot.windows.start_sample.searchsorted(found.start_sample[found.snr_db.argmax()]))
+            strongest_db = found.snr_db.max()
+        if not self._held or strongest_db > self._mapped_db:
+            self._mapped_db = strongest_db
+            self._history.add_spectra(doppler_spectra(snapshot, number, self._history.favourite))
 
     def _keep_excerpts(self, snapshot: Snapshot) -> None:
         """A bin's first window with a tone, and the window before it. Until then, any window."""
@@ -129,6 +155,10 @@ class Report:
             self._history.add_solved(topic, rows[first:].columns())
         self._unsolved.clear()
 
+    def add_truth(self, paths_m: Sequence[Array]) -> None:
+        """Draw these paths, each shaped (time, axis), in the plan view."""
+        self._history.true_paths += paths_m
+
     def add_note(self, note: str) -> None:
         self._notes.append(note)
 
@@ -139,9 +169,12 @@ class Report:
         pipeline = self._pipeline
         choices = views.choices(self._history)
         counters = pipeline.counters
-        used = pipeline.settings.processing()
-        used |= pipeline.settings.model_dump(mode="json", include={"solver", "track"}) if solver else {}
-        view = view_of(self._history, asdict(counters), choices, choices)
+        sections = {*pipeline.settings.processing(), "ti", *(("solver", "track") if solver else ())}
+        changed = pipeline.settings.model_dump(mode="json", include=sections, exclude_defaults=True)
+        listed = yaml.dump(changed, Dumper=_Dumper, default_flow_style=None, sort_keys=False, allow_unicode=True)
+        mapped = pictures.mapped_cells(self._history)
+        best_first = dict(sorted(mapped.items(), key=lambda item: -pictures.worth_of(item[1].spectra)))
+        view = view_of(self._history, asdict(counters), choices, choices, best_first) | {"windows": list(mapped)}
         trouble = [
             damage,
             pipeline.why_nothing(),
@@ -154,26 +187,29 @@ class Report:
         if self._stride > 1:
             view["notes"].append(
                 f"Thinned: each step of time is {self._stride:,} windows. It shows the gate, positions and tracks in "
-                "the last of them, and each bin's strongest result."
+                "the last of them, each bin's strongest row, and the spectra of the window that holds the strongest."
             )
-        view["notes"] += [
-            *self._notes,
-            "Time counts samples, so pauses between frames take none. Grey in the map is no data.",
-        ]
+        view["notes"] += self._notes
+        if pipeline.settings.slow_frame and not pipeline.settings.track.frame_period_s:
+            view["notes"].append("Time leaves out the pauses between frames. Set track.frame_period_s to count them.")
         banner = " ".join(text for text in trouble if text)
         title = ", ".join(names[:3]).encode(errors="replace").decode()
         if len(names) > 3:
             title += f" and {len(names) - 3} more"
         view |= {
             "title": title,
-            "banner": banner or f"{counters.measurements:,} results from {counters.windows:,} windows, with no loss.",
+            "banner": banner
+            or f"Rows: {counters.measurements:,}. Windows: {counters.windows:,}. No samples were lost.",
             "alarm": bool(banner),
-            "settings": yaml.safe_dump(used, default_flow_style=None, sort_keys=False, allow_unicode=True)[:_MOST_TEXT],
+            "settings": f"# The settings that differ from the defaults\n{listed[:_MOST_TEXT]}"
+            if changed
+            else "Every setting has its default.",
         }
         if self._history.cells and self._gate["bins"] > len(choices):
             view["notes"].append("The list has only the busiest bins. Ask for another with --report-bin.")
         while len(text := page(view)) > MOST_BYTES and len(choices) > 1:
             del choices[len(choices) // 2 :]
+            view["choices"] = [choice for choice in view["choices"] if choice[0] in choices]
             view["bins"] = {bin_: view["bins"][bin_] for bin_ in choices}
         partial = self._path.with_name(f"{self._path.name}.partial")
         try:

@@ -27,13 +27,16 @@ def serve(settings: Settings, endpoint: str, host: str, port: int) -> None:
         if is_loopback(host) and not is_loopback(url.hostname or host):  # a site whose name was pointed at this machine
             return 403, TEXT, b"Use a loopback address or localhost.\n"
         if url.path == "/view":
-            asked = parse_qs(url.query).get("bin", [""])[0][:9]
+            bin_, window = (parse_qs(url.query).get(name, [""])[0] for name in ("bin", "window"))
             with lock:
-                return 200, "application/json", encoded(monitor.view(int(asked) if asked.isdecimal() else None))
+                view = monitor.view(int(bin_[:9]) if bin_.isdecimal() else None, window)
+                return 200, "application/json", encoded(view)
         return (200, "text/html; charset=utf-8", html) if url.path == "/" else (404, TEXT, b"See /.\n")
 
     with contextlib.ExitStack() as stack:
-        subscriber = stack.enter_context(Subscriber(endpoint, ["phase", "status", "gate"], settings=settings))
+        subscriber = stack.enter_context(
+            Subscriber(endpoint, ["phase", "status", "gate", "spectra"], settings=settings)
+        )
         stack.enter_context(serving(host, port, answer, "the monitor"))
         log.info("Open http://%s:%d/", f"[{host}]" if ":" in host else host, port)
         for message in subscriber:

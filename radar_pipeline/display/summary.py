@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from radar_pipeline.display import views
-from radar_pipeline.display.history import History
+from radar_pipeline.display import pictures, views
+from radar_pipeline.display.axes import axes_of
+from radar_pipeline.display.history import Cell, History
+from radar_pipeline.pipeline.summary import why_no_rows
 from radar_pipeline.solver.chain import Solver
 
 _LOSSES = ("samples_lost", "samples_discarded", "values_not_finite")
@@ -13,19 +15,26 @@ _LOSSES = ("samples_lost", "samples_discarded", "values_not_finite")
 def ambiguity(solver: Solver) -> list[str]:
     counts = solver.counters
     notes = {
-        "are ambiguous, as all are with real samples, and only one direction is drawn": counts.measurements_ambiguous,
+        "are ambiguous, and only the best direction of each is drawn": counts.measurements_ambiguous,
         "do not fit the array's geometry": counts.measurements_misfit,
     }
     return [f"{count:,} of {counts.measurements:,} bearings {what}." for what, count in notes.items() if count]
 
 
 def view_of(
-    history: History, counters: Mapping[str, int], choices: Sequence[int], drawn: Sequence[int]
+    history: History,
+    counters: Mapping[str, int],
+    choices: Sequence[int],
+    drawn: Sequence[int],
+    mapped: Mapping[str, Cell],
 ) -> dict[str, Any]:
-    """`drawn` are the bins whose figures it holds, the chosen one first. The caller adds a title and a banner."""
+    """`drawn` are the bins whose figures it holds, and `mapped` the windows, each with the chosen one first.
+
+    The caller adds a title, a banner, and the names of the windows to choose from.
+    """
     calibration = history.cells[-1].gate["calibration"] if history.cells else "unknown"
-    facts = [("Results", f"{counters.get('measurements', 0):,}", False)]
-    facts += [("Poor fits", f"{counters.get('measurements_poor_fit', 0):,}", False)]
+    facts = [("Rows", f"{counters.get('measurements', 0):,}", False)]
+    facts += [("Not one steady tone", f"{counters.get('measurements_poor_fit', 0):,}", False)]
     facts += [
         (name.replace("_", " ").capitalize(), f"{counters[name]:,}", counters[name] > 0 and "discarded" not in name)
         for name in _LOSSES
@@ -42,19 +51,30 @@ def view_of(
         ("Channels", listed or ("ok" if channels else "unknown"), bool(faults)),
         ("Calibration", calibration, calibration == "stale"),
     ]
-    if history.cells and (sense := history.cells[-1].gate["phase_sense"]):
-        facts.append(("Positive Doppler", "approaching" if sense > 0 else "receding", False))
+    axes = axes_of(history)
     return {
         "facts": facts,
         "notes": views.thinning(history),
         "settings": "",
         "channels": channels,
-        "counters": [["Counter", "Total"], *([name, f"{count:,}"] for name, count in counters.items())],
-        "choices": choices,
+        "counters": [
+            ["Counters above 0", "Total"],
+            *([name, f"{count:,}"] for name, count in counters.items() if count),
+        ],
+        "steps": len(history.cells),
+        "reasons": why_no_rows(counters),
+        "labels": {"range": axes.range_label, "doppler": axes.doppler_label},
+        "outcomes": list(views.OUTCOME_NAMES.values()),
+        "choices": [(bin_, axes.name_of(bin_)) for bin_ in sorted(choices)],
+        "window": next(iter(mapped), ""),
+        "maps": {name: pictures.range_doppler(history, cell) for name, cell in mapped.items()},
         "chosen": drawn[0] if drawn else None,
         "sources": views.overview(history),
         "bins": {
-            bin_: {"sources": views.of_bin(history, bin_), "caption": views.caption(history, bin_)}
+            bin_: {
+                "sources": views.of_bin(history, bin_) | pictures.spectrogram(history, bin_),
+                "caption": views.caption(history, bin_),
+            }
             for bin_ in ([*drawn] if drawn else [None])
         },
     }

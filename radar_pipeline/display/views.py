@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.display.axes import axes_of
 from radar_pipeline.display.convergence import alpha_trace
 from radar_pipeline.display.history import MOST_CHANNELS, MOST_ROWS, Cell, History
 
@@ -14,15 +15,31 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MAP_COLUMNS = 600
 MAP_ROWS = 256
 MOST_CHOICES = 24
+_OUTLINES, _APART = 4, 10  # extents along a track, and the fewest steps between them
+_OUTLINE_POINTS = 24
+NO_IMAGE: dict[str, Any] = {"image": [], "x": [], "y": [], "dw": [], "dh": []}
+OUTCOME_NAMES = {
+    "reported": "Gave a row",
+    "only_noise": "Only noise",
+    "no_direction": "No direction",
+    "broadband": "Broadband",
+    "out_of_range": "Left-out frequency",
+    "too_slow": "Too slow",
+    "too_weak": "Too weak",
+    "clutter": "Clutter",
+    "not_locked": "Not locked",
+}
 Sources = dict[str, dict[str, Any]]
 
 
-def _table(names: str, rows: list[tuple[Any, ...]]) -> dict[str, Any]:
+def table_of(names: str, rows: list[tuple[Any, ...]]) -> dict[str, Any]:
     """Times keep their precision, and other numbers are cut to float32, which prints shorter."""
     columns = zip(names.split(), zip(*rows, strict=True) if rows else [()] * len(names.split()), strict=True)
     with np.errstate(over="ignore"):
         return {
-            name: values if name in ("colour", "label") else np.array(values, "f8" if name.endswith("_s") else "f4")
+            name: values
+            if name in ("colour", "label", "marker")
+            else np.array(values, "f8" if name.endswith("_s") else "f4")
             for name, values in columns
         }
 
@@ -34,7 +51,7 @@ def _decibels(power: Array) -> Array:
 
 def _results(history: History) -> list[tuple[float, Cell, dict[str, Any]]]:
     return [
-        (cell.origin_s + (row["start_sample"] + row["n_samples"] / 2) / cell.gate["sample_rate_hz"], cell, row)
+        (cell.origin_s + (row["start_sample"] + row["n_samples"] / 2) / cell.rate_hz, cell, row)
         for cell in history.cells
         for row in cell.rows.values()
     ]
@@ -51,10 +68,18 @@ def choices(history: History, most: int = MOST_CHOICES) -> list[int]:
     return [bin_ for bin_ in dict.fromkeys(ranked) if bin_ is not None][:most]
 
 
+def time_columns(history: History, cell: Cell, columns: int) -> slice:
+    """Return the columns that a cell covers, in an image of the whole history. It has at least one."""
+    start_s, stop_s = history.cells[0].from_s, history.cells[-1].to_s
+    per_s = columns / (stop_s - start_s)  # neighbours must round an edge that lies halfway alike
+    first, stop = (round((time_s - start_s) * per_s + 1e-6) for time_s in (cell.from_s, cell.to_s))
+    return slice(min(first, columns - 1), max(stop, first + 1))
+
+
 def _map(history: History) -> dict[str, Any]:
     """Each pixel has the most of what falls in it. Results fill in echoes that came between two looks at the gate."""
     if not (cells := history.cells):
-        return {"image": [], "x": [], "y": [], "dw": [], "dh": []}
+        return NO_IMAGE
     low = min(cell.gate["first_bin"] for cell in cells)
     bins = max(cell.gate["first_bin"] + cell.gate["bins"] for cell in cells) - low
     start_s = cells[0].from_s
@@ -70,10 +95,23 @@ def _map(history: History) -> dict[str, Any]:
         np.fmax.at(
             column, np.clip((lit - low) * len(image) // bins, 0, len(image) - 1), np.maximum(_decibels(ratio), -99)
         )
-        first, stop = (round((time_s - start_s) / span_s * MAP_COLUMNS) for time_s in (cell.from_s, cell.to_s))
-        part = image[:, min(first, MAP_COLUMNS - 1) : max(stop, first + 1)]
+        part = image[:, time_columns(history, cell, MAP_COLUMNS)]
         np.fmax(part, column[:, None], out=part)
-    return {"image": [image.round(1)], "x": [start_s], "y": [low - 0.5], "dw": [span_s], "dh": [bins]}
+    axes = axes_of(history)
+    along_range = {"y": [axes.range_of(low - 0.5)], "dh": [axes.step * bins]}
+    return {"image": [image.round(1)], "x": [start_s], "dw": [span_s]} | along_range
+
+
+def _outline(x: float, y: float, *extent: float) -> Array:
+    """Return the x and y of an ellipse at two deviations of an extent."""
+    sizes, directions = np.linalg.eigh(np.reshape(extent, (2, 2)))
+    turn = np.linspace(0, 2 * np.pi, _OUTLINE_POINTS, endpoint=False)
+    return np.asarray(directions * 2 * np.sqrt(np.abs(sizes)) @ [np.cos(turn), np.sin(turn)] + [[x], [y]])
+
+
+def _lines(lines: list[Array], **columns: list[str]) -> dict[str, Any]:
+    """Return the columns for lines that are each shaped (axis, point)."""
+    return {"xs": [line[0].astype("f4") for line in lines], "ys": [line[1].astype("f4") for line in lines], **columns}
 
 
 def overview(history: History) -> Sources:
@@ -81,17 +119,28 @@ def overview(history: History) -> Sources:
     for cell in history.cells:
         for track, place in cell.tracks.items():
             paths.setdefault(track, []).append(place)
-    colours = [COLOURS[(track - 1) % len(COLOURS)] for track in paths]
-    xs, ys = ([np.array([place[axis] for place in path], "f4") for path in paths.values()] for axis in (0, 1))
-    seen = [((cell.from_s + cell.to_s) / 2, *row) for cell in history.cells for row in cell.positions]
+    colours = {track: COLOURS[(track - 1) % len(COLOURS)] for track in paths}
+    outlined = [
+        (track, place) for track, path in paths.items() for place in path[:: -max(-(-len(path) // _OUTLINES), _APART)]
+    ]
+    seen = [
+        ((cell.from_s + cell.to_s) / 2, *place, "x" if is_ghost else "circle")
+        for cell in history.cells
+        for *place, is_ghost in cell.positions
+    ]
+    per_hz = axes_of(history).per_hz
+    echoes = [(round(time_s, 6), row["frequency_hz"] * per_hz) for time_s, _, row in _results(history)]
+    heads = [(*path[-1][:2], colours[track], f" {track}") for track, path in paths.items()]
     return {
         "map": _map(history),
-        "echoes": _table("time_s hz", [(round(t, 6), row["frequency_hz"]) for t, _, row in _results(history)]),
-        "positions": _table("time_s azimuth x y", seen),
-        "tracks": {"xs": xs, "ys": ys, "colour": colours},
-        "heads": _table(
-            "x y colour label", [(*p[-1], c, f" {n}") for (n, p), c in zip(paths.items(), colours, strict=True)]
+        "echoes": table_of("time_s value", echoes),
+        "positions": table_of("time_s azimuth x y marker", seen),
+        "tracks": _lines([np.transpose(path) for path in paths.values()], colour=list(colours.values())),
+        "extents": _lines(
+            [_outline(*place) for _, place in outlined], colour=[colours[track] for track, _ in outlined]
         ),
+        "truth": _lines([path.T for path in history.true_paths]),
+        "heads": table_of("x y colour label", heads),
     }
 
 
@@ -99,7 +148,14 @@ def of_bin(history: History, bin_: int | None) -> Sources:
     levels: list[tuple[Any, ...]] = []
     doppler = []
     phases = []
+    outcomes = []
+    per_hz = axes_of(history).per_hz
     for cell in history.cells:
+        outcomes += [
+            (cell.from_s, cell.to_s, OUTCOME_NAMES.get(name, name), COLOURS[name != "reported"])
+            for name, bins in cell.gate["outcomes"].items()
+            if bin_ in bins
+        ]
         at = np.flatnonzero(cell.gate["bin"] == bin_)
         names = ("variance", "floor", "threshold")
         values = [_decibels(cell.gate[name][at[0]]) if len(at) else np.nan for name in names]
@@ -110,16 +166,18 @@ def of_bin(history: History, bin_: int | None) -> Sources:
         if row["bin"] != bin_:
             continue
         span = (time_s, cell.from_s, cell.to_s)
-        doppler.append((*span, row["frequency_hz"], 2 * row["frequency_std_hz"], 0.3 if row["poor_fit"] else 1))
+        measured = row["frequency_hz"] * per_hz, 2 * row["frequency_std_hz"] * abs(per_hz)
+        doppler.append((*span, *measured, 0.5 if row["poor_fit"] else 1))
         for channel in range(min(len(row["amplitude"]), MOST_CHANNELS)):
             if (std := row["phase_diff_std_rad"][channel]) > 0:
                 degrees = np.degrees([row["phase_diff_rad"][channel], 2 * std])
                 phases.append((channel, (*span, *degrees, doppler[-1][-1])))
     names_ = "time_s from_s to_s value margin opacity"
     return {
-        "gate": _table("time_s variance floor threshold", levels),
-        "doppler": _table(names_, doppler),
-        **{f"phase{k}": _table(names_, [row for c, row in phases if c == k]) for k in range(MOST_CHANNELS)},
+        "gate": table_of("time_s variance floor threshold", levels),
+        "outcomes": table_of("from_s to_s label colour", outcomes),
+        "doppler": table_of(names_, doppler),
+        **{f"phase{k}": table_of(names_, [row for c, row in phases if c == k]) for k in range(MOST_CHANNELS)},
         **_closely(history, bin_),
     }
 
@@ -145,10 +203,10 @@ def _closely(history: History, bin_: int | None) -> Sources:
         labels = [(0, " EKF on", 0), (delay, " phase filter on", -14)] if delay else [(0, " EKF, then phase filter", 0)]
         events = [(at, label, np.max([value for _, value in raw]), offset) for at, label, offset in labels]
     return {
-        "raw": _table("n value", raw),
-        "alpha": _table("n value low high", alpha),
-        "published": _table("n value", published),
-        "events": _table("n label y offset", events),
+        "raw": table_of("n value", raw),
+        "alpha": table_of("n value low high", alpha),
+        "published": table_of("n value", published),
+        "events": table_of("n label y offset", events),
     }
 
 
@@ -164,8 +222,8 @@ def caption(history: History, bin_: int | None) -> str:
         )
     if history.cells and (drawn := excerpt["samples"].shape[1]) < history.cells[-1].gate["n_samples"]:
         note += f" Only its first {drawn:,} samples are drawn; the published alpha comes from them all."
-    what = "holds no tone" if excerpt["alpha"] is None else "holds a tone"
-    return f"The first two figures show the window at sample {excerpt['start_sample']:,}, which {what}." + note
+    what = "gave no row" if excerpt["alpha"] is None else "gave a row"
+    return f"The next two figures show the window at sample {excerpt['start_sample']:,}, which {what}." + note
 
 
 def channel_table(history: History) -> list[list[str]]:

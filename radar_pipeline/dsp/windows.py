@@ -24,7 +24,7 @@ class Windows(NamedTuple):
     time_ns: Array  # of its centre, or NO_TIME
     follows: Array  # whether it is contiguous with the window before it
 
-    def values(self, number: int, length: int, bins: slice = slice(None)) -> Array:
+    def values(self, number: int, length: int, bins: slice | Array = slice(None)) -> Array:
         """One window as (time, channel, bin), in floating point."""
         values = as_float(self.samples[self.offsets[number] : self.offsets[number] + length, :, bins])
         if values.ndim == 3:

@@ -184,7 +184,9 @@ class _Run:
                         batch,
                         found,
                         self.estimator.gate_levels,
+                        self.estimator.outcomes,
                         self.corrector.state,
+                        self._carrier_hz,
                     )
                 )
             if found:

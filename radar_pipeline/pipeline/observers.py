@@ -1,6 +1,6 @@
 """What the displays see of a pipeline's insides. Each view is plain data, and is also the body of a `gate` message."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from radar_pipeline.core.block import Block
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array, as_parts
+from radar_pipeline.dsp.detection.gate import OUTCOMES
 from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.frontends.plan import Plan
@@ -30,25 +31,45 @@ class Snapshot(NamedTuple):
     windows: Windows
     found: Measurements
     gate_levels: Callable[[], Array]  # (variance, floor, threshold) x bin, of the last window
+    outcomes: Array  # (window, bin): 0 if the gate stayed closed, or else 1 + a place in OUTCOMES
     calibration: str
+    carrier_hz: float | None
 
-    def gate(self, favourite: int | None = None) -> dict[str, Any]:
-        """Return the gate's levels in the last window, for each bin.
+    def bins_shown(self, most: int, favourites: Sequence[int | None]) -> tuple[Array, int]:
+        """Return the places of at most so many bins, and the size of the group that each speaks for.
 
-        Past MOST_BINS the bins are grouped. The favourite, or else the bin furthest over its floor, speaks for a group.
+        In a group the first of the favourites is chosen, or else the bin that is furthest over its floor.
         """
         slow = self.plan.slow
-        (variance, floor, threshold) = self.gate_levels()
-        group = -(-slow.bins // MOST_BINS)
+        if (group := -(-slow.bins // most)) == 1:
+            return np.arange(slow.bins), 1
+        variance, floor, _ = self.gate_levels()
         with np.errstate(all="ignore"):
-            ratio = np.pad(np.nan_to_num(variance / floor), (0, -slow.bins % group), constant_values=-1)
-        if favourite is not None and 0 <= favourite - slow.first_bin < slow.bins:
-            ratio[favourite - slow.first_bin] = np.inf
-        kept = ratio.reshape(-1, group).argmax(1) + np.arange(0, slow.bins, group)
+            ratio = np.pad(np.nan_to_num(variance / floor).clip(0, 1e30), (0, -slow.bins % group), constant_values=-1)
+        for rank, bin_ in enumerate(reversed(favourites)):
+            if bin_ is not None and 0 <= bin_ - slow.first_bin < slow.bins:
+                ratio[bin_ - slow.first_bin] = 1e30 * (2 + rank)
+        return ratio.reshape(-1, group).argmax(1) + np.arange(0, slow.bins, group), group
+
+    def outcome_bits(self, number: int | None = None) -> Array:
+        """Return for each bin a bit for each outcome that it had, in one window or in all."""
+        return np.asarray(
+            np.bitwise_or.reduce(np.uint16(1) << self.outcomes[slice(None) if number is None else [number]])
+        )
+
+    def gate(self, favourite: int | None = None) -> dict[str, Any]:
+        """Return the gate's levels in the last window, for each bin. Past MOST_BINS the bins are grouped."""
+        settings, slow, (kept, _) = self.plan.settings, self.plan.slow, self.bins_shown(MOST_BINS, [favourite])
+        variance, floor, threshold = self.gate_levels()
+        frame, period_s = settings.slow_frame, settings.track.frame_period_s
         return {
             "start_sample": int(self.windows.start_sample[-1]),
             "n_samples": self.plan.settings.window,
             "sample_rate_hz": self.plan.rate_hz,
+            "mean_rate_hz": frame / period_s if frame and period_s else self.plan.rate_hz,
+            "carrier_hz": settings.array.carrier_hz or self.carrier_hz,
+            "range_first_m": settings.range.first_m or 0.0,
+            "range_step_m": self.plan.signal.range_step_m,
             "first_bin": slow.first_bin,
             "bins": slow.bins,
             "calibration": self.calibration,
@@ -83,6 +104,16 @@ class Snapshot(NamedTuple):
             "first_alpha": float(np.cos(self.parameters.middle)) if is_paper else None,
             "phase_delay": PHASE_DELAY if is_paper else 0,
         }
+
+
+def bins_by_outcome(bits: Array, first_bin: int, favourite: int | None = None) -> dict[str, list[int]]:
+    """Return the bins that had each outcome: the first MOST_BINS of them, and the favourite."""
+    bins = {name: first_bin + np.flatnonzero(bits & (2 << place)) for place, name in enumerate(OUTCOMES)}
+    return {
+        name: some[(np.arange(len(some)) < MOST_BINS) | (some == favourite)].tolist()
+        for name, some in bins.items()
+        if len(some)
+    }
 
 
 class Observer(Protocol):

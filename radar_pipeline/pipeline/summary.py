@@ -1,6 +1,8 @@
 """Puts into counts and words what the pipeline found, or why it found nothing."""
 
 import logging
+from collections.abc import Mapping
+from dataclasses import asdict
 
 import numpy as np
 
@@ -73,14 +75,20 @@ def explain_silence(settings: Settings, counters: Counters, strongest: Strongest
     return " ".join(reasons) or "Every channel is constant."
 
 
+def why_no_rows(counters: Mapping[str, int]) -> list[str]:
+    """Return a sentence for each reason why windows that passed the gate gave no row."""
+    return [
+        f"{counters[name]:,} of the {counters['windows_open']:,} open windows {why}."
+        for name, why in _WHY_NO_ROW.items()
+        if counters.get(name)
+    ]
+
+
 def summary(counters: Counters, seconds: float) -> list[str]:
     """What became of a finished stream, leaving out the kinds of trouble that it did not have."""
     c = counters
     trouble = [
-        *(
-            (getattr(c, name), f"Gave no row: {getattr(c, name):,} of the {c.windows_open:,} open windows {why}.")
-            for name, why in _WHY_NO_ROW.items()
-        ),
+        *((True, f"Gave no row: {why}") for why in why_no_rows(asdict(c))),
         (
             c.samples_discarded,
             f"{c.samples_discarded:,} samples were discarded, in windows cut short by a gap or an end.",

@@ -37,8 +37,7 @@ class Broadcast:
 
     def publish(self, topic: str, columns: Mapping[str, Array]) -> None:
         self._publisher.publish_rows(topic, columns, self._pipeline.stream if topic == "phase" else None)
-        if gate := self._sampler.take():
-            self._publisher.publish("gate", gate)
+        self._sampler.publish(self._publisher)
         self.sleep(0)
 
     def sleep(self, seconds: float) -> None:

@@ -3,8 +3,6 @@
 import contextlib
 import gc
 import logging
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +11,7 @@ import zmq
 
 from radar_pipeline.core.errors import RadarPipelineError
 from radar_pipeline.core.logs import set_up_logging
-from radar_pipeline.pipeline.preflight import kernels_of, warm_up
+from radar_pipeline.pipeline.preflight import compiling_elsewhere, kernels_of, warm_up
 from radar_pipeline.service import metrics
 from radar_pipeline.service.load import LoadMeter
 from radar_pipeline.service.notify import Notifier
@@ -74,7 +72,6 @@ class _Daemon:
         self._ready_at = self._next_status = self._next_tick = time.monotonic()
         self._meter = LoadMeter(self._ready_at)
         self._is_stalled = False
-        self._tells_progress = False
 
     def run(self, load_settings: Callable[[], Settings]) -> None:
         signals = self._signals
@@ -128,12 +125,11 @@ class _Daemon:
             if len(found):
                 self._publisher.publish_rows("phase", found.columns(), self._processor.described, self._processor.run)
                 self._metrics.latency.observe(time.monotonic() - arrived_at)
-            elif self._tells_progress and self._processor.windows != windows_before:
+            elif "progress" in self._publisher.asked_for and self._processor.windows != windows_before:
                 self._publisher.publish(
                     "progress", {"stream": self._processor.described, "input_run": self._processor.run}
                 )
-            if gate := self._processor.sampler.take():
-                self._publisher.publish("gate", gate)
+            self._processor.sampler.publish(self._publisher)
             if time.monotonic() > deadline:
                 return
 
@@ -145,8 +141,6 @@ class _Daemon:
         except Rejected as rejection:
             self._processor.reject(rejection)
         subscriptions = self._publisher.new_subscriptions()
-        # Asked for by name, so that nobody else gets a topic that they do not know.
-        self._tells_progress |= "progress" in subscriptions
         if subscriptions or now >= self._next_status:  # a newcomer learns at once that it is in
             self._report()
 
@@ -194,8 +188,7 @@ class _Daemon:
     def _warm_up_for(self, settings: Settings) -> None:
         """Another process fills the cache while the stream goes on under the old settings, so that we only load."""
         if missing := kernels_of(settings) - self._warm:
-            program = f"from {warm_up.__module__} import warm_up; warm_up({sorted(missing)})"
-            with subprocess.Popen([sys.executable, "-c", program], stderr=subprocess.DEVNULL) as compiler:
+            with compiling_elsewhere(missing) as compiler:
                 log.info("Preparing the kernels that the new settings need.")
                 while compiler.poll() is None:
                     if self._signals.stop:

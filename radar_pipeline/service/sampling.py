@@ -1,4 +1,4 @@
-"""Takes the daemon's `gate` messages, a few times a second."""
+"""Takes the daemon's `gate` and `spectra` messages, a few times a second."""
 
 import time
 from typing import Any
@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from radar_pipeline.core.block import Block
-from radar_pipeline.pipeline.observers import Snapshot, channel_levels
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.pipeline.observers import Snapshot, bins_by_outcome, channel_levels
+from radar_pipeline.pipeline.spectra import doppler_spectra
+from radar_pipeline.transport.publisher import Publisher
 
 INTERVAL_S = 0.2
 _STRONGEST = 8
@@ -18,6 +21,9 @@ class GateSampler:
 
     def __init__(self) -> None:
         self._due = 0.0
+        self._wants_spectra = False
+        self._spectra: dict[str, Any] | None = None
+        self._outcomes: Array = np.zeros(1, np.uint16)
         self._turn = self._windows = self._end_sample = 0
         self._block: Block | None = None
         self._last: Snapshot | None = None
@@ -30,8 +36,9 @@ class GateSampler:
         return None
 
     def see(self, snapshot: Snapshot) -> None:
-        if not snapshot.follows_on(self._end_sample):
+        if not snapshot.follows_on(self._end_sample) or len(self._outcomes) != snapshot.plan.slow.bins:
             self._windows = 0
+        self._outcomes = snapshot.outcome_bits() | (self._outcomes if self._windows else 0)
         self._last = snapshot
         self._windows += len(snapshot.windows.offsets)
         self._end_sample = int(snapshot.windows.start_sample[-1]) + snapshot.plan.settings.window
@@ -46,12 +53,17 @@ class GateSampler:
         else:
             chosen = snapshot.plan.slow.first_bin + np.nan_to_num(snapshot.gate_levels()[0]).argmax()
         self._ready = {"excerpt": snapshot.excerpt(int(chosen), -1)}
+        self._spectra = doppler_spectra(snapshot, -1) if self._wants_spectra else None
 
-    def take(self) -> dict[str, Any] | None:
+    def publish(self, publisher: Publisher) -> None:
         """Call this after each block, once its results are out. What can wait until then has been left until then."""
         ready, block, snapshot = self._ready, self._block, self._last
         self._ready = self._block = self._last = None
+        self._wants_spectra = "spectra" in publisher.asked_for
         if not (ready and block and snapshot):
-            return None
-        windows, self._windows = self._windows, 0
-        return snapshot.gate() | ready | {"windows": windows, "channels": channel_levels(block, _LEVEL_VALUES)}
+            return
+        if self._spectra:
+            publisher.publish("spectra", self._spectra)
+        since = {"windows": self._windows, "outcomes": bins_by_outcome(self._outcomes, snapshot.plan.slow.first_bin)}
+        publisher.publish("gate", snapshot.gate() | ready | since | {"channels": channel_levels(block, _LEVEL_VALUES)})
+        self._windows = 0

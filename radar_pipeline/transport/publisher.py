@@ -29,6 +29,7 @@ class Publisher:
 
     def __init__(self, context: Context, settings: Output, guard: Guard, lossless: bool = False) -> None:
         self.run = secrets.token_hex(8)
+        self.asked_for: set[str] = set()  # of the optional topics
         self._is_binary = settings.format == "binary"
         self.published: Counter[str] = Counter()
         self.socket = new_socket(context, zmq.XPUB, settings.queue_bytes // MESSAGE_BYTES, SMALL_FRAME_BYTES)
@@ -44,6 +45,7 @@ class Publisher:
         while self.socket.poll(0 if prefixes else round(timeout_s * 1000)) and len(prefixes) < 1000:
             request = self.socket.recv()
             prefixes.append(request[1:].decode(errors="replace") if request.startswith(b"\x01") else "\0")
+        self.asked_for |= wire.OPTIONAL_TOPICS.intersection(prefixes)
         return [prefix for prefix in prefixes if prefix != "\0"]
 
     def publish(self, topic: str, body: dict[str, Any], *data: bytes) -> None:

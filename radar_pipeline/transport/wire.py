@@ -21,6 +21,8 @@ VERSION = 1
 SAMPLES = b"samples"
 ROWS_KEY = {"phase": "measurements", "position": "positions", "track": "tracks"}
 DAEMON_TOPICS = ("phase", "gate", "status")
+# These are sent only once someone has asked for them by name, so that nobody gets a topic that they do not know.
+OPTIONAL_TOPICS = frozenset({"progress", "spectra"})
 SOLVER_TOPICS = ("position", "track", "status")
 MAX_HEADER_BYTES = 2**14
 MAX_RUN_LENGTH = 128

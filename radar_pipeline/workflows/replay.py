@@ -9,6 +9,7 @@ from radar_pipeline.core.block import Block
 from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.rows import Rows
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.pipeline.chain import Pipeline
 from radar_pipeline.pipeline.summary import summary
 from radar_pipeline.settings import Settings
@@ -65,9 +66,13 @@ class Replay:
         self.solver = None
         self._report.add_note(f"There are no bearings: {error}.")
 
-    def write_report(self, names: Sequence[str], trouble: str | None = None) -> None:
-        """Call this once the pipeline has finished. `names` make the title, and `trouble` goes in the banner."""
+    def write_report(self, names: Sequence[str], trouble: str | None = None, truth: Sequence[Array] = ()) -> None:
+        """Call this once the pipeline has finished. `names` make the title, and `trouble` goes in the banner.
+
+        `truth` holds the paths of simulated objects, each shaped (time, axis).
+        """
         assert self._report is not None
+        self._report.add_truth(truth)
         self._report.write(names, trouble, self.solver)
 
     def summary(self, capture: Capture, seconds: float) -> list[str]:
