@@ -10,10 +10,12 @@ LOWEST_NUMBA = $(shell sed -n 's/^ *"numba>=\([0-9.]*\).*/\1/p' pyproject.toml)
 
 demo: $(VENV)/.product
 	@mkdir -p build
-	$(BIN)/radar-pipeline demo --report build/demo.html
+	@$(BIN)/radar-pipeline demo --report build/demo.html
 
 # More processes than the two cores that are assumed, since many tests wait for a daemon or a timeout.
+# The tests start hundreds more, which would each parse the source where Python is told to keep no bytecode.
 test: setup
+	@$(BIN)/python -m compileall -q radar_pipeline drivers
 	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile
 
 # It has a kernel cache of its own, since two versions of numba would overwrite each other's files.
@@ -30,14 +32,16 @@ setup: $(VENV)/.development
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
-	$(PYTHON) -m venv $(VENV)
+	@$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.product: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[display]'
+	@echo 'Installing radar-pipeline in $(VENV).'
+	@$(INSTALL) '.[display]'
 	@touch $@
 
 $(VENV)/.development: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[dev]'
+	@echo 'Installing radar-pipeline and its development tools in $(VENV).'
+	@$(INSTALL) '.[dev]'
 	@touch $@ $(VENV)/.product
 
 # numba decides the versions of llvmlite and numpy. Everything else stays pinned.

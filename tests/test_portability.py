@@ -93,7 +93,7 @@ def test_batch(deprived, tone, tmp_path):
 
 
 def test_the_demo_names_the_encoding_of_every_text_file(deprived):
-    done = run("demo", env=deprived | {"PYTHONWARNDEFAULTENCODING": "1"})
+    done = run("demo", "--set", "simulation.duration_s=0.5", env=deprived | {"PYTHONWARNDEFAULTENCODING": "1"})
     assert done.returncode == 0, done.stderr
     ours = [line for line in done.stderr.splitlines() if "EncodingWarning" in line and "site-packages" not in line]
     assert [line for line in ours if "simd" not in line] == []  # the kernel cache writes only ASCII

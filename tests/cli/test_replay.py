@@ -124,8 +124,8 @@ def test_check_config_prints_settings_that_load_again(tmp_path):
     assert run("check-config", "--set", "gate.windw=3").returncode == 2
 
 
-def test_demo(tmp_path):
-    done = run("demo", cwd=tmp_path)
+def test_the_demo_tries_settings_without_a_scene_on_tones(tmp_path):
+    done = run("demo", "--set", "gate.window=256", cwd=tmp_path)
     assert done.returncode == 0
-    assert "128 of 128" in done.stdout
+    assert "64 of 64" in done.stdout
     assert "Results in empty bins: 0" in done.stdout

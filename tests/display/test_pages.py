@@ -7,15 +7,21 @@ import select
 
 import numpy as np
 import pytest
-from commands import RADAR_PIPELINE, RATE, rows_of, run
+import yaml
+from commands import RADAR_PIPELINE, RATE, ROOT, rows_of, run
 from live import PATIENCE_S, until
 from signals import nested, noise, scene, tone
 
-from radar_pipeline import Block
+from radar_pipeline import Block, load_settings
+from radar_pipeline.cli.demo.command import WALKERS
 from radar_pipeline.display.convergence import alpha_trace
+from radar_pipeline.display.history import History
+from radar_pipeline.display.views import overview
 from radar_pipeline.settings import as_settings
 from radar_pipeline.settings.scene import Scene
+from radar_pipeline.simulation import simulator_for
 from radar_pipeline.simulation.movers import geometry_of
+from radar_pipeline.simulation.processing import processing_for
 from radar_pipeline.transport.sockets import free_endpoints
 from radar_pipeline.workflows.replay import Replay
 
@@ -23,6 +29,17 @@ from radar_pipeline.workflows.replay import Replay
 def column(page, source, name):
     script = "([source, name]) => Array.from(Bokeh.documents[0].get_model_by_name(source).data[name])"
     return np.array(page.evaluate(script, [source, name]), float)
+
+
+def brightest(page, source):
+    """The x and y of the highest pixel of an image, as it is drawn."""
+    script = """(source) => {
+        const {image: [image], x, y, dw, dh} = Bokeh.documents[0].get_model_by_name(source).data;
+        return [Array.from(image), image.shape, x[0], y[0], dw[0], dh[0]];
+    }"""
+    values, (height, width), x, y, dw, dh = page.evaluate(script, source)
+    row, place = divmod(np.nanargmax(values), width)
+    return x + (place + 0.5) * dw / width, y + (row + 0.5) * dh / height
 
 
 def reported(path, blocks, **flat):
@@ -72,6 +89,66 @@ def test_a_report_of_less_than_a_window_opens(rng, tmp_path, visit):
     assert "window" in visit((tmp_path / "r.html").as_uri()).inner_text("#banner")
 
 
+def test_the_demo_tracks_its_walkers_and_draws_them(tmp_path, visit):
+    done = run("demo", "--report", tmp_path / "r.html")
+    errors_m = re.findall(r"person \d .* ([\d.]+) m", done.stdout)
+    assert (done.returncode, len(errors_m), max(map(float, errors_m)) < 0.16) == (0, 3, True)  # one range bin
+    assert as_settings({"simulation": WALKERS}) == load_settings(ROOT / "config/walkers.yaml")
+    page = visit((tmp_path / "r.html").as_uri())
+    count = "(source) => Bokeh.documents[0].get_model_by_name(source).data.xs.length"
+    assert [page.evaluate(count, source) for source in ("tracks", "truth", "extents")] == [3, 3, 12]
+    assert page.evaluate("Bokeh.documents[0].get_model_by_name('time').end") == pytest.approx(4)
+
+
+@pytest.mark.parametrize(("slope", "kind"), [(10e12, "complex"), (-10e12, "complex"), (10e12, "real")])
+def test_the_pictures_show_an_object_at_its_true_range_and_velocity(tmp_path, visit, slope, kind):
+    """It sets out from 10 m, and approaches at 6 m/s. A bin is 0.29 m, and a cell 0.49 m/s."""
+    thing = {"position_m": [8, 6], "velocity_m_s": [-4.8, -3.6]}
+    scene = {"duration_s": 0.128, "kind": kind, "radar": {"fmcw": {"slope_hz_per_s": slope}}, "objects": [thing]}
+    settings = as_settings({"simulation": scene})
+    replay = Replay(as_settings(processing_for(settings)), "phase", (tmp_path / "r.html", 1280, None))
+    for block in simulator_for(settings.simulation).blocks():
+        replay.push(block)
+    replay.write_report(["a capture"])
+    page = visit((tmp_path / "r.html").as_uri())
+    for index, range_m in ((0, 9.96), (9, 9.27)):
+        page.select_option("#window", index=index)
+        assert brightest(page, "spectra") == pytest.approx((-6, range_m), abs=0.27)
+        strongest = [column(page, "detections", name)[0] for name in ("doppler", "range")]
+        assert strongest == pytest.approx([-6, range_m], abs=0.17)
+    assert brightest(page, "spectrogram")[1] == pytest.approx(-6, abs=0.27)
+    listed = yaml.safe_load(page.inner_text("#settings"))
+    assert (listed.keys(), listed["fmcw"]["slope_hz_per_s"]) == ({"fmcw", "array"}, slope)
+
+
+def test_windows_that_gave_no_row_show_with_their_reason(rng, tmp_path, visit):
+    samples = noise(rng, (1280, 4, 3))
+    samples[256:512, :, 1:2] += tone(256, 1.0, np.zeros((4, 1)), 15)
+    samples[768:1024, :, 1:2] += tone(256, -2.0, np.zeros((4, 1)), 15)
+    reported(tmp_path / "r.html", [samples], estimator__frequency_range_hz=[0, 4000])
+    page = visit((tmp_path / "r.html").as_uri())
+    drawn = page.evaluate("Bokeh.documents[0].get_model_by_name('outcomes').data.label")
+    windows = np.rint(column(page, "outcomes", "from_s") * 8000 / 128)
+    for label, expected in (("Gave a row", [2, 3]), ("Left-out frequency", [6, 7])):
+        assert windows[np.array(drawn) == label].tolist() == expected
+    page.select_option("#window", index=6)
+    assert "Left-out frequency: bin 1." in page.inner_text("#window-caption")
+    assert re.search(r"2 of the \d+ open windows .*estimator.frequency_range_hz", page.inner_text("#reasons"))
+
+
+def test_an_extent_is_drawn_at_two_deviations():
+    history = History(1)
+    extent = np.array([[[2.5, 1.5, 0], [1.5, 2.5, 0], [0, 0, 1]]])  # 2 m along the diagonal, and 1 m across it
+    track = {"start_sample": [0], "track_id": [1], "position_m": np.array([[10.0, 5, 0]]), "extent_m2": extent}
+    history.add_solved("track", {name: np.asarray(values) for name, values in track.items()})
+    levels = {name: [1] for name in ("variance", "floor", "threshold")}
+    gate = {"start_sample": 0, "n_samples": 8, "first_bin": 0, "bins": 1, "bin": [0], "calibration": "none"}
+    history.add_gate(gate | levels | {"sample_rate_hz": 8}, 1)
+    drawn = overview(history)["extents"]
+    x, y = drawn["xs"][0] - 10, drawn["ys"][0] - 5
+    assert (x + y) ** 2 / 2 / 4**2 + (x - y) ** 2 / 2 / 2**2 == pytest.approx(1, abs=1e-5)
+
+
 def test_the_demo_leaves_a_report_with_tracks(tmp_path, visit):
     settings = {"simulation": {"duration_s": 0.5, "movers": [{"position_m": [8, 3], "velocity_m_s": [2, 0]}]}}
     (tmp_path / "s.yaml").write_text(json.dumps(settings))
@@ -112,7 +189,7 @@ def test_two_tones_are_both_drawn_and_runs_follow_each_other(rng, tmp_path):
     blocks = [Block(samples), Block(samples, first_sample=10**6, run="later")]
     view = reported(tmp_path / "r.html", blocks, estimator__max_tones=2)
     assert np.sign(view["bins"]["0"]["sources"]["doppler"]["value"]).tolist().count(-1) == 20
-    assert (len(view["sources"]["echoes"]["hz"]), view["sources"]["map"]["dw"]) == (40, pytest.approx([0.32]))
+    assert (len(view["sources"]["echoes"]["value"]), view["sources"]["map"]["dw"]) == (40, pytest.approx([0.32]))
 
 
 def test_a_thinned_report_keeps_a_gap_in_its_place(rng, tmp_path):
@@ -159,16 +236,16 @@ def test_the_monitor_shows_data_a_stall_and_the_daemons_return(rng, daemon, spaw
         sender, samples = daemon.sender(), noise(rng, (1280, 4, 8))
         samples[..., 5:6] += tone(1280, w, 0.5 * np.arange(4)[:, None], 20)
 
-        def shows_it(sender=sender, samples=samples, hz=w * 8000 / (2 * np.pi)):
+        def shows_it(sender=sender, samples=samples, m_s=-w * 8000 / (2 * np.pi) * 0.00625):
             sender.send(samples)
             page.wait_for_timeout(100)
-            return page.inner_text("#banner") == "Receiving." and np.any(
-                np.abs(column(page, "doppler", "value") - hz) < 5
-            )
+            rows = np.r_[column(page, "doppler", "value")[-1:], column(page, "detections", "doppler")]
+            return page.inner_text("#banner") == "Receiving." and len(rows) == 2 and (np.abs(rows - m_s) < 0.03).all()
 
         until(shows_it)
         assert page.input_value("#bin") == "5"
         assert page.is_visible("#plan")
+        assert brightest(page, "spectra") == pytest.approx((-w * 7.95, 5), abs=0.3)
         until(lambda: re.fullmatch(r"No input for \d+ s\.", page.inner_text("#banner.alarm")))
         daemon.stop()
         until(lambda: "stopped" in page.inner_text("#banner"))

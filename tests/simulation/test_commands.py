@@ -113,5 +113,5 @@ def test_the_driver_keeps_to_the_frame_period(monkeypatch):
 def test_the_demo_shows_a_track_beside_the_truth():
     done = run("demo", *SHORT)
     assert done.returncode == 0, done.stderr
-    (error_m,) = re.findall(r"0 point .* 10\.2, 3\.0 +([\d.]+) m", done.stdout)
+    (error_m,) = re.findall(r"point 0 .* 10\.2, 3\.0 +([\d.]+) m", done.stdout)
     assert float(error_m) < 0.1  # a third of a range bin

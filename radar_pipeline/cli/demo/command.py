@@ -8,18 +8,20 @@ import typer
 from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from, stop_on_sigterm
 from radar_pipeline.core.extras import require
 
-_MANOEUVRES = {
-    "duration_s": 6.0,
-    "bins": 64,
-    "movers": [
-        {
-            "position_m": [25, -12],
-            "velocity_m_s": [6, 3],
-            "turn_deg_per_s": 45,
-            "turn_start_s": 1.5,
-            "turn_stop_s": 4.5,
-        },
-        {"position_m": [52, 10], "velocity_m_s": [-7, 1], "turn_deg_per_s": 40, "turn_start_s": 3, "snr_db": 5},
+# The scene of config/walkers.yaml, which is not installed with the package.
+WALKERS = {
+    "duration_s": 4,
+    "carrier_hz": 77e9,
+    "radar": {
+        "transmitters_m": [[0, 0, 0], [0, 0.007787, 0]],
+        "reference_range_m": 8,
+        "fmcw": {"slope_hz_per_s": 30e12, "adc_rate_hz": 4e6, "chirp_period_s": 60e-6, "frame_period_s": 0.05},
+    },
+    "objects": [
+        {"kind": "person", "position_m": [4, 1.5], "velocity_m_s": [1.1, 0.4], "snr_db": -12},
+        {"kind": "person", "position_m": [14, -4], "velocity_m_s": [-1.3, 0], "snr_db": -8},
+        {"kind": "person", "position_m": [13, 3], "velocity_m_s": [1, -0.4], "turn_deg_per_s": 15, "snr_db": -5},
+        {"kind": "clutter", "position_m": [10, 0], "radius_m": 7, "scatterers": 40, "snr_db": 10},
     ],
 }
 
@@ -27,15 +29,13 @@ _MANOEUVRES = {
 def demo(
     config: ConfigOption = None,
     overrides: SetOption = None,
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Also write a page of the last scene.")
-    ] = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a page of figures.")] = None,
 ) -> None:
     """Simulate a scene and show the estimates beside the truth.
 
-    The simulator driver, the daemon, the solver and this subscriber run as separate processes on loopback. Without a
-    `simulation` section it plays two scenes: echoes in fixed bins, and then two targets that manoeuvre. With
-    simulation.objects it plays a radar's raw samples, and works out the settings that process them.
+    The simulator driver, the daemon, the solver and this subscriber run as separate processes on loopback. With no
+    settings, the scene is the raw chirps of three people who walk among clutter. With a `simulation` section, it is
+    that scene. Settings for the processing alone are tried on three tones in range bins, which suit any window.
     """
     from radar_pipeline.cli.demo import scorecard
     from radar_pipeline.cli.demo.processes import run_scene, write_report
@@ -44,26 +44,24 @@ def demo(
 
     if report:
         require("bokeh", "display")
-    first = settings_from(config, overrides)
-    acts = [first]
-    if "simulation" not in first.model_fields_set:
-        acts.append(as_settings({"simulation": _MANOEUVRES, "track": first.track}))
+    settings = settings_from(config, overrides)
+    if "simulation" not in settings.model_fields_set and settings.processing() == as_settings(None).processing():
+        settings = as_settings({"simulation": WALKERS, "solver": settings.solver, "track": settings.track})
     with stop_on_sigterm():
-        for settings in acts:
-            outcome = run_scene(settings)
-            if settings.simulation.is_raw:
-                scorecard.print_objects(outcome.settings, outcome.found, outcome.positions, outcome.tracks)
-            elif settings.simulation.movers:
-                scorecard.print_tracks(settings.simulation, outcome.tracks, settings.window)
-            else:
-                scorecard.print_scorecard(resolved(settings.simulation), outcome.found, settings)
-            print(
-                f"The daemon received {outcome.counters['samples_received']:,} samples and lost "
-                f"{outcome.counters['samples_lost']:,}. The subscriber missed {outcome.missed:,} messages.\n",
-                flush=True,
-            )
-            if not len(outcome.found):
-                say("Nothing was found. `simulate` and then `replay` with the same settings will say why.")
+        outcome = run_scene(settings)
+        if settings.simulation.is_raw:
+            scorecard.print_objects(outcome.settings, outcome.found, outcome.positions, outcome.tracks)
+        elif settings.simulation.movers:
+            scorecard.print_tracks(settings.simulation, outcome.tracks, settings.window)
+        else:
+            scorecard.print_scorecard(resolved(settings.simulation), outcome.found, settings)
+        print(
+            f"The daemon received {outcome.counters['samples_received']:,} samples and lost "
+            f"{outcome.counters['samples_lost']:,}. The subscriber missed {outcome.missed:,} messages.",
+            flush=True,
+        )
+        if not len(outcome.found):
+            say("Nothing was found. `simulate` and then `replay` with the same settings will say why.")
         if report:
-            write_report(acts[-1], report)
+            write_report(settings, report)
             print(f"The report is {report.resolve()}")

@@ -11,10 +11,14 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from radar_pipeline.cli.command import say
 from radar_pipeline.core.errors import RadarPipelineError, SettingsError
 from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.pipeline.preflight import compiling_elsewhere, kernels_of, warm_up
 from radar_pipeline.settings import Settings, as_settings
+from radar_pipeline.simulation.bodies import centre_m
 from radar_pipeline.simulation.movers import geometry_of
 from radar_pipeline.simulation.processing import processing_for
 from radar_pipeline.transport.sockets import free_endpoints
@@ -22,7 +26,8 @@ from radar_pipeline.transport.subscriber import Subscriber
 from radar_pipeline.transport.wire import Message
 
 _SET_PARENT_DEATH_SIGNAL = 1
-_LONGEST_S = 3.0  # a longer scene is played faster than real time
+_PATH_POINTS = 100
+_LONGEST_S = 4.0  # a longer scene is played faster than real time
 
 
 def _end_with_parent() -> None:
@@ -64,6 +69,18 @@ def _for_scene(settings: Settings) -> dict[str, Any]:
     return settings.processing() | solving | (geometry_of(scene) if scene.movers else {})
 
 
+def _compile_ahead(settings: Settings, has_solver: bool) -> None:
+    """The solver's kernels compile beside the daemon's, and only the daemon's show their progress."""
+    if not has_solver:
+        return
+    with compiling_elsewhere(["tracking"]) as compiler:
+        try:
+            warm_up(kernels_of(settings))
+        except BaseException:
+            compiler.kill()
+            raise
+
+
 def run_scene(settings: Settings) -> DemoResult:
     """A scene with movers, or with objects and an array, also gets a solver. Only loopback is used."""
     scene = settings.simulation
@@ -81,6 +98,7 @@ def run_scene(settings: Settings) -> DemoResult:
             "log": {"level": "warning"},
         }
     )
+    _compile_ahead(local, has_solver)
     with contextlib.ExitStack() as stack:
         file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "demo.yaml")
         file.write_text(local.model_dump_json(), encoding="utf-8")
@@ -141,7 +159,9 @@ def write_report(settings: Settings, path: Path) -> None:
     for block in simulator_for(scene).blocks():
         replay.push(block)
     replay.pipeline.finish()
-    replay.write_report(["The demo's simulated scene"])
+    time_s = np.linspace(0, scene.duration_s, _PATH_POINTS)
+    truth = [centre_m(thing, time_s) for thing in scene.objects or () if not thing.is_still]
+    replay.write_report(["The demo's simulated scene"], truth=truth)
 
 
 def _has_ended(status: dict[str, Any], length: int) -> bool:

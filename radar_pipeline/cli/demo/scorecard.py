@@ -139,7 +139,7 @@ def _rms(errors: Array) -> float:
 
 def _object_tracks(settings: Settings, objects: dict[int, SceneObject], tracks: list[dict[str, Any]]) -> list[object]:
     """Each track is scored against the centre of the object that it stays nearest to."""
-    headings = "Track", "Object", "Time (s)", "Coasted", "Last x, y", "Truth", "Error"
+    headings = "Track", "Object", "Time (s)", "Coasted", "Last x, y (m)", "Truth (m)", "Error"
     table = _table("Tracks against the truth, with the RMS error of their positions", *headings)
     untracked = set(objects)
     for track_id in sorted({row["track_id"] for row in tracks}):
@@ -151,7 +151,7 @@ def _object_tracks(settings: Settings, objects: dict[int, SceneObject], tracks: 
         untracked.discard(number)
         table.add_row(
             str(track_id),
-            f"{number} {objects[number].kind}",
+            f"{objects[number].kind} {number}",
             f"{time_s[0]:.1f}, {time_s[-1]:.1f}",
             f"{_column(rows, 'coasting').mean():.0%}",
             *(f"{x:.1f}, {y:.1f}" for x, y, _ in (found_m[-1], truths_m[number][-1])),
@@ -172,7 +172,7 @@ def _object_bearings(settings: Settings, objects: dict[int, SceneObject], positi
         row = rows[np.abs(_column(rows, "azimuth_deg") - azimuth_deg).argmin()]
         name = "Azimuth (deg), ambiguous" if row["ambiguous"] else "Azimuth (deg)"
         estimate = with_error(row["azimuth_deg"], row["azimuth_std_deg"])
-        table.add_row(f"{number} {thing.kind}", name, f"{azimuth_deg:.2f}", estimate)
+        table.add_row(f"{thing.kind} {number}", name, f"{azimuth_deg:.2f}", estimate)
         if row["radial_velocity_m_s"] is not None:
             estimate = with_error(row["radial_velocity_m_s"], row["radial_velocity_std_m_s"])
             table.add_row("", "Radial velocity (m/s)", f"{radial_velocity_m_s(thing, time_s)[0]:.3f}", estimate)
