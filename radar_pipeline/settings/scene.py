@@ -88,6 +88,10 @@ class Scene(Section):
             )
         if max(radar.inverted_receivers, default=0) >= self.receivers:
             raise ValueError(f"simulation.radar.inverted_receivers must hold receivers from 0 to {self.receivers - 1}")
+        if len(radar.receiver_phases_deg) not in (0, self.receivers):
+            raise ValueError(
+                f"simulation.radar.receiver_phases_deg must hold one angle for each of {self.receivers} receivers"
+            )
         if radar.swap_iq and self.kind == "real":
             raise ValueError("simulation.radar.swap_iq needs complex samples, and simulation.kind is real")
         if not 1e3 <= self.carrier_hz <= 1e13:

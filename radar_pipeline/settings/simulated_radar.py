@@ -103,6 +103,9 @@ class Radar(Section):
     receivers_m: Antennas | None = Field(default=None, description=f"{_ANTENNAS}, or null")
     inverted_transmitters: tuple[Index, ...] = Field(default=(), description="a list of slot numbers, from 0")
     inverted_receivers: tuple[Index, ...] = Field(default=(), description="a list of receiver numbers, from 0")
+    receiver_phases_deg: tuple[Annotated[Number, Field(ge=-360, le=360)], ...] = Field(
+        default=(), description="a list of angles from -360 to 360"
+    )
     wall_y_m: Metres | None = Field(default=None, description="a place within 1e6 m, or null")
     swap_iq: StrictBool = Field(default=False, description="true or false")
     reference_range_m: Annotated[Number, Field(ge=1e-3, le=1e6)] | None = Field(

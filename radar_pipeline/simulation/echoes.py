@@ -63,4 +63,6 @@ def echoes(scene: Scene, waveform: Waveform, bodies: Iterable[Body], start_s: Ar
     mixed.real, mixed.imag = in_phase.swapaxes(0, 2), quadrature.swapaxes(0, 2)
     mixed[:, sorted(set(radar.inverted_transmitters))] *= -1
     mixed[:, :, sorted(set(radar.inverted_receivers))] *= -1
+    if radar.receiver_phases_deg:
+        mixed *= np.exp(1j * np.radians(radar.receiver_phases_deg))[:, None]
     return mixed

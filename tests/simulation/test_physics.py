@@ -126,6 +126,14 @@ def test_receiver_faults_and_layouts_rearrange_the_same_echoes():
         np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+def test_a_receivers_own_phase_turns_all_that_it_hears():
+    objects = [point([9, 2], [1, 0]), point([5, -1])]
+    plain, turned = (samples(8, objects, {"receiver_phases_deg": each}) for each in ([], [0, 90, 180, -90]))
+    np.testing.assert_allclose(turned, plain * np.array([1, 1j, -1, -1j])[:, None], atol=1e-3 * np.abs(plain).max())
+    with pytest.raises(ValueError, match="each of 4 receivers"):
+        samples(8, objects, {"receiver_phases_deg": [0, 1]})
+
+
 def test_breathing_moves_the_phase_by_four_pi_a_wavelength():
     found = samples(400, [point([3, 4], vibration_m=0.004)], {"waveform": "cw", "cw": {"adc_rate_hz": 100}})[:, 0, 0]
     expected_rad = -4 * np.pi / WAVELENGTH_M * 0.004 * np.sin(2 * np.pi * 0.25 * np.arange(400) / 100)
