@@ -44,9 +44,10 @@ def file(
     from radar_drivers.file import FileSource
     from radar_drivers.source import drive
     from radar_pipeline.captures import open_captures
+    from radar_pipeline.transport.pacing import Timing
 
     settings = settings_from(config, overrides)
-    drive(FileSource(open_captures(paths, settings), settings.stream.sample_rate_hz, speed, loop), to, settings)
+    drive(FileSource(open_captures(paths, settings), Timing.of(settings), speed, loop), to, settings)
 
 
 @app.command()

@@ -8,19 +8,19 @@ from dataclasses import dataclass, field, replace
 from radar_pipeline.captures import Capture
 from radar_pipeline.core.block import Block
 from radar_pipeline.core.errors import InputError, SettingsError
-from radar_pipeline.transport.pacing import paced
+from radar_pipeline.transport.pacing import Timing, paced
 
 
 @dataclass
 class FileSource:
     capture: Capture
-    sample_rate_hz: float | None
+    timing: Timing
     speed: float
     loop: bool
     skipped: Counter[str] = field(default_factory=Counter)
 
     def blocks(self) -> Iterator[Block]:
-        return paced(self._passes(), self.speed, self.sample_rate_hz)
+        return paced(self._passes(), self.speed, self.timing)
 
     def _passes(self) -> Iterator[Block]:
         """Yield the capture's blocks, pass after pass.
@@ -29,7 +29,7 @@ class FileSource:
         """
         for number in itertools.count() if self.loop else [0]:
             for block in self.capture.blocks():
-                rate_hz = self.sample_rate_hz or block.sample_rate_hz
+                rate_hz = self.timing.rate_hz or block.sample_rate_hz
                 if rate_hz is None:
                     raise SettingsError("stream.sample_rate_hz is not set, and the capture does not have a rate")
                 yield replace(block, sample_rate_hz=rate_hz, run=f"{number} {block.run}")

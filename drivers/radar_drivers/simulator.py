@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from radar_pipeline.core.block import Block
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.simulation import RawSimulator, Simulator
-from radar_pipeline.transport.pacing import PIECE_S, paced
+from radar_pipeline.transport.pacing import PIECE_S, Timing, paced
 
 
 @dataclass
@@ -32,7 +32,7 @@ class SimulatorSource:
         began_ns = time.time_ns()
         period_ns = 1e9 / self.scene.sample_rate_hz
         stamped = (replace(block, time_ns=began_ns + round((block.first_sample or 0) * period_ns)) for block in blocks)
-        return paced(stamped, self.speed, None)
+        return paced(stamped, self.speed, Timing())
 
     def _raw_blocks(self) -> Iterator[Block]:
         simulator = RawSimulator(self.scene)
@@ -40,4 +40,4 @@ class SimulatorSource:
         blocks = simulator.blocks(self._block_length(radar.rate_hz, simulator.block_length), self.endless)
         began_ns = time.time_ns()
         stamped = (replace(block, time_ns=began_ns + (block.time_ns or 0)) for block in blocks)
-        return paced(stamped, self.speed, None, pause_s=radar.pause_s)
+        return paced(stamped, self.speed, Timing(frame_period_s=radar.fmcw.frame_period_s))

@@ -57,7 +57,7 @@ def replay(
     from radar_pipeline.captures import open_captures
     from radar_pipeline.cli.screen import RowPrinter, progress_bar
     from radar_pipeline.results.files import results_file
-    from radar_pipeline.transport.pacing import paced
+    from radar_pipeline.transport.pacing import Timing, paced
 
     settings = settings_from(config, overrides)
     capture = open_captures(paths, settings)
@@ -82,7 +82,7 @@ def replay(
             sleep = stage.sleep
         advance = stack.enter_context(progress_bar(paths[0].name, capture.length))
         began = time.monotonic()
-        for block in paced(capture.blocks(), speed, settings.stream.sample_rate_hz, sleep):
+        for block in paced(capture.blocks(), speed, Timing.of(settings), sleep):
             rows = chain.push(block)
             write(rows)
             if stage:

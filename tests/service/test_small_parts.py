@@ -51,8 +51,18 @@ def test_pacing_follows_the_sample_rate(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(pacing.time, "monotonic", lambda: now[0])
     pieces = pacing.paced(
-        [Block(np.zeros(1000), 0, 1000.0)], 4, None, lambda seconds: now.__setitem__(0, now[0] + seconds)
+        [Block(np.zeros(1000), 0, 1000.0)], 4, pacing.Timing(), lambda seconds: now.__setitem__(0, now[0] + seconds)
     )
     ends = [(piece.first_sample + len(piece), now[0]) for piece in pieces]
     assert [time for _, time in ends] == pytest.approx([end / 4000 for end, _ in ends])
     assert ends[-1][0] == 1000
+
+
+@pytest.mark.parametrize("cut", [3, 25, 250])
+def test_pacing_keeps_the_pauses_between_frames(monkeypatch, cut):
+    """Ten frames of 25 ms, each 100 ms after the one before, in blocks that know nothing of them."""
+    now = [0.0]
+    monkeypatch.setattr(pacing.time, "monotonic", lambda: now[0])
+    blocks = Block(np.zeros(250)).pieces(cut)
+    list(pacing.paced(blocks, 2, pacing.Timing(1000, 25, 0.1), lambda seconds: now.__setitem__(0, now[0] + seconds)))
+    assert now[0] == pytest.approx(0.925 / 2)

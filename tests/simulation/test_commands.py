@@ -101,7 +101,7 @@ def test_simulate_replaces_settings_only_by_force_and_never_the_scene(tmp_path):
 def test_the_driver_keeps_to_the_frame_period(monkeypatch):
     now_s = [0.0]
     monkeypatch.setattr(pacing.time, "monotonic", lambda: now_s[0])
-    monkeypatch.setattr(pacing.paced, "__defaults__", (lambda seconds: now_s.append(now_s.pop() + seconds), 0.0))
+    monkeypatch.setattr(pacing.paced, "__defaults__", (lambda seconds: now_s.append(now_s.pop() + seconds),))
     scene = Scene(radar={"fmcw": {"loops_per_frame": 10, "frame_period_s": 0.05}}, objects=[], duration_s=0.15)
     stamps_ns, sent_s = np.transpose(
         [(b.time_ns % 10**15, now_s[0]) for b in SimulatorSource(scene, 2, False).blocks()]
