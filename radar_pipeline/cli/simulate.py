@@ -128,11 +128,10 @@ def _write_capture(base: Path, scene: "Scene", force: bool) -> None:
 
 
 def _write_settings(path: Path, processing: dict[str, Any]) -> None:
-    import yaml
+    from radar_pipeline.settings.writing import as_yaml
 
-    text = yaml.safe_dump(processing, sort_keys=False, default_flow_style=None, allow_unicode=True)
     with _errors_named(path):
-        path.write_text(f"# Processes the samples of a simulated radar.\n{text}", encoding="utf-8")
+        path.write_text(f"# Processes the samples of a simulated radar.\n{as_yaml(processing)}", encoding="utf-8")
     say(f"Wrote {one_line(path)}: the settings that process the radar's samples.")
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from radar_pipeline.core.block import Block
 from radar_pipeline.core.errors import InputError
@@ -19,21 +18,13 @@ from radar_pipeline.display.summary import ambiguity, view_of
 from radar_pipeline.pipeline.chain import Pipeline, add_observer
 from radar_pipeline.pipeline.observers import MOST_SAMPLES, Snapshot, bins_by_outcome, channel_levels
 from radar_pipeline.pipeline.spectra import doppler_spectra
+from radar_pipeline.settings.writing import as_yaml
 from radar_pipeline.solver.chain import Solution, Solver
 
 MOST_CELLS = 500
 _MOST_BREAKS = 200  # further steps, cut short at a gap or a restart
 MOST_BYTES = 9_500_000
 _MOST_TEXT = 50_000
-
-
-class _Dumper(yaml.SafeDumper):
-    """It writes a large number with an exponent."""
-
-    def represent_data(self, data: Any) -> Any:
-        if isinstance(data, float) and abs(data) >= 1e6:
-            return self.represent_scalar("tag:yaml.org,2002:float", np.format_float_scientific(data, trim="0"))
-        return super().represent_data(data)
 
 
 class Report:
@@ -171,7 +162,7 @@ class Report:
         counters = pipeline.counters
         sections = {*pipeline.settings.processing(), "ti", *(("solver", "track") if solver else ())}
         changed = pipeline.settings.model_dump(mode="json", include=sections, exclude_defaults=True)
-        listed = yaml.dump(changed, Dumper=_Dumper, default_flow_style=None, sort_keys=False, allow_unicode=True)
+        listed = as_yaml(changed)
         mapped = pictures.mapped_cells(self._history)
         best_first = dict(sorted(mapped.items(), key=lambda item: -pictures.worth_of(item[1].spectra)))
         view = view_of(self._history, asdict(counters), choices, choices, best_first) | {"windows": list(mapped)}

@@ -54,7 +54,7 @@ class StreamSurvey:
         rate_hz = rate_hz or self.layout.sample_rate_hz
         duration = f", {self.samples / rate_hz:.4g} s" if rate_hz else "; it has no rate, so set stream.sample_rate_hz"
         lines = [f"{layout._replace(sample_rate_hz=rate_hz)}", f"{self.samples:,} samples{duration}"]
-        lines += [f"Carrier: {self._carrier_hz:.10g} Hz"] if self._carrier_hz else []
+        lines += [f"Carrier: {self._carrier_hz / 1e6:,.12g} MHz"] if self._carrier_hz else []
         lines.append(f"Gaps: {self._continuity.gaps:,}, with {self._continuity.lost:,} samples lost")
         notes = {
             "Frames marked": self._frames,
