@@ -1,8 +1,15 @@
 """A TI radar's files and chirps, written from TI's formats and from path lengths, without the product's code."""
 
 import numpy as np
+from signals import noise
 
 LIGHT_M_S = 299_792_458.0
+
+# As in TI's people-counting files, for TX1 to TX3 by RX1 to RX4: steps to the radar's right, steps up, and signs.
+ROW = ([0, -1, -2, -3, -2, -3, -4, -5, -4, -5, -6, -7], [-1] * 4 + [0] * 4 + [-1] * 4, [1, 1, 1, 1])
+ODS = ([0, 0, -1, -1, -2, -2, -3, -3, -2, -2, -3, -3], [0, -1, -1, 0, 0, -1, -1, 0, -2, -3, -3, -2], [1, -1, -1, 1])
+AOP = ([-1, -1, 0, 0, -3, -3, -2, -2, -1, -1, 0, 0], [-1, 0, -1, 0, -3, -2, -3, -2, -3, -2, -3, -2], [1, -1, 1, -1])
+PLACE_M, VELOCITY_M_S = np.array([1.7, 0.6, 0.4]), np.array([1.0, 0.2, 0.0])
 
 CFG = """\
 % Platform:xWR18xx
@@ -79,3 +86,15 @@ def words_of(chirps, lanes):
     else:
         pairs = np.pad(chirps, ((0, 0), (0, 4 - chirps.shape[1]), (0, 0))).transpose(0, 2, 1)
     return np.concatenate([pairs.real, pairs.imag], -1).round().astype("<i2").reshape(len(chirps), -1)
+
+
+def write_capture(folder, rng, layout=ROW, spacing_m=1.9e-3, start_ghz=77, lanes=2, path=None, loops=32, frames=8):
+    right, up, signs = layout
+    virtual = (spacing_m * np.c_[np.zeros(12), -np.array(right), up]).reshape(3, 4, 3)
+    transmitters, receivers = virtual[:, 0] - virtual[:, 0].mean(0), virtual[0] - virtual[0].mean(0)
+    path = path or straight(PLACE_M, VELOCITY_M_S)
+    echo = beats(path, transmitters[[0, 2, 1]], receivers, start_hz=start_ghz * 1e9, loops=loops, frames=frames)
+    words_of(200 * (echo * np.array(signs)[:, None] + noise(rng, echo.shape)), lanes).tofile(folder / "adc_data.bin")
+    text = CFG.replace(" 77 ", f" {start_ghz} ").replace("Platform", "").replace(" 2 32 ", f" 2 {loops} ")
+    (folder / "radar.cfg").write_text(text)
+    return folder / "adc_data.bin", "--set", f"ti.config={folder / 'radar.cfg'}", "--set", "ti.board=awr1843boost"

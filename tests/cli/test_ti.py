@@ -5,29 +5,10 @@ import json
 import numpy as np
 import pytest
 from commands import rows_of, run
-from signals import noise
-from ti_files import CFG, beats, straight, words_of
+from ti_files import AOP, CFG, ODS, PLACE_M, VELOCITY_M_S, straight, write_capture
 
 from radar_pipeline import Pipeline, Solver
 from radar_pipeline.captures import open_capture
-
-# As in TI's people-counting files, for TX1 to TX3 by RX1 to RX4: steps to the radar's right, steps up, and signs.
-ROW = ([0, -1, -2, -3, -2, -3, -4, -5, -4, -5, -6, -7], [-1] * 4 + [0] * 4 + [-1] * 4, [1, 1, 1, 1])
-ODS = ([0, 0, -1, -1, -2, -2, -3, -3, -2, -2, -3, -3], [0, -1, -1, 0, 0, -1, -1, 0, -2, -3, -3, -2], [1, -1, -1, 1])
-AOP = ([-1, -1, 0, 0, -3, -3, -2, -2, -1, -1, 0, 0], [-1, 0, -1, 0, -3, -2, -3, -2, -3, -2, -3, -2], [1, -1, 1, -1])
-PLACE_M, VELOCITY_M_S = np.array([1.7, 0.6, 0.4]), np.array([1.0, 0.2, 0.0])
-
-
-def write_capture(folder, rng, layout=ROW, spacing_m=1.9e-3, start_ghz=77, lanes=2, path=None, loops=32, frames=8):
-    right, up, signs = layout
-    virtual = (spacing_m * np.c_[np.zeros(12), -np.array(right), up]).reshape(3, 4, 3)
-    transmitters, receivers = virtual[:, 0] - virtual[:, 0].mean(0), virtual[0] - virtual[0].mean(0)
-    path = path or straight(PLACE_M, VELOCITY_M_S)
-    echo = beats(path, transmitters[[0, 2, 1]], receivers, start_hz=start_ghz * 1e9, loops=loops, frames=frames)
-    words_of(200 * (echo * np.array(signs)[:, None] + noise(rng, echo.shape)), lanes).tofile(folder / "adc_data.bin")
-    text = CFG.replace(" 77 ", f" {start_ghz} ").replace("Platform", "").replace(" 2 32 ", f" 2 {loops} ")
-    (folder / "radar.cfg").write_text(text)
-    return folder / "adc_data.bin", "--set", f"ti.config={folder / 'radar.cfg'}", "--set", "ti.board=awr1843boost"
 
 
 @pytest.mark.parametrize(
