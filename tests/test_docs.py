@@ -8,6 +8,7 @@ from dataclasses import fields
 
 import pytest
 from commands import ROOT
+from ti_files import CFG
 
 from radar_pipeline import Block, Measurements, load_settings
 from radar_pipeline.core.counters import Counters
@@ -55,7 +56,17 @@ def test_the_live_examples_run(daemon, spawn):
     )
 
 
-def test_settings_examples_load(tmp_path):
+def test_the_example_driver_runs(daemon):
+    daemon.start()
+    (driver,) = examples(ROOT / "docs/development.md", "python live")
+    subprocess.run([sys.executable, "-c", pointed_at(daemon, driver)], check=True, timeout=60)
+    status = daemon.status(lambda status: status["counters"]["samples_processed"] == 384)
+    assert (status["counters"]["samples_lost"], status["counters"]["measurements"]) == (128, 3)
+
+
+def test_settings_examples_load(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "profile.cfg").write_text(CFG)
     for example in [example for page in PAGES for example in examples(page, "yaml")]:
         (tmp_path / "example.yaml").write_text(example)
         assert load_settings(tmp_path / "example.yaml") != load_settings()
