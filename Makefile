@@ -21,7 +21,8 @@ test: setup
 # It has a kernel cache of its own, since two versions of numba would overwrite each other's files.
 test-lowest-numba: $(LOWEST)/.installed
 	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest \
-		tests/dsp/simd/test_lanes.py tests/dsp/simd/test_references.py tests/dsp/test_tone.py tests/solver/test_phase_sense.py
+		tests/dsp/simd/test_lanes.py tests/dsp/simd/test_references.py tests/dsp/simd/test_lowering.py \
+		tests/dsp/test_tone.py tests/solver/test_phase_sense.py
 
 lint: setup
 	$(BIN)/ruff check .

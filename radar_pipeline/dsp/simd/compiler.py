@@ -19,6 +19,7 @@ from numba.extending import register_jitable
 from radar_pipeline import dsp
 from radar_pipeline.core import limits
 from radar_pipeline.dsp.simd.linking import linked_once
+from radar_pipeline.dsp.simd.passes import KernelCompiler
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +28,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Most kernels allocate nothing, so they need no reference counts, which would cost an atomic operation for every array
 # passed. Division by zero gives infinity or NaN, as in numpy.
-OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_ALLOCATING = {"error_model": "numpy", "_nrt": True, "no_cfunc_wrapper": True}
+OPTIONS = _ALLOCATING | {"_nrt": False, "pipeline_class": KernelCompiler}
 
 _PROGRESS_S = 8.0
 _WAIT_S, _QUIET_WAITS, _MOST_WAITS = 0.05, 60, 3600
@@ -52,7 +54,7 @@ def inline_kernel(function: F) -> F:
 def allocating_kernel(function: F) -> F:
     """Mark a kernel that may make arrays. Only other such kernels may call it."""
     _inner_names.add(function.__qualname__)
-    return cast(F, register_jitable(**OPTIONS | {"_nrt": True})(function))
+    return cast(F, register_jitable(**_ALLOCATING)(function))
 
 
 def compiled(function: F, *example: Any, allocates: bool = False) -> F:
@@ -62,7 +64,9 @@ def compiled(function: F, *example: Any, allocates: bool = False) -> F:
     """
     with _lock:
         if function not in _entries:
-            dispatcher = _load_or_compile(function, tuple(map(numba.typeof, example)), OPTIONS | {"_nrt": allocates})
+            dispatcher = _load_or_compile(
+                function, tuple(map(numba.typeof, example)), _ALLOCATING if allocates else OPTIONS
+            )
             _entries[function] = dispatcher, dispatcher.get_overload(dispatcher.signatures[0])
         return cast(F, _entries[function][1])
 
@@ -124,6 +128,9 @@ def _without_collecting() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():  # this counts them as old, without a search
+            gc.freeze()
+            gc.unfreeze()
         if was_enabled:
             gc.enable()
 

@@ -23,6 +23,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.simd.lowering import item_address
 from radar_pipeline.dsp.simd.pointers import BYTE, INT32, element_address
 
 
@@ -67,6 +68,10 @@ def pick(array: Array, start: int, offsets: Array) -> Lanes:
 
 def prefetch(array: Array, index: int) -> None:
     """Ask for a cache line that will be read soon. The index may be out of bounds."""
+
+
+def prefetch_far(array: Array, index: int) -> None:
+    """The same for a line that will be read later. It goes only as far as the second cache."""
 
 
 def prefetch_to_write(array: Array, *index: int) -> None:
@@ -182,9 +187,7 @@ class _Call:
         )
         index = [context.cast(builder, *pair, types.intp) for pair in zip(values, kinds, strict=True)]
         index += [cgutils.intp_t(0)] * (kind.ndim - len(index))
-        return cgutils.get_item_pointer(
-            context, builder, kind, context.make_array(kind)(context, builder, array), index
-        )
+        return item_address(context, builder, kind, array, index)
 
     def stored_element(self, at: int) -> Any:
         """The LLVM type of one element of an argument that is an array."""
@@ -223,9 +226,9 @@ def _emit_pick(call: _Call) -> Any:
     return call.converted(vector)
 
 
-def _emit_prefetch(call: _Call, writes: int) -> Any:
-    address, nearest_cache, is_data = element_address(call.builder, call.address(0), BYTE), 3, 1
-    _intrinsic(call.builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INT32, (writes, nearest_cache, is_data)))
+def _emit_prefetch(call: _Call, writes: int = 0, nearness: int = 3) -> Any:
+    address, is_data = element_address(call.builder, call.address(0), BYTE), 1
+    _intrinsic(call.builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INT32, (writes, nearness, is_data)))
     return call.context.get_dummy_value()
 
 
@@ -273,5 +276,6 @@ _define(read, _precision_of, _emit_load)
 _define(load, _widest, _emit_load)
 _define(pick, _precision_of, _emit_pick)
 _define(store, lambda *_: types.none, _emit_store)
-_define(prefetch, lambda *_: types.none, partial(_emit_prefetch, writes=0))
+_define(prefetch, lambda *_: types.none, _emit_prefetch)
+_define(prefetch_far, lambda *_: types.none, partial(_emit_prefetch, nearness=2))
 _define(prefetch_to_write, lambda *_: types.none, partial(_emit_prefetch, writes=1))

@@ -14,38 +14,12 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 
-class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
-    """Keeps its code as it was written, for the outermost kernel to link."""
-
+class _Library(JITCodeLibrary):  # type: ignore[misc]
     _final_module: Any
-    _shared_module: Any
+    _linking_libraries: list[Any]
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
-
-    def finalize(self) -> None:
-        """The execution engine gets only the variables that numba then sets."""
-        self._own_module = self._final_module
-        names = [each.name for each in self._own_module.global_variables if "NumbaEnv" in each.name]
-        self._final_module = binding.parse_assembly("".join(f'@"{name}" = common global i64 0\n' for name in names))
-        self._finalize_final_module()
-
-    def _get_module_for_linking(self) -> Any:
-        """With every function that it reaches, each linked once."""
-        if self._shared_module is None:
-            reached = list(self._reached({}))
-            whole = self._own_module.clone()
-            for library in reached:
-                if isinstance(library, _LinkedOnly):
-                    whole.link_in(library._own_module, preserve=True)
-            for library in reached:  # these come last, since the linker takes from them only what is called by then
-                if not isinstance(library, _LinkedOnly):
-                    whole.link_in(library._get_module_for_linking(), preserve=True)
-            for function in whole.functions:
-                if not function.is_declaration and function.linkage == binding.Linkage.external:
-                    function.linkage = "linkonce_odr"
-            self._shared_module = whole
-        return self._shared_module
 
     def _reached(self, found: dict[Any, None]) -> dict[Any, None]:
         for library in self._linking_libraries:
@@ -55,13 +29,54 @@ class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
                     library._reached(found)
         return found
 
+    def _link_into(self, whole: Any, exported: Collection[str]) -> None:
+        """Add every function that it reaches, each once."""
+        reached = list(self._reached({}))
+        for library in reached:
+            if isinstance(library, _LinkedOnly):
+                whole.link_in(library._own_module, preserve=True)
+        for library in reached:  # these come last, since the linker takes from them only what is called by then
+            if not isinstance(library, _LinkedOnly):
+                whole.link_in(library._get_module_for_linking(), preserve=True)
+        for function in whole.functions:
+            is_external = not function.is_declaration and function.linkage == binding.Linkage.external
+            if is_external and function.name not in exported:
+                function.linkage = "linkonce_odr"
 
-class _Outermost(JITCodeLibrary):  # type: ignore[misc]
+
+class _LinkedOnly(_Library):
+    """Keeps its code as it was written, for the outermost kernel to link."""
+
+    _shared_module: Any
+
+    def finalize(self) -> None:
+        """The execution engine gets only the variables that numba then sets."""
+        self._own_module = self._final_module
+        names = [each.name for each in self._own_module.global_variables if "NumbaEnv" in each.name]
+        self._final_module = binding.parse_assembly("".join(f'@"{name}" = common global i64 0\n' for name in names))
+        self._finalize_final_module()
+
+    def _get_module_for_linking(self) -> Any:
+        """For a caller that numba compiles in its own way."""
+        if self._shared_module is None:
+            self._shared_module = self._own_module.clone()
+            self._link_into(self._shared_module, exported=())
+        return self._shared_module
+
+
+class _Outermost(_Library):
+    def finalize(self) -> None:
+        whole = self._final_module
+        self._link_into(whole, {each.name for each in whole.functions if not each.is_declaration})
+        self._optimize_final_module()
+        self._finalize_final_module()
+
     def _optimize_final_module(self) -> None:
-        """numba optimises twice, the first time to prune reference counts, of which kernels have none."""
-        made = self._codegen._module_pass_manager()
-        passes, *builder = made if isinstance(made, tuple) else (made,)  # numba 0.61 has no builder
-        passes.run(self._final_module, *builder)
+        """Loops are not unrolled, since the hot ones are written on vectors and the rest are short."""
+        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_unrolling = tuning.loop_interleaving = tuning.slp_vectorization = False
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 @contextlib.contextmanager

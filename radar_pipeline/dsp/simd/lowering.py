@@ -1,0 +1,85 @@
+"""Writes a kernel's LLVM code as numba does, in half the instructions.
+
+For every variable, and every use of an array, numba copies to the stack and back, and leaves LLVM to undo that. Those
+copies take much of the time of compiling, and the machine code is the same without them.
+"""
+
+import math
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.core.lowering import Lower
+from numba.np.arrayobj import load_item, store_item
+
+
+def item_address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any], wraps: bool = False) -> Any:
+    """The address of one element. With `wraps`, a negative index counts from the end."""
+    place = context.data_model_manager[kind].get_field_position
+    shape, strides = (
+        [builder.extract_value(array, [place(field), axis]) if is_needed else None for axis in range(kind.ndim)]
+        for field, is_needed in (("shape", True), ("strides", kind.layout not in "CF"))
+    )
+    data = builder.extract_value(array, place("data"))
+    return cgutils.get_item_pointer2(context, builder, data, shape, strides, kind.layout, index, wraps)
+
+
+class KernelLower(Lower):  # type: ignore[misc]
+    """It keeps no reference counts, catches no exceptions, and tells a debugger nothing of local variables."""
+
+    def pre_block(self, block: Any) -> None:
+        self._cur_ir_block = block
+
+    def alloca_lltype(self, name: str, lltype: Any, datamodel: Any = None) -> Any:
+        with self.builder.goto_entry_block():
+            return self.builder.alloca(lltype, name=name)
+
+    def storevar(self, value: Any, name: str, argidx: int | None = None) -> None:
+        if name in self._singly_assigned_vars:
+            self._blk_local_varmap[name] = value
+        else:
+            self.builder.store(value, self.getvar(name))
+
+    def lower_getitem(self, resty: Any, expr: Any, value: Any, index: Any, signature: Any) -> Any:
+        if (address := self._element(value, index)) is None:
+            return super().lower_getitem(resty, expr, value, index, signature)
+        kind = self.typeof(value.name)
+        return self.context.cast(self.builder, load_item(self.context, self.builder, kind, address), kind.dtype, resty)
+
+    def lower_setitem(self, target: Any, index: Any, value: Any, signature: Any) -> Any:
+        if (address := self._element(target, index)) is None:
+            return super().lower_setitem(target, index, value, signature)
+        kind = self.typeof(target.name)
+        item = self.context.cast(self.builder, self.loadvar(value.name), self.typeof(value.name), kind.dtype)
+        return store_item(self.context, self.builder, kind, item, address)
+
+    def lower_expr(self, resty: Any, expr: Any) -> Any:
+        if expr.op == "getattr" and isinstance(record := self.typeof(expr.value.name), types.Record):
+            kind = record.typeof(expr.attr)
+            if isinstance(kind, types.NestedArray):
+                array = self._nested_array(kind, self.loadvar(expr.value.name), record.offset(expr.attr))
+                return self.context.cast(self.builder, array, kind, resty)
+        return super().lower_expr(resty, expr)
+
+    def _element(self, array: Any, index: Any) -> Any:
+        """The address of `array[index]` if that is one element, and no bounds are to be checked. Otherwise None."""
+        kind, whole = self.typeof(array.name), self.typeof(index.name)
+        parts = list(whole) if isinstance(whole, types.BaseTuple) else [whole]
+        is_element = isinstance(kind, types.Array) and len(parts) == kind.ndim
+        if self.context.enable_boundscheck or not (is_element and all(isinstance(p, types.Integer) for p in parts)):
+            return None
+        value = self.loadvar(index.name)
+        values = cgutils.unpack_tuple(self.builder, value) if isinstance(whole, types.BaseTuple) else [value]
+        places = [self.context.cast(self.builder, *pair, types.intp) for pair in zip(values, parts, strict=True)]
+        return item_address(self.context, self.builder, kind, self.loadvar(array.name), places, wraps=True)
+
+    def _nested_array(self, kind: Any, record: Any, offset: int) -> Any:
+        """All of such an array but its address is known from its type."""
+        model, struct = self.context.data_model_manager[kind], self.context.get_value_type(kind)
+        known = {"nitems": math.prod(kind.shape), "itemsize": kind.strides[-1]}
+        known |= {"shape": list(kind.shape), "strides": list(kind.strides)}
+        fields: list[Any] = [None] * len(struct.elements)
+        for name, value in known.items():
+            fields[model.get_field_position(name)] = value
+        data = cgutils.get_record_member(self.builder, record, offset, self.context.get_data_type(kind.dtype))
+        return self.builder.insert_value(struct(fields), data, model.get_field_position("data"))
