@@ -145,6 +145,8 @@ class JumpWatch:
 
 def _shared(samples: Array, flags: Array) -> tuple[Array, Array]:
     """Return the windows in which most rows have one column of `flags` set, and that column."""
+    if not flags.any():
+        return samples[:0], samples[:0]
     windows, owner, counts = np.unique(samples, return_inverse=True, return_counts=True)
     totals = np.zeros((len(windows), flags.shape[1]))
     np.add.at(totals, owner, flags)

@@ -22,7 +22,7 @@ from radar_pipeline.dsp.simd.tiles import FlatSamples, flat_samples
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.settings import Settings
 
-_BATCH_SAMPLES = 2**23  # for each call of the kernels; bounds the memory for results and converted samples
+_BATCH_SAMPLES = 2**24  # for each call of the kernels; bounds the memory for results and converted samples
 _THREAD_SAMPLES = 2**18  # less work than this is not worth waking a thread for
 _OUTCOME_COUNTERS = [f"windows_{name}" for name in gate.OUTCOMES]
 _TABLES = 4  # batches that threads may have in hand

@@ -29,6 +29,7 @@ from radar_pipeline.dsp.simd.lanes import (
     load,
     odds,
     pick,
+    prefetch_far,
     read,
     smaller,
     splat,
@@ -37,6 +38,7 @@ from radar_pipeline.dsp.simd.lanes import (
 from radar_pipeline.dsp.simd.tiles import FlatSamples, Shape, value_at
 
 _PAIRS = 4  # of instants, mirrored about the centre, that are summed between visits to the running sums
+_AHEAD = 384  # values: the processor's own prefetching falls behind on so many streams
 _ROWS_AT_ONCE = 2**14  # columns times channels, whose running sums fit in the second cache
 _LEAST_SQUARE = 1e-28  # a smaller sum of squares has terms that float32 cannot hold
 _LEAST_PIVOT = 1e-20  # beside a smaller one, differences of float64 samples can round to 0 and pass for a constant
@@ -186,6 +188,8 @@ def _add_pairs(raw: Array, pairs: tuple[Any, ...], count: int, may_overrun: bool
     for n in range(count):
         a = like(_read(raw, late + n * stride, may_overrun, spare) - pivot, sums)
         b = like(_read(raw, early - n * stride, may_overrun, spare) - pivot, sums)
+        prefetch_far(raw, late + n * stride + _AHEAD)
+        prefetch_far(raw, early - n * stride + _AHEAD)
         even, odd = a + b, a - b
         x1, xx = x1 + even, fused(b, b, fused(a, a, xx))
         if has_carrier:

@@ -15,6 +15,7 @@ from radar_pipeline.dsp.simd.lanes import LANES, Lanes, aligned_zeros, like, loa
 
 class Folded(NamedTuple):
     weights: Array  # (taper, power, time): of the first half. The middle sample of an odd window has half its own
+    totals: Array  # (taper, power): the sum of the weights over the whole window
     precise: Array  # (time, 4, lane): one tone's cosine and sine, weighted, and the same times t
     quick: Array  # the same in float32
 
@@ -24,7 +25,7 @@ def new_folded(weights: Array) -> Folded:
     half = weights[:, :3, : (window + 1) // 2].copy()
     half[..., window // 2 :] /= 2
     shape = (half.shape[2], 4, LANES)
-    return Folded(half, aligned_zeros(shape), aligned_zeros(shape, np.float32))
+    return Folded(half, weights[:, :3].sum(2), aligned_zeros(shape), aligned_zeros(shape, np.float32))
 
 
 @kernel
@@ -38,6 +39,13 @@ def carrier_moments(first: Array, second: Array, weights: Array, used: Lanes, ou
         cs1, sc1 = cs1 + a_cos * b_sin * slope, sc1 + a_sin * b_cos * slope
     for at, total in enumerate((cc0, zero, zero, -sc1, cc2, zero, zero, -ss0, cs1, zero, zero, -ss2)):
         store(2.0 * used * total, out, at // 6, at // 2 % 3, at % 2)
+
+
+@inline_kernel
+def own_moments(totals: Array, used: Lanes, out: Array) -> None:
+    """What stands for `carrier_moments` of a carrier with itself, where only cos^2 + sin^2 counts, which is 1."""
+    for at in range(12):
+        store(used * (totals[at // 2] if at < 6 and at % 4 == 0 else 0.0), out, at // 6, at // 2 % 3, at % 2)
 
 
 @inline_kernel

@@ -19,6 +19,8 @@ from radar_pipeline.dsp.simd.lanes import (
     LANES,
     Lanes,
     aligned_zeros,
+    any_lane,
+    below,
     if_below,
     larger,
     like,
@@ -60,6 +62,7 @@ class Joint(NamedTuple):
     sums: Array  # (channel, column)
     moments: Array  # (2, power, 2)
     slopes: Array  # (2, parameter)
+    pivots: Array  # (column)
     is_quick: Array  # 1 or 0
 
 
@@ -69,7 +72,7 @@ def new_joint(shape: Shape, tones: int, has_drift: bool, removes_dc: bool) -> Jo
     sizes = [
         (1 + tones,), (2, tones), (count,), (count, count), (1 + tones, shape.window, 2), (shape.channels, linear),
         (shape.channels,), (shape.channels,), (linear + 2 * count,) * 2, (shape.channels, linear + 2 * count),
-        (2, 6, 2), (2, count), (),
+        (2, 6, 2), (2, count), (linear + 2 * count,), (),
     ]  # fmt: skip
     weights = tapers[:, None] * t ** np.arange(3 * orders)[:, None]
     arrays = (aligned_zeros((*size, LANES)) for size in sizes)
@@ -101,22 +104,27 @@ def update_carrier(joint: Joint, tone: int) -> None:
 
 
 @kernel
-def _sweep(matrix: Array, count: int, size: int) -> None:
+def _sweep(matrix: Array, count: int, size: int, pivots: Array) -> None:
     """Sweeps the first `count` pivots of ((A, B), (B', C)), which gives ((inv A, inv A B), (., C - B' inv A B)).
 
-    A pivot of zero, from a column that is not used, is taken as 1.
+    It reads and works on the upper triangle, and mirrors that at the end. A pivot of zero, from a column that is not
+    used, is taken as 1. `pivots` is room for one row.
     """
     for p in range(count):
         inverse = 1.0 / if_below(_TINY, load(matrix, p, p), load(matrix, p, p), 1.0)
-        store(splat(1.0), matrix, p, p)
         for j in range(size):
-            store(load(matrix, p, j) * inverse, matrix, p, j)
+            store(load(matrix, min(p, j), max(p, j)), pivots, j)
         for i in range(size):
-            if i != p:
-                factor = load(matrix, i, p)
-                store(splat(0.0), matrix, i, p)
-                for j in range(size):
-                    store(load(matrix, i, j) - factor * load(matrix, p, j), matrix, i, j)
+            factor = load(pivots, i) * inverse
+            for j in range(i, size * (i != p)):
+                store(load(matrix, i, j) - factor * load(pivots, j), matrix, i, j)
+            store(factor, matrix, min(i, p), max(i, p))
+        store(-inverse, matrix, p, p)
+    for i in range(size):
+        for j in range(i, count if i < count else size):
+            value = -load(matrix, i, j) if i < count else load(matrix, i, j)
+            store(value, matrix, i, j)
+            store(value, matrix, j, i)
 
 
 @inline_kernel
@@ -148,7 +156,9 @@ def _fill_gram(joint: Joint, tones: int, parts: int, taper: int) -> None:
     for a in range(1 + tones):
         for b in range(a + 1):
             used = load(joint.used, a) * load(joint.used, b)
-            if joint.orders == 1:
+            if joint.orders == 1 and a == b and (parts == 2 or a == 0):
+                folded.own_moments(joint.halves.totals[taper], used, moments)
+            elif joint.orders == 1:
                 folded.carrier_moments(joint.carriers[a], joint.carriers[b], joint.halves.weights[taper], used, moments)
             else:
                 for part in range(2):
@@ -190,11 +200,16 @@ def start(joint: Joint, values: Array, shape: Shape, taper: int) -> None:
 
 
 @kernel
-def _fill_steady_sums(joint: Joint, tones: int, values: Array, shape: Shape, taper: int, table: Array) -> None:
-    """With a table of float32 it fills every lane, and otherwise those that need more."""
-    wanted = splat(1.0) if table.itemsize == 4 else 1.0 - load(joint.is_quick)
+def _fill_steady_sums(
+    joint: Joint, tones: int, values: Array, shape: Shape, taper: int, table: Array, settled: Lanes
+) -> None:
+    """Fill the lanes that need the table's precision."""
+    is_precise = below(load(joint.is_quick), load(joint.used, 1))
+    wanted = 1.0 - is_precise if table.itemsize == 4 else is_precise
     for term in range(1, 1 + tones):
         used = load(joint.used, term)
+        if not any_lane(wanted * (1.0 - settled) * (used if any_lane(settled) else splat(1.0))):
+            continue
         folded.weigh(joint.carriers[term], joint.halves.weights[taper], table)
         for k in range(shape.channels):
             i, q = values[k * shape.parts], values[(k + 1) * shape.parts - 1]
@@ -232,23 +247,23 @@ def _freedom(joint: Joint, tones: int, shape: Shape) -> Lanes:
 
 
 @kernel
-def fit(joint: Joint, tones: int, values: Array, shape: Shape, taper: int) -> None:
-    """The amplitudes and noise at the present parameters, then their covariance and step. `start` comes first."""
+def fit(joint: Joint, tones: int, values: Array, shape: Shape, taper: int, settled: Lanes) -> None:
+    """The amplitudes and noise at the present parameters, then their covariance and step. `start` comes first.
+
+    `settled` is 1 in the lanes whose parameters have not moved since the last fit. Give it only if nothing else has
+    changed since, and otherwise 0.
+    """
     gram, sums, amplitudes = joint.gram, joint.sums, joint.amplitudes
     information, score, linear, count = joint.covariance, joint.slopes[0], 2 * (1 + tones), joint.orders * tones
     for tone in range(tones):
         update_carrier(joint, tone)
     _fill_gram(joint, tones, shape.parts, taper)
     if joint.orders == 1:
-        needs_precision = False
-        for lane in range(LANES):
-            needs_precision |= joint.used[1, lane] > joint.is_quick[lane]
-        _fill_steady_sums(joint, tones, values, shape, taper, joint.halves.quick)
-        if needs_precision:
-            _fill_steady_sums(joint, tones, values, shape, taper, joint.halves.precise)
+        _fill_steady_sums(joint, tones, values, shape, taper, joint.halves.quick, settled)
+        _fill_steady_sums(joint, tones, values, shape, taper, joint.halves.precise, settled)
     else:
         _fill_sums(joint, tones, values, shape, joint.weights[taper])
-    _sweep(gram, linear, linear + 2 * count)
+    _sweep(gram, linear, linear + 2 * count, joint.pivots)
     for p in range(count):
         store(splat(0.0), score, p)
         for q in range(count):
@@ -271,7 +286,7 @@ def fit(joint: Joint, tones: int, values: Array, shape: Shape, taper: int) -> No
                 first -= load(gram, i, at) * load(sums, k, i)
                 second -= load(gram, i, at + 1) * load(sums, k, i)
             store(load(score, p) + _along_slope(amplitudes, k, p % tones, first, second) * weight, score, p)
-            for q in range(count):
+            for q in range(p, count):
                 to = linear + 2 * q
                 first = _along_slope(amplitudes, k, q % tones, load(gram, at, to), load(gram, at, to + 1))
                 second = _along_slope(amplitudes, k, q % tones, load(gram, at + 1, to), load(gram, at + 1, to + 1))
@@ -279,7 +294,7 @@ def fit(joint: Joint, tones: int, values: Array, shape: Shape, taper: int) -> No
                 store(load(information, p, q) + added, information, p, q)
     for p in range(count):
         store(load(information, p, p) * (1 + _RIDGE), information, p, p)
-    _sweep(information, count, count)
+    _sweep(information, count, count, joint.pivots)
     for p in range(count):
         total = splat(0.0)
         for q in range(count):

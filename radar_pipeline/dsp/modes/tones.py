@@ -104,7 +104,7 @@ def fit_tones(context: Context, candidates: Array) -> int:
                         both.values[order, other, lane] = work.saved[order, other, lane]
         count += any_kept
         if any_dropped and tone:
-            joint.fit(both, count, work.values, shape, PLAIN)
+            joint.fit(both, count, work.values, shape, PLAIN, splat(0.0))
         if not any_kept:
             break
         leave_residual(context, count)
@@ -232,7 +232,8 @@ def settle(context: Context, count: int, taper: int, tolerance: float) -> None:
     both, lanes = context.work.joint, context.work.lanes[0]
     values = context.parameters.shape.window * context.parameters.shape.channels
     for attempt in range(MOST_REFINEMENTS + 1):
-        joint.fit(both, count, context.work.values, context.parameters.shape, taper)
+        settled = (1.0 - load(lanes.is_moving)) * (attempt > 0)
+        joint.fit(both, count, context.work.values, context.parameters.shape, taper, settled)
         for lane in range(LANES):
             off = step = 0.0
             for p in range(both.orders * count):
