@@ -142,7 +142,7 @@ def other_scenes(rng: Rng, trials: int) -> None:
     scenes: dict[str, tuple[Array, Array, dict[str, Any]]] = {
         "Real samples": (real, w, {}),
         "Real samples, 1 to 2 cycles in a window": (few_cycles, slow, {}),
-        "Sweeping 4 bins in a window": (tone(WINDOW, w, phases, 20, 4 * one_bin / WINDOW) + white[:WINDOW], w, {}),
+        "Sweeping 4 FFT bins in a window": (tone(WINDOW, w, phases, 20, 4 * one_bin / WINDOW) + white[:WINDOW], w, {}),
         "Noise 10 dB stronger that all channels share": (
             echo + white + noise(rng, (shape[0], 1, trials)) * 10**0.5,
             w,
@@ -210,13 +210,13 @@ def hard_scenes(rng: Rng, trials: int) -> None:
     drifting = {"max_drift_hz_per_s": 12 * one_bin / WINDOW * 2 * np.pi}
     scenes: dict[str, tuple[float, Array, dict[str, Any], dict[str, Any]]] = {
         "-10 dB, `gate.detector: spectral`": (-10, tone(WINDOW, w, phases, -10), {"detector": "spectral"}, {}),
-        "0 dB, sweeping up to 12 bins, `estimator.max_drift_hz_per_s`": (
+        "0 dB, sweeping up to 12 FFT bins, `estimator.max_drift_hz_per_s`": (
             0,
             tone(WINDOW, w, phases, 0, sweep),
             {},
             drifting,
         ),
-        "5 dB, 3 to 8 bins from 35 dB, `estimator.max_tones: 3`": (
+        "5 dB, 3 to 8 FFT bins from a tone of 35 dB, `estimator.max_tones: 3`": (
             5,
             tone(WINDOW, w, phases, 5) + strong,
             {},
@@ -252,7 +252,8 @@ def companion_papers(rng: Rng) -> None:
 
     rows = {
         "Scalar filter: c, R and K are found within 5%": [
-            f"Started at 0.5, 1, 2 and 4, the printed c ends at {listed(scalar['published_c'], '.2f')} for a true 2. "
+            f"Started at 0.5, 1, 2 and 4, the paper's recursion for c ends at "
+            f"{listed(scalar['published_c'], '.2f')} for a true 2. "
             f"Given the signal's variance, ours errs by {listed(scalar['high'], '.1%')} at the 95th percentile of "
             f"20,000 samples",
             "**No**; c cannot be identified",
@@ -266,7 +267,7 @@ def companion_papers(rng: Rng) -> None:
             "Once settled",
         ],
         "Weights: Wiener and Kalman agree when stationary": [
-            f"Losses of {listed((row[2] for row in still.values()), '.2f')} dB after 200 snapshots",
+            "Losses after 200 snapshots. " + "; ".join(f"{name}: {row[2]:.2f} dB" for name, row in still.items()),
             "Yes",
         ],
         "Only Kalman copes with change": [

@@ -151,7 +151,8 @@ class Settings(Section):
         frame = self.slow_frame
         if frame and frame < self.window:
             raise ValueError(
-                f"gate.window is {self.window}; it must be at most stream.frame_samples, which gives {frame}"
+                f"gate.window is {self.window}; it must be at most stream.frame_samples, "
+                f"which is {frame} in slow time, after any front end"
             )
         if frame and self.estimator.mode == "paper" and frame - frame % self.window < PHASE_DELAY + 2:
             raise ValueError(

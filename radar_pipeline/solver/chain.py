@@ -212,9 +212,10 @@ class Solver:
         if bearings.misfit.any() and counters.measurements_misfit > counters.measurements / 4:
             log.warning(
                 "%d of %d measurements do not fit array.positions_m. That usually means no calibration, swapped "
-                "cables, or a capture read with the wrong layout.",
+                "cables, or a capture read with the wrong layout.%s",
                 counters.measurements_misfit,
                 counters.measurements,
+                " Or a target is outside solver.azimuth_range_deg." if self.settings.solver.azimuth_range_deg else "",
             )
         if (
             len(found)

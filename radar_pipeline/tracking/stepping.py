@@ -50,7 +50,7 @@ def step(store: Store, rules: TrackRules, seen: Array, time_s: float, sample: in
         for reading in seen:
             if not is_taken[reading.position]:
                 free[count], count = reading, count + (not reading.is_ambiguous)
-                book.saw_ambiguity |= reading.is_ambiguous
+                book.saw_ambiguity |= reading.is_ambiguous and not reading.is_misfit  # a misfit has its own warning
         updating.start(store, rules, free[:count])
     for track in store.tracks[: book.tracks]:
         updating.move_on(track, rules, updating.unseen_s(track, book))
