@@ -1,6 +1,5 @@
 """The range-Doppler map of a window, and the spectrogram of a bin."""
 
-import base64
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.display.axes import Axes, axes_of
 from radar_pipeline.display.history import Cell, History
 from radar_pipeline.display.views import NO_IMAGE, OUTCOME_NAMES, Sources, table_of, time_columns
-from radar_pipeline.pipeline.spectra import STEP_DB
+from radar_pipeline.pipeline.spectra import STEP_DB, packed_levels
 
 MOST_MAPS = 60
 _MAP_BYTES = 1_500_000  # of all that a report holds
@@ -27,14 +26,8 @@ def _image(level_db: Array, x: tuple[float, float], y: tuple[float, float]) -> d
     """Return an image's columns, in decibels over its median. `x` and `y` go from its first edge to its last."""
     is_known = ~np.isnan(level_db)
     over_db = level_db - (np.median(level_db[is_known]) if is_known.any() else 0)
-    levels = np.where(is_known, np.clip(np.rint((over_db - _LOWEST_DB) / STEP_DB), 1, 255), 0).astype(np.uint8)
-    levels = levels[:: 1 if y[0] < y[1] else -1, :: 1 if x[0] < x[1] else -1]
-    packed = {
-        "shape": levels.shape,
-        "lowest": _LOWEST_DB,
-        "step": STEP_DB,
-        "levels": base64.b64encode(levels.tobytes()).decode(),
-    }
+    levels = packed_levels(over_db[:: 1 if y[0] < y[1] else -1, :: 1 if x[0] < x[1] else -1], _LOWEST_DB)
+    packed = {"shape": over_db.shape, "lowest": _LOWEST_DB, "step": STEP_DB, "levels": levels}
     return {"image": [packed], "x": [min(x)], "y": [min(y)], "dw": [abs(x[1] - x[0])], "dh": [abs(y[1] - y[0])]}
 
 

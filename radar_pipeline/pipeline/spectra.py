@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.pipeline.observers import Snapshot, bins_by_outcome
 
 STEP_DB = 0.5  # of a level, which is one byte
@@ -15,6 +16,12 @@ _MOST_CELLS = 256  # along Doppler
 _MOST_LEVELS = 2**16
 _MOST_VALUES = 2**21  # that are transformed
 _MOST_ROWS = 512
+
+
+def packed_levels(level_db: Array, lowest_db: float) -> str:
+    """Return a byte for each level, in base64, that counts steps from the lowest. A byte of 0 is no data."""
+    steps = np.clip(np.rint((level_db - lowest_db) / STEP_DB), 1, 255)
+    return base64.b64encode(np.where(np.isfinite(level_db), steps, 0).astype(np.uint8).tobytes()).decode()
 
 
 def doppler_spectra(snapshot: Snapshot, number: int, favourite: int | None = None) -> dict[str, Any]:
@@ -38,7 +45,6 @@ def doppler_spectra(snapshot: Snapshot, number: int, favourite: int | None = Non
         level_db = 10 * np.log10(power.T / (taper**2).sum())
     is_known = np.isfinite(level_db)
     lowest_db = float(level_db[is_known].max() if is_known.any() else 0) - 255 * STEP_DB
-    levels = np.where(is_known, np.clip(np.rint((level_db - lowest_db) / STEP_DB), 1, 255), 0).astype(np.uint8)
     cell_hz = snapshot.plan.rate_hz / window
     return {
         "start_sample": start,
@@ -47,7 +53,7 @@ def doppler_spectra(snapshot: Snapshot, number: int, favourite: int | None = Non
         "first_hz": (first + (joined - 1) / 2) * cell_hz,
         "step_hz": joined * cell_hz,
         "lowest_db": lowest_db,
-        "levels": base64.b64encode(levels.tobytes()).decode(),
+        "levels": packed_levels(level_db, lowest_db),
         "row_count": row_count,
         "rows": {name: getattr(found, name) for name in ("bin", "frequency_hz", "spread_hz", "snr_db")},
         "outcomes": bins_by_outcome(snapshot.outcome_bits(number), slow.first_bin, favourite),

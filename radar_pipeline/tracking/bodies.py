@@ -25,8 +25,7 @@ def learn(body: Record, centroid: Record, expected_noise: Array, size_m: float) 
     rate, faint = max(1 / body.updates, constants.EXTENT_RATE), constants.LIMB_POWER**2 * body.power
     weakness = (faint / math.hypot(faint, centroid.power)) ** 2
     matrices.add_to(body.scatter[:], matrices.combined(centroid.scatter[:], body.scatter[:], -1.0), rate)
-    body.extent[:].fill(0.0)
-    matrices.add_to(body.extent[:], matrices.raised_to(body.scatter[:], 0.0), 1.0)
+    matrices.copy_to(body.extent[:], matrices.raised_to(body.scatter[:], 0.0))
     body.power += rate * (centroid.power - body.power)
     body.concentration += rate * (centroid.concentration - body.concentration)
     body.count, noise, lag_rate = centroid.members, np.zeros(4), constants.LAG_RATE * (body.updates > 2)

@@ -18,7 +18,7 @@ from scipy import special
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.simd.compiler import Record, allocating_kernel
 from radar_pipeline.tracking import matrices
-from radar_pipeline.tracking.matrices import add_to, combined, product, trace, transformed, transposed, zeros
+from radar_pipeline.tracking.matrices import add_to, combined, copy_to, product, trace, transformed, transposed, zeros
 
 KINDS = ("imm", "hybrid", "fixed", "iae", "afkf")
 IMM, HYBRID, FIXED, IAE, AFKF = range(len(KINDS))
@@ -164,8 +164,7 @@ def correct(
         for i in range(6):
             memory.states[model, i] = states[model, i] + matrices.dot(gain[i], v)
             keep[i, i] += 1
-        memory.covariances[model].fill(0.0)
-        add_to(memory.covariances[model], combined(transformed(keep, p), transformed(gain, r), 1.0), 1.0)  # Joseph's
+        copy_to(memory.covariances[model], combined(transformed(keep, p), transformed(gain, r), 1.0))  # Joseph's
         scores[model] = math.log(weights[model]) - log_determinant / 2
         for i in range(len(v)):
             scores[model] -= v[i] * matrices.dot(inverse[i], v) / 2

@@ -27,6 +27,13 @@ def add_to(total: Array, matrix: Array, factor: float) -> None:
 
 
 @allocating_kernel
+def copy_to(target: Array, matrix: Array) -> None:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            target[i, j] = matrix[i, j]
+
+
+@allocating_kernel
 def block(matrix: Array, first: int, size: int) -> Array:
     """Return a copy of a square block on the diagonal."""
     out = zeros(size, size)

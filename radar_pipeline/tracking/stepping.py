@@ -82,8 +82,7 @@ def _remove_ended(store: Store) -> None:
             continue
         if kept < at:
             tracks[kept] = tracks[at]
-            pasts[kept].fill(0.0)
-            matrices.add_to(pasts[kept], pasts[at], 1.0)
+            matrices.copy_to(pasts[kept], pasts[at])
         kept += 1
     book.tracks = kept
 

@@ -8,7 +8,7 @@ from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.simd.compiler import Record, allocating_kernel
 from radar_pipeline.tracking import bodies, constants, gathering, kalman, matrices
 from radar_pipeline.tracking.centroids import centroids_of, values_of
-from radar_pipeline.tracking.matrices import add_to, transformed
+from radar_pipeline.tracking.matrices import add_to, copy_to, transformed
 from radar_pipeline.tracking.readings import (
     AZIMUTH,
     DOPPLER,
@@ -38,8 +38,7 @@ def move_on(track: Record, rules: TrackRules, dt_s: float) -> Array:
     state, covariance = kalman.mixed(weights, states, covariances)
     for i in range(6):
         track.state[i] = state[i]
-        for j in range(6):
-            track.covariance[i, j] = covariance[i, j]
+    copy_to(track.covariance[:], covariance)
     agile: Array = added[len(weights) - 1]
     return agile
 
@@ -56,11 +55,9 @@ def _expect(track: Record, rules: TrackRules, dt_s: float) -> None:
     outwards_m_s, left_m_s = matrices.dot(axes[0], state[3:]), matrices.dot(axes[1], state[3:])
     side, expected.width = bodies.heading(outwards_m_s, left_m_s, matrices.trace(covariance, 3, 3))
     own, lengths = transformed(slopes, covariance), bodies.outline(side, expected.width, rules.size_m)
-    likely.fill(0.0)
-    widest.fill(0.0)
-    add_to(likely, matrices.combined(own, track.body.extent[:], 1.0), 1.0)
+    copy_to(likely, matrices.combined(own, track.body.extent[:], 1.0))
     add_to(likely, lengths, constants.CORE**2)
-    add_to(widest, matrices.combined(own, transformed(slopes, agile), 1.0), 1.0)
+    copy_to(widest, matrices.combined(own, transformed(slopes, agile), 1.0))
     add_to(widest, lengths, constants.REACH**2 / rules.limit)
     widest[DOPPLER, DOPPLER] += bodies.swing_m_s(length_of(state, 3), rules.size_m) ** 2 / rules.limit
     for part in range(4):
@@ -188,8 +185,7 @@ def _start_filter(store: Store, at: int, rules: TrackRules, values: Array, noise
     """From one measurement, whose `noise` is in metres and metres a second."""
     track, past, axes, speed_m_s = store.tracks[at], store.pasts[at], line_of_sight(values), rules.speed_std_m_s
     track.filter = store.blank[0].filter
-    past.fill(0.0)
-    add_to(past, store.blank_past, 1.0)
+    copy_to(past, store.blank_past)
     if rules.is_measured[DOPPLER]:  # few headings lie so nearly across the beam that the radial speed is no guide
         speed_m_s = min(speed_m_s, constants.SLOWEST * speed_m_s + constants.DOUBT * abs(values[DOPPLER]))
     for axis in range(3):

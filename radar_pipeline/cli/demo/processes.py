@@ -69,10 +69,8 @@ def _for_scene(settings: Settings) -> dict[str, Any]:
     return settings.processing() | solving | (geometry_of(scene) if scene.movers else {})
 
 
-def _compile_ahead(settings: Settings, has_solver: bool) -> None:
+def _compile_ahead(settings: Settings) -> None:
     """The solver's kernels compile beside the daemon's, and only the daemon's show their progress."""
-    if not has_solver:
-        return
     with compiling_elsewhere(["tracking"]) as compiler:
         try:
             warm_up(kernels_of(settings))
@@ -98,7 +96,8 @@ def run_scene(settings: Settings) -> DemoResult:
             "log": {"level": "warning"},
         }
     )
-    _compile_ahead(local, has_solver)
+    if has_solver:
+        _compile_ahead(local)
     with contextlib.ExitStack() as stack:
         file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "demo.yaml")
         file.write_text(local.model_dump_json(), encoding="utf-8")

@@ -45,8 +45,7 @@ def follow(context: Context, count: int, start: int, slots: int) -> None:
     for first in range(0, moved, len(strip.tiles) * LANES):
         used = tiles.assign(strip, work.queue, first, moved, start)
         for number in range(used):
-            for lane in range(LANES):
-                tiles.level_lane(strip.tiles[number], lane, shape, levels.mean, levels.variance)
+            tiles.level_tile(strip.tiles[number], shape, levels.mean, levels.variance)
             _scale_by_floor(context, strip.tiles[number])
         tiles.gather(context.source, shape, levels.first_bin, strip, used)
         for number in range(used):

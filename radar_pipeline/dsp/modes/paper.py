@@ -145,8 +145,7 @@ def _measure_noise(context: _PaperContext) -> None:
     """The paper takes the noise as known. Where it is not, each window's spectrum gives it."""
     shape, strip, levels = context.parameters.shape, context.work.strip, context.bins.levels
     tile, values = strip.tiles[0], strip.values[0]
-    for lane in range(LANES):
-        tiles.level_lane(tile, lane, shape, levels.mean, levels.variance)
+    tiles.level_tile(tile, shape, levels.mean, levels.variance)
     tiles.gather(context.source, shape, levels.first_bin, strip, 1)
     work = context.work
     for lane in range(LANES):

@@ -32,8 +32,7 @@ def acquire(context: Context, starts: Array, slots: int) -> None:
     for first in range(0, count, len(work.strip.tiles) * LANES):
         used = tiles.assign(work.strip, work.queue, first, count, starts[0])
         for number in range(used):
-            for lane in range(LANES):
-                tiles.level_lane(work.strip.tiles[number], lane, shape, levels.mean, levels.variance)
+            tiles.level_tile(work.strip.tiles[number], shape, levels.mean, levels.variance)
         if work.strip.tiles[used - 1].count < LANES:
             _fill_spare_lanes(context, work.strip.tiles[used - 1], starts)
         tiles.gather(context.source, shape, levels.first_bin, work.strip, used)

@@ -1,7 +1,7 @@
-"""Writes a kernel's LLVM code as numba does, in half the instructions.
+"""Writes a kernel's LLVM code as numba does, in fewer instructions.
 
 For every variable, and every use of an array, numba copies to the stack and back, and leaves LLVM to undo that. Those
-copies take much of the time of compiling, and the machine code is the same without them.
+copies take much of the time of compiling.
 """
 
 import math

@@ -157,6 +157,13 @@ def level_lane(tile: Record, lane: int, shape: Shape, mean: Array, variance: Arr
 
 
 @kernel
+def level_tile(tile: Record, shape: Shape, mean: Array, variance: Array) -> None:
+    """The same for all its lanes."""
+    for lane in range(LANES):
+        level_lane(tile, lane, shape, mean, variance)
+
+
+@kernel
 def set_units(tile: Record, shape: Shape) -> None:
     """On entry `tile.scale` holds the variance that each channel is to be divided by, or 0 for a dead one."""
     for k in range(shape.channels):
