@@ -36,6 +36,7 @@ def _lane_count() -> int:
 LANES = _lane_count()
 
 Lanes = Any
+Pair = tuple[Lanes, Lanes]  # such as the real and imaginary parts
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> Array:
@@ -47,7 +48,10 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> Arra
 
 
 def load(array: Array, *index: int) -> Lanes:
-    """Consecutive values from `index` on, as float64. Indices left out are 0."""
+    """Consecutive values from `index` on, as float64.
+
+    Indices left out are 0, and the array's last axis must then be `LANES` long.
+    """
 
 
 def read(array: Array, *index: int) -> Lanes:
@@ -60,6 +64,14 @@ def like(value: Lanes, *arrays: Array) -> Lanes:
 
 def store(value: Lanes, array: Array, *index: int) -> None:
     """The reverse of `load`. It rounds to the array's precision, which must be float32 or float64."""
+
+
+def read_pair(array: Array, *index: int) -> Pair:  # type: ignore[empty-body]
+    """`read` of both vectors at `index`, in an array whose last two axes are (2, LANES)."""
+
+
+def store_pair(first: Lanes, second: Lanes, array: Array, *index: int) -> None:
+    """The reverse of `read_pair`."""
 
 
 def pick(array: Array, start: int, offsets: Array) -> Lanes:
@@ -177,8 +189,11 @@ class _Call:
         first = self.builder.insert_element(self.result.vector(None), number, INT32(0))
         return _shuffle(self.builder, first, first, [0] * LANES)
 
-    def address(self, at: int, stop: int | None = None) -> Any:
-        """Of the element named by the arguments from `at` on: an array and its leading indices."""
+    def address(self, at: int, stop: int | None = None, last: tuple[int, ...] = (LANES,)) -> Any:
+        """Of the element named by the arguments from `at` on: an array and its leading indices.
+
+        `last` gives the lengths of the last axes, should any index be left out.
+        """
         context, builder, (kind, *kinds), (array, *values) = (
             self.context,
             self.builder,
@@ -186,8 +201,8 @@ class _Call:
             self.values[at:stop],
         )
         index = [context.cast(builder, *pair, types.intp) for pair in zip(values, kinds, strict=True)]
-        index += [cgutils.intp_t(0)] * (kind.ndim - len(index))
-        return item_address(context, builder, kind, array, index)
+        left_out = [cgutils.intp_t(0)] * (kind.ndim - len(index))
+        return item_address(context, builder, kind, array, index + left_out, last=last if left_out else ())
 
     def stored_element(self, at: int) -> Any:
         """The LLVM type of one element of an argument that is an array."""
@@ -203,15 +218,27 @@ def _intrinsic(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def _emit_load(call: _Call) -> Any:
+def _load_at(call: _Call, start: Any, kind: Any, number: int = 0) -> Any:
     vector = ir.VectorType(call.stored_element(0), LANES)
-    address = element_address(call.builder, call.address(0), vector)
-    return call.converted(call.builder.load(address, align=1, typ=vector))
+    address = element_address(call.builder, start, vector, INT32(number))
+    return call.converted(call.builder.load(address, align=1, typ=vector), kind)
 
 
-def _emit_store(call: _Call) -> Any:
-    value = call.converted(call.values[0], _precision_of(call.kinds[1]))
-    call.builder.store(value, element_address(call.builder, call.address(1), value.type), align=1)
+def _emit_load(call: _Call) -> Any:
+    return _load_at(call, call.address(0), call.result)
+
+
+def _emit_load_pair(call: _Call) -> Any:
+    start = call.address(0, last=(2, LANES))
+    return cgutils.pack_array(call.builder, [_load_at(call, start, call.result.dtype, number) for number in range(2)])
+
+
+def _emit_store(call: _Call, last: tuple[int, ...] = (LANES,)) -> Any:
+    count = len(last)  # one vector, or a pair
+    start = call.address(count, last=last)
+    for number in range(count):
+        value = call.converted(call.values[number], _precision_of(call.kinds[count]))
+        call.builder.store(value, element_address(call.builder, start, value.type, INT32(number)), align=1)
     return call.context.get_dummy_value()
 
 
@@ -274,6 +301,8 @@ _define(like, lambda _, *arrays: _widest(*map(_precision_of, arrays)), lambda ca
 _define(any_lane, lambda _: types.boolean, _emit_any)
 _define(read, _precision_of, _emit_load)
 _define(load, _widest, _emit_load)
+_define(read_pair, lambda array, *_: types.UniTuple(_precision_of(array), 2), _emit_load_pair)
+_define(store_pair, lambda *_: types.none, partial(_emit_store, last=(2, LANES)))
 _define(pick, _precision_of, _emit_pick)
 _define(store, lambda *_: types.none, _emit_store)
 _define(prefetch, lambda *_: types.none, _emit_prefetch)

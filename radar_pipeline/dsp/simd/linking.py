@@ -72,9 +72,10 @@ class _Outermost(_Library):
         self._finalize_final_module()
 
     def _optimize_final_module(self) -> None:
-        """Loops are not unrolled, since the hot ones are written on vectors and the rest are short."""
+        """Loops are neither vectorised nor unrolled unasked: the hot ones are on vectors, and the rest are short."""
         tuning = binding.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_unrolling = tuning.loop_interleaving = tuning.slp_vectorization = False
+        tuning.loop_unrolling = tuning.loop_interleaving = False
+        tuning.slp_vectorization = tuning.loop_vectorization = False
         builder = binding.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
 

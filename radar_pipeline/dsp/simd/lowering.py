@@ -1,34 +1,69 @@
 """Writes a kernel's LLVM code as numba does, in fewer instructions.
 
 For every variable, and every use of an array, numba copies to the stack and back, and leaves LLVM to undo that. Those
-copies take much of the time of compiling.
+copies take much of the time of compiling. It also asks LLVM to unroll the loops over tuples, and no others.
 """
 
 import math
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.lowering import Lower
 from numba.np.arrayobj import load_item, store_item
 
 
-def item_address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any], wraps: bool = False) -> Any:
-    """The address of one element. With `wraps`, a negative index counts from the end."""
+def item_address(
+    context: Any, builder: Any, kind: Any, array: Any, index: list[Any], wraps: bool = False, last: tuple[int, ...] = ()
+) -> Any:
+    """The address of one element. With `wraps`, a negative index counts from the end.
+
+    `last` gives the lengths of the last axes, where they are known. Each saves a multiplication and a register.
+    """
     place = context.data_model_manager[kind].get_field_position
     shape, strides = (
         [builder.extract_value(array, [place(field), axis]) if is_needed else None for axis in range(kind.ndim)]
         for field, is_needed in (("shape", True), ("strides", kind.layout not in "CF"))
     )
+    shape[kind.ndim - len(last) :] = map(cgutils.intp_t, last)
     data = builder.extract_value(array, place("data"))
     return cgutils.get_item_pointer2(context, builder, data, shape, strides, kind.layout, index, wraps)
+
+
+class _Unrolled(ir.MDValue):  # type: ignore[misc]
+    """LLVM's request to unroll one loop. It must name itself, so it cannot be compared by value as other nodes are."""
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __init__(self, module: Any) -> None:
+        request = module.add_metadata(["llvm.loop.unroll.full"])
+        super().__init__(module, [], name=str(len(module.metadata)))
+        self.operands = (self, request)
 
 
 class KernelLower(Lower):  # type: ignore[misc]
     """It keeps no reference counts, catches no exceptions, and tells a debugger nothing of local variables."""
 
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self._unrolled: dict[int, _Unrolled] = {}  # by the id of each block that jumps back to its loop's start
+        steps = [label for label, block in self.blocks.items() if self._steps_through_tuple(block)]
+        loops = compute_cfg_from_blocks(self.blocks).loops().values() if steps else []
+        for step in steps:
+            loop = min((loop for loop in loops if step in loop.body), key=lambda loop: len(loop.body))
+            request = _Unrolled(self.module)
+            for block in map(self.blocks.get, loop.body):
+                if loop.header in block.terminator.get_targets():
+                    self._unrolled[id(block)] = request
+
     def pre_block(self, block: Any) -> None:
         self._cur_ir_block = block
+
+    def post_block(self, block: Any) -> None:
+        if id(block) in self._unrolled:
+            self.builder.block.terminator.set_metadata("llvm.loop", self._unrolled[id(block)])
 
     def alloca_lltype(self, name: str, lltype: Any, datamodel: Any = None) -> Any:
         with self.builder.goto_entry_block():
@@ -61,6 +96,10 @@ class KernelLower(Lower):  # type: ignore[misc]
                 return self.context.cast(self.builder, array, kind, resty)
         return super().lower_expr(resty, expr)
 
+    def _steps_through_tuple(self, block: Any) -> bool:
+        iterators = (self.typeof(step.value.name) for step in block.find_exprs("iternext"))
+        return any(isinstance(getattr(kind, "source_type", kind), types.UniTupleIter) for kind in iterators)
+
     def _element(self, array: Any, index: Any) -> Any:
         """The address of `array[index]` if that is one element, and no bounds are to be checked. Otherwise None."""
         kind, whole = self.typeof(array.name), self.typeof(index.name)
@@ -71,7 +110,8 @@ class KernelLower(Lower):  # type: ignore[misc]
         value = self.loadvar(index.name)
         values = cgutils.unpack_tuple(self.builder, value) if isinstance(whole, types.BaseTuple) else [value]
         places = [self.context.cast(self.builder, *pair, types.intp) for pair in zip(values, parts, strict=True)]
-        return item_address(self.context, self.builder, kind, self.loadvar(array.name), places, wraps=True)
+        wraps = any(part.signed for part in parts)
+        return item_address(self.context, self.builder, kind, self.loadvar(array.name), places, wraps)
 
     def _nested_array(self, kind: Any, record: Any, offset: int) -> Any:
         """All of such an array but its address is known from its type."""

@@ -117,15 +117,15 @@ def test_the_widest_operand_sets_the_precision(rng):
 )
 def test_load_read_and_pick(rng, stored, precision, offset_type):
     @numba.njit
-    def run(array, flat, offsets, out):
+    def run(array, vectors, flat, offsets, out):
         store(load(array, 1, 2, 3) / 3, out, 0)  # the division shows the vector's precision
         store(read(array, 1, 2, 3) / 3, out, 1)
-        store(load(array, 1), out, 2)
+        store(load(vectors, 1), out, 2)
         store(pick(flat, 50, offsets) / 3, out, 3)
 
     array = rng.normal(0, 1000, (2, 3, 21)).astype(stored)
     offsets = rng.integers(-50, 50, LANES).astype(offset_type)
-    run(array, array.ravel(), offsets, out := np.empty((4, LANES)))
+    run(array, array[..., :LANES].copy(), array.ravel(), offsets, out := np.empty((4, LANES)))
     values = array[1, 2, 3 : 3 + LANES]
     expected = {
         "load": values.astype(np.float64) / 3,
@@ -134,6 +134,19 @@ def test_load_read_and_pick(rng, stored, precision, offset_type):
         "pick": array.ravel()[50 + offsets].astype(precision) / 3,
     }
     assert_rows_equal(out, expected)
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+def test_pairs(rng, precision):
+    @numba.njit
+    def run(array, out):
+        first, second = lanes.read_pair(array, 2, 1)
+        lanes.store_pair(second / 3, first, out, 1)
+
+    array, expected = rng.normal(size=(3, 4, 2, LANES)).astype(precision), np.zeros((3, 2, LANES))
+    run(array, out := np.zeros((3, 2, LANES)))
+    expected[1] = array[2, 1, 1] / 3, array[2, 1, 0]
+    np.testing.assert_array_equal(out, expected)
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)

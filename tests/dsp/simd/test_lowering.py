@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from radar_pipeline.dsp.simd.compiler import OPTIONS, kernel
+from radar_pipeline.dsp.simd.linking import linked_once
 
 RECORD = np.dtype([("flag", "?"), ("cells", "f4", (3, 5)), ("count", "i2"), ("marks", "i1", (4,))], align=True)
 
@@ -60,3 +61,17 @@ def test_arrays_inside_records(rng):
 def test_bounds_are_checked_on_request():
     with pytest.raises(IndexError):
         numba.njit(boundscheck=True, **OPTIONS)(lambda values: values[3])(np.zeros(3))
+
+
+@pytest.mark.parametrize("steps", [1, 40], ids=["short", "long"])
+def test_a_loop_over_a_tuple_is_unrolled_and_no_other(steps):
+    """Python begins a long loop with one more instruction, which numba puts in a block of its own."""
+    body = "".join(f"            values[n] += {step}\n" for step in range(steps))
+    loops = "def run(values):\n    for _ in range(len(values)):\n        for n in (0, 2, 3):\n"
+    exec(loops + "            values[n] = np.sin(values[n])\n" + body, space := {"np": np})
+    ours, plain, run = np.arange(4.0), np.arange(4.0), numba.njit(**OPTIONS)(space["run"])
+    with linked_once("run", ()):
+        run(ours)
+    space["run"](plain)
+    np.testing.assert_allclose(ours, plain, rtol=1e-12)
+    assert run.inspect_llvm(run.signatures[0]).count("call double @llvm.sin") in (3, 6)  # again in Python's wrapper
