@@ -31,9 +31,11 @@ from radar_pipeline.dsp.simd.lanes import (
     pick,
     prefetch_far,
     read,
+    read_pair,
     smaller,
     splat,
     store,
+    store_pair,
 )
 from radar_pipeline.dsp.simd.tiles import FlatSamples, Shape, value_at
 
@@ -56,7 +58,7 @@ class Levels(NamedTuple):
     sums: Array  # (channel, vector, sum, lane): the phase filter's
     flat_sums: Array  # the same memory
     extremes: Array  # (vector, 2, lane): the lowest and highest sample of a locked bin, where samples can clip
-    carriers: Array  # (vector, pair, 2, lane): cos(w t) and sin(w t) at the instants in hand
+    carriers: Array  # (vector x pair, 2, lane): cos(w t) and sin(w t) at the instants in hand
     turns: Array  # (vector, 4, lane): the cosine and sine of w, and of w t at the next instant
     spare: Array  # (lane)
 
@@ -73,7 +75,7 @@ def new_levels(shape: Shape, first_bin: int, count: int) -> Levels:
         sums=sums,
         flat_sums=sums.reshape(-1),
         extremes=aligned_zeros((vectors, 2, LANES)),
-        carriers=aligned_zeros((vectors, _PAIRS, 2, LANES), np.float32),
+        carriers=aligned_zeros((vectors * _PAIRS, 2, LANES), np.float32),
         turns=aligned_zeros((vectors, 4, LANES)),
         spare=aligned_zeros(LANES),
     )
@@ -124,8 +126,7 @@ def _turn_carriers(is_locked: Array, turns: Array, carriers: Array, left: int, r
             turn_cos, turn_sin = load(turns, vector, 0), load(turns, vector, 1)
             cos, sin = load(turns, vector, 2), load(turns, vector, 3)
             for n in range(_PAIRS):
-                store(cos, carriers, vector, n, 0)
-                store(sin, carriers, vector, n, 1)
+                store_pair(cos, sin, carriers, vector * _PAIRS + n)
                 cos, sin = cos * turn_cos - sin * turn_sin, sin * turn_cos + cos * turn_sin
             store(cos, turns, vector, 2)
             store(sin, turns, vector, 3)
@@ -150,6 +151,7 @@ def _copy_end(raw: Array, at: int, spare: Array) -> None:
 def _sum(raw: Array, origin: int, shape: Shape, levels: Levels, left: int, right: int, has_limits: bool) -> None:
     window, channels, parts, bins = shape
     is_locked, spare, stride = levels.is_locked, levels.spare, channels * bins * parts
+    lead = min(-(-_AHEAD // (bins * parts)), channels)  # the channel that is fetched is so many ahead
     for k in range(channels):
         middle = origin + window // 2 * stride + k * bins * parts
         for column in range(left * LANES, right * LANES, LANES):
@@ -159,41 +161,50 @@ def _sum(raw: Array, origin: int, shape: Shape, levels: Levels, left: int, right
         count, apart, t = min(_PAIRS, window - first), (2 * first - window + 1) * stride, first - (window - 1) / 2
         for k in range(channels):
             row, pivots, sums = origin + first * stride + k * bins * parts, levels.mean[k], levels.sums[k]
-            is_plain = count == _PAIRS and row + (count - 1) * stride + right * LANES <= raw.size
-            for vector in range(left, right):
-                late, pivot = row + vector * LANES, like(load(pivots, vector * LANES), raw)
-                pairs = late, late - apart, stride, t, pivot, levels.carriers, sums, vector, spare
+            wraps = k + lead >= channels  # to the next instants
+            ahead, onwards = (lead - wraps * channels) * bins * parts, wraps * _PAIRS * stride
+            pairs = row, row - apart, ahead + onwards, ahead - onwards, stride, t, pivots, levels.carriers, sums, spare
+            whole = min((raw.size - row - (_PAIRS - 1) * stride) // LANES, right) if count == _PAIRS else left
+            vector = left
+            while vector < right:
                 # Each call with constants becomes a loop of its own, with no test inside it.
-                if not is_plain:
-                    _add_pairs(raw, pairs, count, True, is_locked[vector])
-                elif is_locked[np.uint64(vector)]:
-                    _add_pairs(raw, pairs, _PAIRS, False, True)
-                else:
-                    _add_pairs(raw, pairs, _PAIRS, False, False)
-                if has_limits and is_locked[vector]:
-                    lowest = highest = pivot
+                while vector < whole and not is_locked[np.uint64(vector)]:
+                    _add_pairs(raw, pairs, vector, _PAIRS, False, False)
+                    vector += 1
+                while vector < whole and is_locked[np.uint64(vector)]:
+                    _add_pairs(raw, pairs, vector, _PAIRS, False, True)
+                    vector += 1
+                if whole <= vector < right:
+                    _add_pairs(raw, pairs, vector, count, True, is_locked[vector])
+                    vector += 1
+            for vector in range(left, right * has_limits):
+                if is_locked[vector]:
+                    lowest = highest = like(load(pivots, vector * LANES), raw)
                     for n in range(count):
-                        a = _read(raw, late + n * stride, True, spare)
-                        b = _read(raw, late - apart - n * stride, True, spare)
+                        a = _read(raw, row + vector * LANES + n * stride, True, spare)
+                        b = _read(raw, row + vector * LANES - apart - n * stride, True, spare)
                         lowest, highest = smaller(smaller(a, b), lowest), larger(larger(a, b), highest)
                     store(smaller(lowest, load(levels.extremes, vector, 0)), levels.extremes, vector, 0)
                     store(larger(highest, load(levels.extremes, vector, 1)), levels.extremes, vector, 1)
 
 
 @inline_kernel
-def _add_pairs(raw: Array, pairs: tuple[Any, ...], count: int, may_overrun: bool, has_carrier: bool) -> None:
+def _add_pairs(
+    raw: Array, pairs: tuple[Any, ...], vector: int, count: int, may_overrun: bool, has_carrier: bool
+) -> None:
     """Add instants from `late` onwards, and their mirror images from `early` backwards, to one vector's sums."""
-    late, early, stride, t, pivot, carriers, sums, vector, spare = pairs
+    late, early, late_ahead, early_ahead, stride, t, pivots, carriers, sums, spare = pairs
+    late, early, pivot = late + vector * LANES, early + vector * LANES, like(load(pivots, vector * LANES), raw)
     x1 = xx = xc = xs = xu = xo = like(0.0, sums)
     for n in range(count):
         a = like(_read(raw, late + n * stride, may_overrun, spare) - pivot, sums)
         b = like(_read(raw, early - n * stride, may_overrun, spare) - pivot, sums)
-        prefetch_far(raw, late + n * stride + _AHEAD)
-        prefetch_far(raw, early - n * stride + _AHEAD)
+        prefetch_far(raw, late + n * stride + late_ahead)
+        prefetch_far(raw, early - n * stride + early_ahead)
         even, odd = a + b, a - b
         x1, xx = x1 + even, fused(b, b, fused(a, a, xx))
         if has_carrier:
-            cos, sin = read(carriers, vector, n, 0), read(carriers, vector, n, 1)
+            cos, sin = read_pair(carriers, vector * _PAIRS + n)
             xc, xs = fused(even, cos, xc), fused(odd, sin, xs)
             xu, xo = fused(even * (t + n), sin, xu), fused(odd * (t + n), cos, xo)
     store(read(sums, vector, X1) + x1, sums, vector, X1)
