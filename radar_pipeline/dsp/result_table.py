@@ -7,7 +7,7 @@ import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection.constants import CLEARLY_HEARD
-from radar_pipeline.dsp.filters.phase import turn
+from radar_pipeline.dsp.filters.angles import turn
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,

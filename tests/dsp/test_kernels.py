@@ -14,7 +14,7 @@ from radar_pipeline.dsp.detection import levels
 from radar_pipeline.dsp.filters import frequency, phase, spectrum
 from radar_pipeline.dsp.modes import optimal, paper
 from radar_pipeline.dsp.simd import tiles
-from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros, load, store
+from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
 
 measure, gather, transform = map(numba.njit, (levels.measure, tiles.gather, spectrum.transform))
 
@@ -83,7 +83,7 @@ def test_levels_that_float32_cannot_sum_are_still_right(rng, scale, dtype):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("length", [8, 16, 45, 100, 143, 256, 34])
+@pytest.mark.parametrize("length", [8, 16, 45, 90, 100, 128, 143, 256, 34])
 @pytest.mark.parametrize("drift", [0.0, 0.002])
 def test_spectra_equal_numpys(rng, kind, length, drift):
     samples = noise(rng, (3, length, LANES), kind)
@@ -126,18 +126,6 @@ def test_every_call_has_the_types_that_were_compiled(rng, monkeypatch, module):
         for part in (samples[:5], samples[5:600:2], np.asfortranarray(samples)):
             pipeline.push(part)
     assert len(seen) == 1
-
-
-def test_turn_equals_numpys():
-    @numba.njit
-    def cos_and_sin(w, out):
-        cos, sin = phase.turn(load(w))
-        store(cos, out, 0)
-        store(sin, out, 1)
-
-    w, out = np.linspace(-np.pi, np.pi, LANES), np.empty((2, LANES))
-    cos_and_sin(w, out)
-    np.testing.assert_allclose(out, [np.cos(w), np.sin(w)], rtol=0, atol=1e-15)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")

@@ -16,7 +16,7 @@ from radar_pipeline.dsp.detection.gate import NO_DIRECTION, ONLY_NOISE, REPORTED
 from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
 from radar_pipeline.dsp.filters.cells import TINY, Cells, extent, in_use, mark, mean, wrapped
 from radar_pipeline.dsp.filters.phase import residual_freedom
-from radar_pipeline.dsp.filters.spectrum import PLAIN, Spectra, get
+from radar_pipeline.dsp.filters.spectrum import PLAIN, Spectra
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
@@ -27,6 +27,7 @@ from radar_pipeline.dsp.simd.lanes import (
     like,
     load,
     read,
+    read_pair,
     splat,
     sqrt,
     store,
@@ -215,7 +216,7 @@ def survey_direction(survey: Survey, cells: Cells, both: Spectra, taper: int, in
         if taper == PLAIN:
             power, is_independent = zero, 1.0
             for k in range(len(spectra)):
-                re, im = get(spectra[k], at)
+                re, im = read_pair(spectra, k, at)
                 power += re * re + im * im
             power = power / like(larger(load(survey.live), 1.0), inside)
         kept = read(inside, at) * below(like(least, inside), power) * is_independent
@@ -227,7 +228,7 @@ def survey_direction(survey: Survey, cells: Cells, both: Spectra, taper: int, in
         own, first, second = spectra[k], spectra[max(k - 1, 0)], spectra[max(k - 2, 0)]
         square = first_re = first_im = second_re = second_im = zero
         for at in used:
-            (re, im), (a_re, a_im), (b_re, b_im) = get(own, at), get(first, at), get(second, at)
+            (re, im), (a_re, a_im), (b_re, b_im) = read_pair(own, at), read_pair(first, at), read_pair(second, at)
             square += (re * re + im * im) * read(weights, at)
             re, im = re * read(weights, at), im * read(weights, at)
             first_re, first_im = first_re + (re * a_re + im * a_im), first_im + (im * a_re - re * a_im)

@@ -10,7 +10,7 @@ from radar_pipeline.dsp.detection.constants import COLOUR_KNOWN, COLOUR_MEMORY, 
 from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
 from radar_pipeline.dsp.filters.cells import TINY, Cells, mean
 from radar_pipeline.dsp.filters.phase import RESOLUTION
-from radar_pipeline.dsp.filters.spectrum import PLAIN, TAPERED, Spectra, Transform, get, put
+from radar_pipeline.dsp.filters.spectrum import PLAIN, TAPERED, Spectra, Transform
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
@@ -21,10 +21,12 @@ from radar_pipeline.dsp.simd.lanes import (
     like,
     load,
     read,
+    read_pair,
     smaller,
     splat,
     sqrt,
     store,
+    store_pair,
 )
 
 LAGS = 3
@@ -99,17 +101,17 @@ def measure_floor(spectra: Spectra, cells: Cells, plan: Transform, floor: Floor,
             plain, tapered = spectra.channels[PLAIN, k], spectra.channels[TAPERED, k]
             total = weight = like(0.0, power)
             for at in range(count):
-                re, im = get(tapered, at)
+                re, im = read_pair(tapered, at)
                 total, weight = total + (re * re + im * im) * read(quiet, at), weight + read(quiet, at)
             level = larger(splat(1.0) * total / (weight + TINY), RESOLUTION)
             store(level, floor.levels, k)
             gain, share = like(1.0 / sqrt(level), power), like(load(plan.per_channel) / level, power)
             for at in range(count):
-                re, im = get(tapered, at)
+                re, im = read_pair(tapered, at)
                 store(read(power, at) + (re * re + im * im) * share, power, at)
                 if attempt and scales_both:
-                    put(tapered, at, re * gain, im * gain)
-                    put(plain, at, read(plain, at, 0) * gain, read(plain, at, 1) * gain)
+                    store_pair(re * gain, im * gain, tapered, at)
+                    store_pair(read(plain, at, 0) * gain, read(plain, at, 1) * gain, plain, at)
     _smooth(cells, power, floor.smooth)
 
 
@@ -125,7 +127,7 @@ def survey_whiteness(spectra: Spectra, plan: Transform, kept: Array, power: Arra
         own = shared_re = shared_im = zero
         for at in range(len(kept)):
             re, im = read(plain, k, at, 0) * read(kept, at), read(plain, k, at, 1) * read(kept, at)
-            other_re, other_im = read(plain, max(k - 1, 0), at, 0), read(plain, max(k - 1, 0), at, 1)
+            other_re, other_im = read_pair(plain, max(k - 1, 0), at)
             store(read(power, at) + re * re + im * im, power, at)
             own += re * re + im * im
             shared_re, shared_im = (

@@ -11,12 +11,27 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.filters.spectrum import HANN_CORRELATION, get, put, transform_length
+from radar_pipeline.dsp.filters.spectrum import HANN_CORRELATION, transform_length
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.simd.lanes import Lanes, any_lane, below, if_below, larger, like, load, read, splat, sqrt, store
+from radar_pipeline.dsp.simd.lanes import (
+    Lanes,
+    any_lane,
+    below,
+    if_below,
+    larger,
+    like,
+    load,
+    read,
+    read_pair,
+    splat,
+    sqrt,
+    store,
+    store_pair,
+)
 from radar_pipeline.dsp.simd.tiles import Shape
 
 TINY = 1e-30
+_RESOLVED = 2e-3  # of a float32 power. A difference from it that is this large is good to 0.02%
 
 
 class Cells(NamedTuple):
@@ -146,7 +161,7 @@ def _beam_at(spectra: Array, direction: Array, at: int) -> tuple[Lanes, Lanes]:
     """u^H X[cell], for the spectra of one taper."""
     re = im = like(0.0, direction)
     for k in range(len(direction)):
-        (u_re, u_im), x_re, x_im = get(direction, k), read(spectra, k, at, 0), read(spectra, k, at, 1)
+        (u_re, u_im), (x_re, x_im) = read_pair(direction, k), read_pair(spectra, k, at)
         re, im = re + (u_re * x_re + u_im * x_im), im + (u_re * x_im - u_im * x_re)
     return re, im
 
@@ -158,13 +173,13 @@ def steer(spectra: Array, weights: Array, direction: Array, beam: Array, room: A
     for _ in range(2):
         for at in used:
             re, im = _beam_at(spectra, direction, at)
-            put(beam, at, re * read(weights, at), im * read(weights, at))
+            store_pair(re * read(weights, at), im * read(weights, at), beam, at)
         for k in range(len(direction)):
             re = im = like(0.0, beam)
             for at in used:
-                (b_re, b_im), x_re, x_im = get(beam, at), read(spectra, k, at, 0), read(spectra, k, at, 1)
+                (b_re, b_im), (x_re, x_im) = read_pair(beam, at), read_pair(spectra, k, at)
                 re, im = re + (x_re * b_re + x_im * b_im), im + (x_im * b_re - x_re * b_im)
-            put(direction, k, re, im)
+            store_pair(re, im, direction, k)
         normalise(direction)
 
 
@@ -172,28 +187,47 @@ def steer(spectra: Array, weights: Array, direction: Array, beam: Array, room: A
 def split(spectra: Array, direction: Array, live: Lanes, beam: Array, along: Array, across: Array) -> None:
     """Each cell's power along the direction, and for each dimension across it. One channel's counts as both."""
     dimensions = like(live - 1.0, beam)
-    share = 1.0 / larger(dimensions, 1.0)
+    share, resolved = 1.0 / larger(dimensions, 1.0), if_below(0.0, dimensions, _RESOLVED, -1.0)
     for at in range(len(beam)):
-        (b_re, b_im), rest = _beam_at(spectra, direction, at), like(0.0, beam)
-        for k in range(len(direction)):  # the difference of two powers would be lost in rounding
-            u_re, u_im = get(direction, k)
-            re = read(spectra, k, at, 0) - u_re * b_re + u_im * b_im
-            im = read(spectra, k, at, 1) - u_re * b_im - u_im * b_re
-            rest += re * re + im * im
+        b_re = b_im = other_re = other_im = total = other_total = like(0.0, beam)
+        for k in range(len(direction)):
+            (u_re, u_im), (x_re, x_im) = read_pair(direction, k), read_pair(spectra, k, at)
+            b_re, b_im, other_re, other_im = (
+                b_re + u_re * x_re,
+                b_im + u_re * x_im,
+                other_re + u_im * x_im,
+                other_im + u_im * x_re,
+            )
+            total, other_total = total + x_re * x_re, other_total + x_im * x_im
+        b_re, b_im = b_re + other_re, b_im - other_im
         power = b_re * b_re + b_im * b_im
-        put(beam, at, b_re, b_im)
+        rest, least = total + other_total - power, power * resolved
+        if any_lane(below(rest, least)):
+            rest = if_below(rest, least, _rest_at(spectra, direction, at, b_re, b_im), rest)
+        store_pair(b_re, b_im, beam, at)
         store(power, along, at)
         store(if_below(0.0, dimensions, rest * share, power), across, at)
+
+
+@inline_kernel
+def _rest_at(spectra: Array, direction: Array, at: int, b_re: Lanes, b_im: Lanes) -> Lanes:
+    """The power across the direction, where the difference of two powers would be lost in rounding."""
+    rest = like(0.0, direction)
+    for k in range(len(direction)):
+        (u_re, u_im), (x_re, x_im) = read_pair(direction, k), read_pair(spectra, k, at)
+        re, im = x_re - u_re * b_re + u_im * b_im, x_im - u_re * b_im - u_im * b_re
+        rest += re * re + im * im
+    return rest
 
 
 @kernel
 def difference_noise(spectra: Array, direction: Array, weights: Array, used: Array, k: int, reference: int) -> Lanes:
     """The mean power in the one dimension that turns channel k's phase against the reference's."""
-    (u_re, u_im), (r_re, r_im) = get(direction, k), get(direction, reference)
+    (u_re, u_im), (r_re, r_im) = read_pair(direction, k), read_pair(direction, reference)
     total = weight = like(0.0, weights)
     for at in used:
-        x_re, x_im = read(spectra, k, at, 0), read(spectra, k, at, 1)
-        y_re, y_im = read(spectra, reference, at, 0), read(spectra, reference, at, 1)
+        x_re, x_im = read_pair(spectra, k, at)
+        y_re, y_im = read_pair(spectra, reference, at)
         re = x_re * r_re - x_im * r_im - (y_re * u_re - y_im * u_im)
         im = x_re * r_im + x_im * r_re - (y_re * u_im + y_im * u_re)
         total, weight = total + read(weights, at) * (re * re + im * im), weight + read(weights, at)

@@ -19,7 +19,7 @@ import math
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array, DType
-from radar_pipeline.dsp.filters.phase import turn
+from radar_pipeline.dsp.filters.angles import turn
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import LANES, Lanes, larger, like, load, read, splat, store
 from radar_pipeline.dsp.simd.tiles import BY_LANE, BY_ROW, Shape

@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.filters.angles import doubled, half_turn, moments
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import Lanes, aligned_zeros, larger, load, splat, store
 from radar_pipeline.dsp.simd.tiles import BY_CHANNEL, BY_LANE, BY_ROW, Shape
@@ -63,31 +64,10 @@ def new_fits(count: int) -> Array:
 
 
 @kernel
-def _half_turn(w: Lanes) -> tuple[Lanes, Lanes]:
-    """cos(w / 2) and sin(w / 2) for w from -pi to pi, where this many terms of their series leave only rounding."""
-    cos, sin, square = splat(1.0), splat(1.0), 0.25 * w * w
-    for n in range(22, 0, -2):
-        cos, sin = 1.0 - cos * (square * (1 / (n * (n - 1)))), 1.0 - sin * (square * (1 / (n * (n + 1))))
-    return cos, 0.5 * w * sin
-
-
-@inline_kernel
-def _doubled(cos: Lanes, sin: Lanes) -> tuple[Lanes, Lanes]:
-    return 1.0 - 2.0 * sin * sin, 2.0 * sin * cos
-
-
-@kernel
-def turn(w: Lanes) -> tuple[Lanes, Lanes]:
-    """cos(w) and sin(w), for w from -pi to pi."""
-    half_cos, half_sin = _half_turn(w)
-    return _doubled(half_cos, half_sin)
-
-
-@kernel
 def start_carrier(w: Lanes, length: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The cosine and sine of w, and then of w t at the first sample after the window's centre."""
-    half_cos, half_sin = _half_turn(w)
-    cos, sin = _doubled(half_cos, half_sin)
+    half_cos, half_sin = half_turn(w)
+    cos, sin = doubled(half_cos, half_sin)
     return (cos, sin, cos, sin) if length % 2 else (cos, sin, half_cos, half_sin)
 
 
@@ -95,8 +75,8 @@ def start_carrier(w: Lanes, length: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
 def make_carrier(frequency: Array, carrier: Array) -> None:
     """Fill `carrier`, shaped (time, 2, lane), with cos(w t) and sin(w t)."""
     length = len(carrier)
-    half_cos, half_sin = _half_turn(load(frequency))
-    turn_cos, turn_sin = _doubled(half_cos, half_sin)
+    half_cos, half_sin = half_turn(load(frequency))
+    turn_cos, turn_sin = doubled(half_cos, half_sin)
     cos, sin = (splat(1.0), splat(0.0)) if length % 2 else (half_cos, half_sin)
     for n in range(length // 2, length):
         store(cos, carrier, n, 0)
@@ -149,17 +129,16 @@ def noise_freedom(shape: Shape) -> float:
 @kernel
 def solve(fit: Record, sums: Array, shape: Shape) -> None:
     """Fit every channel at `fit.frequency`, from its sums, which are shaped (row, sum, lane)."""
-    length, channels, parts, _ = shape
-    turn_cos, turn_sin, c, s = start_carrier(load(fit.frequency), length)
-    c1 = cc = ss = u1 = uc = uu = oo = splat(0.0)
-    for n in range((length + 1) // 2, length):
-        t = n - (length - 1) / 2
-        u, o = s * t, c * t
-        c1, cc, ss = c1 + c, cc + c * c, ss + s * s
-        u1, uc, uu, oo = u1 + u, uc + u * c, uu + u * u, oo + o * o
-        c, s = c * turn_cos - s * turn_sin, s * turn_cos + c * turn_sin
-    c1, cc, ss = 2.0 * c1 + length % 2, 2.0 * cc + length % 2, 2.0 * ss
-    u1, uc, uu, oo = 2.0 * u1, 2.0 * uc, 2.0 * uu, 2.0 * oo
+    length, channels, parts = shape.window, shape.channels, shape.parts
+    w, tt = load(fit.frequency), length * (length * length - 1.0) / 12
+    (c1, u1, _), (level, slope, bend) = moments(w, length, False), moments(2.0 * w, length, False)
+    cc, ss, uc, uu, oo = (
+        0.5 * (length + level),
+        0.5 * (length - level),
+        0.5 * slope,
+        0.5 * (tt - bend),
+        0.5 * (tt + bend),
+    )
     # Solving for the DC state first takes the mean out of every even term.
     mean_c, mean_u, os = c1 * (1 / length), u1 * (1 / length), uc
     cc, uc, uu = cc - c1 * mean_c, uc - u1 * mean_c, uu - u1 * mean_u

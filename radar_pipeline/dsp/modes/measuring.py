@@ -8,7 +8,7 @@ from radar_pipeline.dsp.detection.bands import tilt_at
 from radar_pipeline.dsp.detection.gate import REPORTED
 from radar_pipeline.dsp.detection.judge import ACROSS, ALONG
 from radar_pipeline.dsp.filters import cells as sums
-from radar_pipeline.dsp.filters.spectrum import HANN_BANDWIDTH, HANN_CORRELATION, PLAIN, TAPERED, get
+from radar_pipeline.dsp.filters.spectrum import HANN_BANDWIDTH, HANN_CORRELATION, PLAIN, TAPERED
 from radar_pipeline.dsp.modes.state import Context
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
@@ -20,6 +20,7 @@ from radar_pipeline.dsp.simd.lanes import (
     like,
     load,
     read,
+    read_pair,
     splat,
     sqrt,
     store,
@@ -133,7 +134,7 @@ def _turn_from(direction: Array, fit: Record) -> Lanes:
     """The squared sine of the angle between a direction and a fit's phasors."""
     power = along_re = along_im = splat(0.0)
     for k in range(len(direction)):
-        (u_re, u_im), re, im = get(direction, k), load(fit.phasor, 2 * k), load(fit.phasor, 2 * k + 1)
+        (u_re, u_im), re, im = read_pair(direction, k), load(fit.phasor, 2 * k), load(fit.phasor, 2 * k + 1)
         power, along_re, along_im = (
             power + re * re + im * im,
             along_re + u_re * re + u_im * im,
@@ -238,7 +239,7 @@ def _phase_at_centre(context: Context, number: int, taper: int, noise: Lanes) ->
         # The centre of an even window lies between two samples, where a cell and its alias differ in sign.
         is_alias = below(cells.period / 2, sums.absolute(cells.frequency[at] - centroid))
         weight = read(inside, at) * (1.0 - is_alias * (2 - context.parameters.shape.window % 2 * 2))
-        b_re, b_im = get(work.survey.beam, at)
+        b_re, b_im = read_pair(work.survey.beam, at)
         re, im = (
             re + weight * (b_re * turns[at, 0] - b_im * turns[at, 1]),
             im + weight * (b_re * turns[at, 1] + b_im * turns[at, 0]),

@@ -104,7 +104,7 @@ def fit_tones(context: Context, candidates: Array) -> int:
                         both.values[order, other, lane] = work.saved[order, other, lane]
         count += any_kept
         if any_dropped and tone:
-            joint.fit(both, count, work.values, shape, PLAIN, splat(0.0))
+            joint.fit(both, count, work.values, shape, PLAIN)
         if not any_kept:
             break
         leave_residual(context, count)
@@ -232,8 +232,7 @@ def settle(context: Context, count: int, taper: int, tolerance: float) -> None:
     both, lanes = context.work.joint, context.work.lanes[0]
     values = context.parameters.shape.window * context.parameters.shape.channels
     for attempt in range(MOST_REFINEMENTS + 1):
-        settled = (1.0 - load(lanes.is_moving)) * (attempt > 0)
-        joint.fit(both, count, context.work.values, context.parameters.shape, taper, settled)
+        joint.fit(both, count, context.work.values, context.parameters.shape, taper)
         for lane in range(LANES):
             off = step = 0.0
             for p in range(both.orders * count):
@@ -258,7 +257,7 @@ def _is_hopeless(context: Context, tone: int, lane: int) -> bool:
     both, shape = context.work.joint, context.parameters.shape
     ratio = both.steps[tone, lane] ** 2 / both.covariance[tone, tone, lane]
     for k in range(shape.channels):
-        power = both.amplitudes[k, 2 + 2 * tone, lane] ** 2 + both.amplitudes[k, 3 + 2 * tone, lane] ** 2
+        power = both.amplitudes[k, 1 + tone, 0, lane] ** 2 + both.amplitudes[k, 1 + tone, 1, lane] ** 2
         ratio += power * shape.window * shape.parts / (4 * both.noise[k, lane])
     return bool(ratio < _HOPELESS * context.parameters.thresholds[0].tone[int(context.work.survey.live[lane])])
 

@@ -7,7 +7,7 @@ from filterpy.kalman import KalmanFilter
 from signals import KINDS, noise, tone
 
 from radar_pipeline.dsp.filters import joint, phase
-from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros, splat
+from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
 from radar_pipeline.dsp.simd.tiles import Shape
 
 fit_phases, follow_step = map(numba.njit, (phase.fit_phases, phase.follow_step))
@@ -16,7 +16,7 @@ fit_phases, follow_step = map(numba.njit, (phase.fit_phases, phase.follow_step))
 @numba.njit
 def fit_jointly(work, values, shape, taper, out):
     joint.start(work, values, shape, taper)
-    joint.fit(work, 1, values, shape, taper, splat(0.0))
+    joint.fit(work, 1, values, shape, taper)
     joint.export(work, 1, 0, shape, 0, out)
 
 
