@@ -1,128 +1,119 @@
 """Takes the filled slots out of the kernels' table, batch by batch, and makes `Measurements` of them."""
 
 import math
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from radar_pipeline.core.measurements import ECHO_KINDS, Measurements
-from radar_pipeline.core.sampletypes import Array, DType
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.core.timeline import NO_TIME
 from radar_pipeline.dsp import result_table
 from radar_pipeline.dsp.dead_channels import DeadChannels
 from radar_pipeline.dsp.parameters import Parameters
+from radar_pipeline.dsp.result_table import BY_CHANNEL, COMMON
 from radar_pipeline.dsp.windows import Windows
 
 _KINDS = np.array(ECHO_KINDS)
 _SPARE = 1.1  # room for rows, over what the windows so far lead us to expect
+_PLACES = "bin", "tone", "start_sample", "time_ns", "n_samples"
+_MARKS = {"poor_fit": result_table.POOR_FIT, "clipped": result_table.CLIPPED, "calibrated": 0, "model_based": 0}
+_MARK_BITS = np.array(list(_MARKS.values()), np.uint8)[:, None]
+_FIELDS = (*COMMON, "range_m", *BY_CHANNEL, *_PLACES, *_MARKS, "echo")
+_OF_THE_REFERENCE = [COMMON.index(name) for name in ("reference_std_rad", "phase_rad", "phase_std_rad")]
+
+
+class _Columns(NamedTuple):
+    """`_FIELDS`, in groups shaped (field, row, ...). With few rows, the time goes by the number of numpy's calls."""
+
+    common: Array
+    by_channel: Array
+    places: Array
+    marks: Array
+    kinds: Array
+
+    def rows(self, first: int, stop: int) -> "_Columns":
+        return _Columns(*[group[:, first:stop] for group in self])
 
 
 class Collector:
     """For one call of the estimator. Fresh memory costs as much as filling it, so rows are written only once."""
 
-    def __init__(self, parameters: Parameters, windows: Windows, hz_per_radian: float, dead: DeadChannels) -> None:
-        self._dead = dead
-        self._parameters, self._windows, self._hz_per_radian = parameters, windows, hz_per_radian
+    def __init__(self, parameters: Parameters, windows: Windows, dead: DeadChannels) -> None:
+        self._parameters, self._windows, self._dead = parameters, windows, dead
         self._slots_in_window = parameters.shape.bins * parameters.tones
         self._rows = self._room = self._windows_done = 0
-        self._columns: dict[str, Array] = {}
+        self._columns: _Columns | None = None
 
     def take(self, out: result_table.ResultTable, windows: int) -> None:
         """Empty the table, which holds the next `windows`."""
-        slots = np.flatnonzero(out.flags[: windows * self._slots_in_window] != 0)
+        (slots,) = (out.flags[: windows * self._slots_in_window] != 0).nonzero()
         first_window, first, stop = self._windows_done, self._rows, self._rows + len(slots)
         self._windows_done += windows
-        if len(slots):
-            if stop > self._room:
-                self._grow(stop)
-            rows = {name: column[first:stop] for name, column in self._columns.items()}
-            self._fill_places(rows, slots, first_window)
-            self._fill_results(rows, out, slice(len(slots)) if slots[-1] < len(slots) else slots)
-            self._null_dead_channels(rows, out, slots)
-            out.flags[slots] = 0
-            self._rows = stop
+        if stop == first:
+            return
+        if self._columns is None or stop > self._room:
+            self._columns = self._grown(stop)
+        rows = self._columns.rows(first, stop) if stop - first < self._room else self._columns
+        flags, is_full = out.flags[slots], slots[-1] < len(slots)
+        rows.common[:-1] = out.common[:, : len(slots)] if is_full else out.common.take(slots, 1)
+        rows.common[-1] = np.nan
+        rows.by_channel[:] = out.channels[:, : len(slots)] if is_full else out.channels.take(slots, 1)
+        rows.marks[:], rows.kinds[:] = flags & _MARK_BITS, _KINDS[flags >> result_table.KIND_SHIFT]
+        self._fill_places(rows.places, slots, first_window)
+        self._null_dead_channels(rows, (flags & result_table.HAS_FAINT_CHANNEL) != 0, out, slots)
+        out.flags[slots], self._rows = 0, stop
 
     def measurements(self) -> Measurements | None:
-        if not self._rows:
+        if self._columns is None:
             return None
-        columns: dict[str, Any] = {name: column[: self._rows] for name, column in self._columns.items()}
+        groups = self._columns.rows(0, self._rows) if self._rows < self._room else self._columns
+        columns: dict[str, Any] = dict(zip(_FIELDS, [column for group in groups for column in group], strict=True))
         columns["time_ns"] = np.ma.MaskedArray(columns["time_ns"], columns["time_ns"] == NO_TIME)
         return Measurements(**columns)
 
-    def _fill_places(self, rows: dict[str, Array], slots: Array, first_window: int) -> None:
+    def _fill_places(self, places: Array, slots: Array, first_window: int) -> None:
         parameters, windows = self._parameters, self._windows
         window, place = slots // self._slots_in_window, slots // parameters.tones
-        rows["bin"][:], rows["tone"][:] = (
+        places[0], places[1] = (
             place - window * parameters.shape.bins + parameters.first_bin,
             slots - place * parameters.tones,
         )
-        rows["start_sample"][:] = windows.start_sample[first_window:][window]
-        rows["time_ns"][:], rows["n_samples"][:] = windows.time_ns[first_window:][window], parameters.shape.window
+        window += first_window
+        places[2], places[3], places[4] = windows.start_sample[window], windows.time_ns[window], parameters.shape.window
 
-    def _fill_results(self, rows: dict[str, Array], out: result_table.ResultTable, slots: Array | slice) -> None:
-        common, flags, hz = out.common[:, slots], out.flags[slots], self._hz_per_radian
-        channels = [field[slots] if isinstance(slots, slice) else field.take(slots, 0) for field in out.channels]
-        difference = np.arctan2(
-            channels[result_table.IMAGINARY], channels[result_table.REAL], out=rows["phase_diff_rad"]
-        )
-        difference[difference == -np.pi] = np.pi
-        for name, values in {
-            "frequency_hz": common[result_table.FREQUENCY] * hz,
-            "frequency_std_hz": common[result_table.FREQUENCY_STD] * hz,
-            "alpha": common[result_table.ALPHA],
-            "phase_diff_std_rad": channels[result_table.STD],
-            "reference_std_rad": common[result_table.REFERENCE_STD],
-            "amplitude": channels[result_table.AMPLITUDE],
-            "snr_db": 10 * np.log10(common[result_table.SNR]),
-            "poor_fit": flags & result_table.POOR_FIT,
-            "clipped": flags & result_table.CLIPPED,
-            "calibrated": False,
-            "range_m": np.nan,
-            "drift_hz_per_s": common[result_table.DRIFT] * (2 * np.pi * hz**2),
-            "model_based": False,
-            "spread_hz": common[result_table.WIDTH] * hz,
-            "coherence": common[result_table.COHERENCE],
-            "phase_std_rad": common[result_table.PHASE_STD],
-        }.items():
-            rows[name][:] = values
-        np.arctan2(common[result_table.REFERENCE_IMAGINARY], common[result_table.REFERENCE_REAL], out=rows["phase_rad"])
-        _KINDS.take(flags >> result_table.KIND_SHIFT, out=rows["echo"], mode="clip")
-
-    def _null_dead_channels(self, rows: dict[str, Array], out: result_table.ResultTable, slots: Array) -> None:
-        is_faint = (out.flags[slots] & result_table.HAS_FAINT_CHANNEL) != 0
-        is_dead = self._dead.find(rows["start_sample"], is_faint, out.strengths[slots[is_faint]])
-        if not is_dead.any():
+    def _null_dead_channels(self, rows: _Columns, is_faint: Array, out: result_table.ResultTable, slots: Array) -> None:
+        (faint,) = is_faint.nonzero()
+        if not (len(faint) or self._dead.has_suspects):
             return
-        faint, has_no_reference = np.flatnonzero(is_faint), is_dead[:, self._parameters.reference]
+        is_dead = self._dead.find(rows.places[_PLACES.index("start_sample")], is_faint, out.strengths[slots[faint]])
+        has_no_reference = is_dead[:, self._parameters.reference]
         row, channel = np.nonzero(is_dead | has_no_reference[:, None])
-        for name in ("phase_diff_rad", "phase_diff_std_rad"):
-            rows[name][faint[row], channel] = np.nan
-        for name in ("reference_std_rad", "phase_rad", "phase_std_rad"):
-            rows[name][faint[has_no_reference]] = np.nan
+        rows.by_channel[: BY_CHANNEL.index("amplitude"), faint[row], channel] = np.nan
+        rows.common[_OF_THE_REFERENCE, faint[has_no_reference, None]] = np.nan
 
-    def _grow(self, needed: int) -> None:
+    def _grown(self, needed: int) -> _Columns:
         """To what the remaining windows will need at the rate so far, and at least by half, to keep the cost linear."""
-        left, before = len(self._windows.offsets) - self._windows_done, self._columns
+        left = len(self._windows.offsets) - self._windows_done
         expected = max(math.ceil(needed / self._windows_done * left * _SPARE), needed // 2)
         self._room = needed + min(expected, left * self._slots_in_window)
-        self._columns = _blank_columns(self._room, self._parameters.shape.channels)
-        for name, column in before.items():
-            self._columns[name][: self._rows] = column[: self._rows]
+        columns = _blank_columns(self._room, self._parameters.shape.channels)
+        for new, old in zip(columns, self._columns or (), strict=False):
+            new[:, : self._rows] = old[:, : self._rows]
+        return columns
 
 
-def _blank_columns(rows: int, channels: int) -> dict[str, Array]:
+def _blank_columns(rows: int, channels: int) -> _Columns:
     """All in one piece of memory, which the system can then give in large pages."""
-    kinds, at, columns = _kinds(channels), 0, {}
-    sizes = [-(-rows * kind.itemsize // 8) for kind in kinds.values()]
-    memory = np.empty(sum(sizes), np.int64)
-    for (name, kind), size in zip(kinds.items(), sizes, strict=True):
-        columns[name], at = np.ndarray(rows, kind, memory, 8 * at), at + size
-    return columns
-
-
-@cache
-def _kinds(channels: int) -> dict[str, DType]:
-    """The type of one row of each column."""
-    columns = Measurements.empty(channels).columns()
-    return {name: np.dtype((column.dtype, column.shape[1:])) for name, column in columns.items()}
+    by_channel = 8 * (len(COMMON) + 1) * rows
+    places = by_channel + 8 * len(BY_CHANNEL) * channels * rows
+    kinds = places + 8 * len(_PLACES) * rows
+    marks = kinds + _KINDS.itemsize * rows
+    memory = np.empty(marks + len(_MARKS) * rows, np.uint8)
+    return _Columns(
+        np.ndarray((len(COMMON) + 1, rows), np.float64, memory),
+        np.ndarray((len(BY_CHANNEL), rows, channels), np.float64, memory, by_channel),
+        np.ndarray((len(_PLACES), rows), np.int64, memory, places),
+        np.ndarray((len(_MARKS), rows), np.bool_, memory, marks),
+        np.ndarray((1, rows), _KINDS.dtype, memory, kinds),
+    )

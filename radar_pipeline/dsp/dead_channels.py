@@ -15,6 +15,7 @@ class DeadChannels:
 
     def __init__(self, channels: int) -> None:
         self._evidence = np.zeros(channels)
+        self.has_suspects = False  # without any, rows that have no faint channel need not be shown
 
     def find(self, windows: Array, is_faint: Array, strengths: Array) -> Array:
         """Which channels are dead, shaped as `strengths`.
@@ -24,8 +25,6 @@ class DeadChannels:
             is_faint: The rows that have a channel that is not clearly heard.
             strengths: (faint row, channel): the echo's energy over the noise; NaN for a constant channel.
         """
-        if not len(strengths) and not self._evidence.any():
-            return np.zeros(strengths.shape, np.bool_)
         own, is_live = np.nan_to_num(strengths), ~np.isnan(strengths)
         others = (own.sum(1, keepdims=True) - own) / np.maximum(is_live.sum(1, keepdims=True) - 1, 1)
         # The log likelihood ratio of noise alone, against an echo that fades about the other channels' strength.
@@ -34,8 +33,8 @@ class DeadChannels:
         sums = np.outer(rows, np.full(len(self._evidence), -ROW_EVIDENCE))
         np.add.at(sums, window_of_row[is_faint], ratio + ROW_EVIDENCE)
         is_dead = np.zeros(sums.shape, np.bool_)
-        for window, has_news in enumerate(np.asarray((sums > 0).any(1))):
-            if has_news or self._evidence.any():
-                self._evidence = np.clip(self._evidence + sums[window], 0, 2 * DEAD_EVIDENCE)
-                is_dead[window] = self._evidence >= DEAD_EVIDENCE
+        for window, has_news in enumerate(np.asarray((sums > 0).any(1)).tolist()):
+            if has_news or self.has_suspects:
+                self._evidence = np.minimum(np.maximum(self._evidence + sums[window], 0), 2 * DEAD_EVIDENCE)
+                is_dead[window], self.has_suspects = self._evidence >= DEAD_EVIDENCE, bool(self._evidence.any())
         return np.asarray(is_dead[window_of_row[is_faint]] & (own < CLEARLY_HEARD))

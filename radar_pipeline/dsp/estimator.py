@@ -24,7 +24,6 @@ from radar_pipeline.settings import Settings
 
 _BATCH_SAMPLES = 2**24  # for each call of the kernels; bounds the memory for results and converted samples
 _THREAD_SAMPLES = 2**18  # less work than this is not worth waking a thread for
-_OUTCOME_COUNTERS = [f"windows_{name}" for name in gate.OUTCOMES]
 _TABLES = 4  # batches that threads may have in hand
 
 
@@ -58,26 +57,24 @@ class Estimator:
 
     def __init__(self, settings: Settings, layout: Layout, counters: Counters) -> None:
         self.parameters = parameters = parameters_for(settings, layout)
-        self._hz_per_radian, self._counters = (layout.sample_rate_hz or 1.0) / (2 * np.pi), counters
+        self._counters, rate_hz = counters, float(layout.sample_rate_hz or 1.0)
         self._edges = split_bins(settings, layout.bins)
         self._tallies = [aligned_zeros(1, gate.TALLY) for _ in self._edges[1:]]
+        self._totals = [tally.view(np.int64)[: len(gate.COUNTERS)] for tally in self._tallies]
         self._groups = [
             _MODES[settings.kernels](settings, parameters, first, stop - first, tally)
             for (first, stop), tally in zip(itertools.pairwise(self._edges), self._tallies, strict=True)
         ]
         self._window_samples = settings.window * layout.channels * layout.bins
         self._batch = max(1, _BATCH_SAMPLES // self._window_samples)
-        slots = self._batch * layout.bins * parameters.tones
-        self._tables = [result_table.new_table(slots, layout.channels) for _ in range(_TABLES)]
+        slots, tables = self._batch * layout.bins * parameters.tones, _TABLES if len(self._groups) > 1 else 1
+        self._tables = [result_table.new_table(slots, layout.channels, rate_hz) for _ in range(tables)]
         self._dead_channels = DeadChannels(layout.channels)
         self._dtype, self._windows_done = layout.dtype, 0
         self.outcomes = np.zeros((0, layout.bins), np.uint8)
 
     def process(self, windows: Windows) -> Measurements | None:
-        collector, count = (
-            Collector(self.parameters, windows, self._hz_per_radian, self._dead_channels),
-            len(windows.offsets),
-        )
+        collector, count = Collector(self.parameters, windows, self._dead_channels), len(windows.offsets)
         self._unstarted = self.outcomes = np.zeros((count, self.parameters.shape.bins), np.uint8)
         batches = [windows.select(first, first + self._batch) for first in range(0, count, self._batch)]
         is_threaded = len(self._groups) > 1 and count * self._window_samples >= _THREAD_SAMPLES
@@ -88,20 +85,12 @@ class Estimator:
             for batch in batches:
                 jobs = self._start(batch, self._tables[0], own=1 if is_threaded else len(self._groups))
                 _collect(jobs, collector, self._tables[0], batch)
-        for tally in self._tallies:
-            self._count(tally[0])
+        for totals in self._totals:
+            for name, total in zip(gate.COUNTERS, totals.tolist(), strict=True):
+                if total:
+                    setattr(self._counters, name, getattr(self._counters, name) + total)
+            totals.fill(0)
         return collector.measurements()
-
-    def _count(self, tally: np.void) -> None:
-        """Move a group's running totals to the counters."""
-        totals = {name: int(tally[name]) for name in ("values_not_finite", "windows_spoiled", "windows_open")}
-        for name in totals:
-            tally[name] = 0
-        totals |= zip(_OUTCOME_COUNTERS, tally["outcomes"].tolist(), strict=True)
-        tally["outcomes"] = 0
-        for name, total in totals.items():
-            if total:
-                setattr(self._counters, name, getattr(self._counters, name) + total)
 
     def strongest(self) -> Strongest | None:
         first, (tally,) = max(

@@ -7,7 +7,7 @@ import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection.constants import CLEARLY_HEARD
-from radar_pipeline.dsp.filters.angles import turn
+from radar_pipeline.dsp.filters.angles import angle_of, turn
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
@@ -26,10 +26,15 @@ from radar_pipeline.dsp.simd.lanes import (
 FOUND, POOR_FIT, CLIPPED, HAS_FAINT_CHANNEL = 1, 2, 4, 8
 KIND_SHIFT = 4  # the flags' upper bits give the kind of echo
 TONE, SPREAD, BROADBAND = (kind << KIND_SHIFT for kind in range(3))
-COMMON_FIELDS, CHANNEL_FIELDS = 11, 4
-FREQUENCY, FREQUENCY_STD, ALPHA, REFERENCE_STD, SNR, DRIFT, WIDTH, COHERENCE = range(8)
-REFERENCE_REAL, REFERENCE_IMAGINARY, PHASE_STD, _FAINTEST = range(8, COMMON_FIELDS + 1)
-REAL, IMAGINARY, STD, AMPLITUDE, _STRENGTH = range(CHANNEL_FIELDS + 1)
+# The fields of `Measurements` that the table holds, in its order.
+COMMON = (
+    *("frequency_hz", "frequency_std_hz", "alpha", "reference_std_rad", "snr_db", "drift_hz_per_s", "spread_hz"),
+    *("coherence", "phase_rad", "phase_std_rad"),
+)
+BY_CHANNEL = "phase_diff_rad", "phase_diff_std_rad", "amplitude"
+FREQUENCY_STD, _SNR = COMMON.index("frequency_std_hz"), COMMON.index("snr_db")
+_COMMON_FIELDS = _FAINTEST = len(COMMON)
+_CHANNEL_FIELDS = _STRENGTH = len(BY_CHANNEL)
 _IN_A_LINE = 8
 
 UNIFORM_VARIANCE = math.pi**2 / 3  # of a phase about which nothing is known
@@ -38,22 +43,24 @@ UNIFORM_VARIANCE = math.pi**2 / 3  # of a phase about which nothing is known
 class ResultTable(NamedTuple):
     flags: Array  # (slot)
     common: Array  # (field, slot)
-    # (field, slot, channel). REAL and IMAGINARY: the phasor times the reference's conjugate; NaN if either is constant.
-    channels: Array
+    channels: Array  # (field, slot, channel). A difference is NaN if either of its channels is constant
     strengths: Array  # (slot, channel): the echo's energy over the noise, in the slots that have a faint channel
     outcomes: Array  # (window x bin): 0 if the gate stayed closed, or else 1 + its place in `gate.OUTCOMES`
+    hz_per_radian: float
 
 
-def new_table(slots: int, channels: int) -> ResultTable:
+def new_table(slots: int, channels: int, rate_hz: float) -> ResultTable:
     """The caller gives it zeros for the outcomes of each batch."""
-    common, by_channel = np.empty((COMMON_FIELDS, slots)), np.empty((CHANNEL_FIELDS, slots, channels))
+    common, by_channel = np.empty((_COMMON_FIELDS, slots)), np.empty((_CHANNEL_FIELDS, slots, channels))
     strengths = np.empty((slots, channels), np.float32)
-    return ResultTable(np.zeros(slots, np.uint8), common, by_channel, strengths, np.zeros(0, np.uint8))
+    return ResultTable(
+        np.zeros(slots, np.uint8), common, by_channel, strengths, np.zeros(0, np.uint8), rate_hz / (2 * math.pi)
+    )
 
 
 def new_results(channels: int) -> Array:
     """Scratch space for `publish`: a row of fields for each channel, then one of the common fields."""
-    return aligned_zeros((channels + 1, COMMON_FIELDS + 1, LANES))
+    return aligned_zeros((channels + 1, _COMMON_FIELDS + 1, LANES))
 
 
 @kernel
@@ -62,11 +69,11 @@ def expect(table: ResultTable, tile: Record, slots: int) -> None:
     common, by_channel = table.common, table.channels
     for lane in range(tile.count):
         slot = slots + tile.bin[lane]
-        for field in range(CHANNEL_FIELDS):
+        for field in range(_CHANNEL_FIELDS):
             for k in range(0, by_channel.shape[2], _IN_A_LINE):
                 prefetch_to_write(by_channel, field, slot, k)
         if lane % _IN_A_LINE == _IN_A_LINE - 1:
-            for field in range(COMMON_FIELDS):
+            for field in range(_COMMON_FIELDS):
                 prefetch_to_write(common, field, slot)
 
 
@@ -114,23 +121,20 @@ def publish(table: ResultTable, fit: Record, tile: Record, reference: int, out: 
         snr, live = snr + if_below(0.0, unit, power * per_noise, 0.0), live + below(0.0, unit)
         strength = if_below(0.0, unit, load(fit.explained, k) * per_noise, math.nan)
         faintest = smaller(strength, faintest)
-        store(strength, out, k, _STRENGTH)
-        store(if_below(variance, math.inf, re * reference_re + im * reference_im, math.nan), out, k, REAL)
-        store(across, out, k, IMAGINARY)
-        store(sqrt(variance), out, k, STD)
-        store(sqrt(power) * unit, out, k, AMPLITUDE)
+        difference = angle_of(if_below(variance, math.inf, re * reference_re + im * reference_im, math.nan), across)
+        for at, value in enumerate((difference, sqrt(variance), sqrt(power) * unit, strength)):
+            store(value, out, k, at)
     # Every difference holds the reference's error. Its stated share stays below each whole, so that the covariance
     # matrix of the differences is positive definite.
     share = if_below(0.0, others, smaller(0.9999 * smallest, own_reference * inflation / others), own_reference)
     alpha, _ = turn(load(fit.frequency))
     slope = load(fit.phase_slope, reference)
     of_phase = smaller(UNIFORM_VARIANCE, own_reference + slope * slope * of_frequency + load(fit.shared_variance))
-    of_the_echo = load(fit.frequency), sqrt(of_frequency), alpha, sqrt(share), snr / live, load(fit.drift)
-    of_its_shape = load(fit.spread), load(fit.coherence)
-    common = of_the_echo + of_its_shape + (reference_re + 0.0 * of_phase, reference_im, sqrt(of_phase))
-    for at, value in enumerate(common):
+    hz, phase = table.hz_per_radian, angle_of(reference_re + 0.0 * of_phase, reference_im)
+    of_the_echo = load(fit.frequency) * hz, sqrt(of_frequency) * hz, alpha, sqrt(share), snr / live
+    of_its_shape = load(fit.drift) * (2 * math.pi * hz * hz), load(fit.spread) * hz, load(fit.coherence)
+    for at, value in enumerate(of_the_echo + of_its_shape + (phase, sqrt(of_phase), faintest)):
         store(value, out, channels, at)
-    store(faintest, out, channels, _FAINTEST)
     _copy_due_lanes(out, fit, table)
 
 
@@ -141,10 +145,11 @@ def _copy_due_lanes(results: Array, fit: Record, table: ResultTable) -> None:
         if fit.is_due[lane]:
             slot, fit.is_due[lane] = np.uint64(fit.slot[lane]), False
             for k in range(channels):
-                for field in range(CHANNEL_FIELDS):
+                for field in range(_CHANNEL_FIELDS):
                     by_channel[field, slot, k] = results[k, field, lane]
-            for field in range(COMMON_FIELDS):
+            for field in range(_COMMON_FIELDS):
                 common[field, slot] = results[channels, field, lane]
+            common[_SNR, slot] = 10 * math.log10(results[channels, _SNR, lane])
             if results[channels, _FAINTEST, lane] < CLEARLY_HEARD:
                 table.flags[slot] |= HAS_FAINT_CHANNEL
                 for k in range(channels):

@@ -35,6 +35,8 @@ class Windows(NamedTuple):
 
     def select(self, first: int, stop: int) -> "Windows":
         """Some of the windows, with only the samples that they span."""
+        if first == 0 and stop >= len(self.offsets) and self.offsets[0] == 0:
+            return self
         offsets = self.offsets[first:stop]
         end = self.offsets[stop] if stop < len(self.offsets) else None
         return Windows(

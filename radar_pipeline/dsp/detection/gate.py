@@ -29,7 +29,9 @@ REPORTED, ONLY_NOISE, NO_DIRECTION, BROADBAND, OUT_OF_RANGE, TOO_SLOW, TOO_WEAK,
     len(OUTCOMES)
 )
 
-# Running totals, and the closest that any window came to the gate's threshold.
+COUNTERS = ("values_not_finite", "windows_spoiled", "windows_open", *(f"windows_{name}" for name in OUTCOMES))
+
+# The running totals of COUNTERS, and the closest that any window came to the gate's threshold.
 TALLY = np.dtype(
     [
         ("values_not_finite", np.int64),

@@ -1,19 +1,22 @@
-"""Cosines and sines of a vector of angles, and their sums over a window in closed form.
+"""Trigonometry on a vector, and the sums of a cosine and a sine over a window in closed form.
 
 Time t counts from the window's centre, so the sum of sin(w t) is 0, and that of cos(w t) is Dirichlet's kernel,
 D(w) = sin(N w / 2) / sin(w / 2). Its slopes against w give the same sums with t and with t^2 in them.
 """
 
 import math
+import sys
 
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
-from radar_pipeline.dsp.simd.lanes import Lanes, Pair, if_below, larger, splat
+from radar_pipeline.dsp.simd.lanes import Lanes, Pair, below, if_below, larger, smaller, splat
 
 Moments = tuple[Lanes, Lanes, Lanes]  # the sums of cos(w t), t sin(w t) and t^2 cos(w t)
 
 # The terms of cos(x) and sin(x) / x in x^2, from the highest down. Up to pi / 2 they leave only rounding.
 _SERIES = tuple(((-1) ** n / math.factorial(2 * n), (-1) ** n / math.factorial(2 * n + 1)) for n in range(11, -1, -1))
+_ARCTANGENT = tuple((-1) ** n / (2 * n + 1) for n in range(19, -1, -1))  # likewise of atan(x) / x, up to tan(pi / 8)
 _ROUNDS = 1.5 * 2.0**52  # a sum with this has no bits left for a fraction
+_LEAST = sys.float_info.min
 _NEAR_ZERO = 0.03  # of N w / 2. Below it the closed form is lost in rounding, and four terms of its series are exact
 
 
@@ -36,6 +39,21 @@ def turn(w: Lanes) -> Pair:
     """cos(w) and sin(w), for w from -pi to pi."""
     half_cos, half_sin = half_turn(w)
     return doubled(half_cos, half_sin)
+
+
+@kernel
+def angle_of(re: Lanes, im: Lanes) -> Lanes:
+    """Above -pi and up to pi. It is 0 for 0, and NaN if `re` is."""
+    across, along = larger(im, -im), larger(re, -re)
+    low, high = smaller(across, along), larger(across, along)
+    is_steep = below(math.tan(math.pi / 8) * high, low)  # and then it is measured from the diagonal
+    ratio, total = (low - is_steep * high) / larger(_LEAST, high + is_steep * low), splat(0.0)
+    for term in _ARCTANGENT:
+        total = total * (ratio * ratio) + term
+    angle = total * ratio + is_steep * (math.pi / 4)
+    angle = if_below(along, across, math.pi / 2 - angle, angle)
+    angle = if_below(re, 0.0, math.pi - angle, angle)
+    return if_below(im, 0.0, if_below(angle, math.pi, -angle, angle), angle)
 
 
 @inline_kernel

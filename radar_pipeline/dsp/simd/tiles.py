@@ -11,7 +11,7 @@ of several tiles is filled in one pass.
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -101,18 +101,20 @@ def window_buffer(window: int, like: Array) -> Array:
 
 def flat_samples(samples: Array, stored_as: DType) -> FlatSamples:
     """Copies only samples that are strided, misaligned or of another type. `stored_as` gives the limits."""
-    kind, nothing = _empty_source(stored_as)
-    flat = np.require(as_parts(samples).reshape(-1), kind, ("C", "A")).view()
-    flat.flags.writeable = False  # the kernels are compiled for such arrays
-    return nothing._replace(**{kind.name: flat})  # type: ignore[arg-type]
+    place, fields = _empty_source(stored_as)
+    flat = as_parts(samples).reshape(-1).astype(_KERNEL_TYPES[place], copy=False)
+    flat = flat if flat.flags.aligned else flat.copy()
+    flat.setflags(write=False)  # the kernels are compiled for such arrays
+    return FlatSamples._make((*fields[:place], flat, *fields[place + 1 :]))
 
 
 @cache
-def _empty_source(stored_as: DType) -> tuple[DType, FlatSamples]:
+def _empty_source(stored_as: DType) -> tuple[int, tuple[Any, ...]]:
+    """Return the fields of `FlatSamples` with no samples, and the place of the one that such samples go in."""
     part = part_type(stored_as)
-    float32, float64, int16 = (np.frombuffer(b"", kind) for kind in _KERNEL_TYPES)
     lowest, highest = (np.iinfo(part).min, np.iinfo(part).max) if part.kind in "iu" else (-np.inf, np.inf)
-    return _kernel_type(part), FlatSamples(float32, float64, int16, float(lowest), float(highest))
+    arrays = (np.frombuffer(b"", kind) for kind in _KERNEL_TYPES)
+    return _KERNEL_TYPES.index(_kernel_type(part)), (*arrays, float(lowest), float(highest))
 
 
 @kernel
