@@ -47,7 +47,7 @@ class _Series(NamedTuple):
     amplitude: Array
 
     def chosen(self, rows: Array | slice | int) -> "_Series":
-        return _Series(*(values[rows] if isinstance(rows, slice) else values.take(rows, 0) for values in self))
+        return _Series(*[values[rows] if isinstance(rows, slice) else values.take(rows, 0) for values in self])
 
 
 class JumpWatch:
@@ -62,29 +62,31 @@ class JumpWatch:
         if not len(found) or found.amplitude.shape[1] < 2 or found.model_based[0]:
             return _NONE
         samples = found.start_sample
-        rows = np.flatnonzero(
-            np.r_[np.ones(min(len(found), _WATCHED), np.bool_), samples[_WATCHED:] != samples[:-_WATCHED]]
-        )
         columns = samples, found.frequency_hz, found.phase_diff_rad, found.phase_diff_std_rad, found.amplitude
-        series = _Series(found.bin[rows] * limits.MAX_TONES + found.tone[rows], *(values[rows] for values in columns))
+        series = _Series(found.bin * limits.MAX_TONES + found.tone, *columns)
+        if len(found) > _WATCHED:
+            is_watched = np.ones(len(found), np.bool_)
+            is_watched[_WATCHED:] = samples[_WATCHED:] != samples[:-_WATCHED]
+            series = series.chosen(is_watched.nonzero()[0])
         if self._recent is not None:
             series = _Series(*map(np.concatenate, zip(self._recent, series, strict=True)))
         oldest = samples[-1] - _KEPT * _LONGEST_PAUSE * self._window
         series = series.chosen(series.echo.argsort(kind="stable"))
         is_recent = series.sample >= oldest
         is_recent[:-_KEPT] &= series.echo[:-_KEPT] != series.echo[_KEPT:]
-        self._recent = series.chosen(np.flatnonzero(is_recent))
+        self._recent = series.chosen(is_recent.nonzero()[0])
         return self._judge(series, samples[0])
 
     def _judge(self, series: _Series, first_new: int) -> Slips:
         count = len(series.echo)
         before, after = series.chosen(slice(-1)), series.chosen(slice(1, None))
         follows = (before.echo == after.echo) & (after.sample - before.sample <= _LONGEST_PAUSE * self._window)
-        has_moved = np.asarray(self._moved(before, after)[1].any(1))
-        if not (follows & has_moved).any():
+        is_far = self._moved(before, after)[1]
+        if not np.count_nonzero(is_far & follows[:, None]):
             return _NONE
+        has_moved = np.asarray(is_far.any(1))
         is_calm = follows & ~has_moved & self._is_same(before, after)
-        calm, linked = (np.r_[0, flags.cumsum()] for flags in (is_calm, follows))  # steps up to each row
+        calm, linked = (np.concatenate([[0], flags.cumsum()]) for flags in (is_calm, follows))  # steps up to each row
         steady = _STEADY_STEPS + np.flatnonzero(
             calm[_STEADY_STEPS:] - calm[: max(count - _STEADY_STEPS, 0)] == _STEADY_STEPS
         )
@@ -110,7 +112,9 @@ class JumpWatch:
 
     def _moved(self, old: _Series, new: _Series) -> tuple[Array, Array]:
         step = wrap(new.phases - old.phases)
-        return step, np.abs(step) > _DEVIATIONS * np.hypot(old.std, np.minimum(new.std, 2 * old.std)) + _LEAST_RAD
+        return step, np.abs(step) > _DEVIATIONS * np.sqrt(
+            old.std**2 + np.minimum(new.std, 2 * old.std) ** 2
+        ) + _LEAST_RAD
 
     def _is_same(self, old: _Series, new: _Series) -> Array:
         slack = _SAME_LEVEL + _DEVIATIONS * np.nan_to_num(old.std).max(1, keepdims=True)

@@ -7,6 +7,8 @@ from radar_pipeline.core.errors import InputError, brief
 
 
 def check_range(name: str, value: Any, kind: Any, low: float, high: float) -> None:
-    if value is not None and (isinstance(value, bool) or not isinstance(value, kind) or not low <= value <= high):
+    if value is None or (type(value) is int and low <= value <= high):  # most values, and quicker to see
+        return
+    if isinstance(value, bool) or not isinstance(value, kind) or not low <= value <= high:
         noun = "a whole number" if kind is Integral else "a number"
         raise InputError(f"{name} is {brief(value)}; it must be {noun} from {low:g} to {high:g}")

@@ -91,7 +91,7 @@ class Measurements:
 
     def columns(self) -> dict[str, Array]:
         """Return every column by its name, without copying."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """Each row as a dictionary of plain Python values."""

@@ -4,6 +4,7 @@ numpy has no complex integers, so those are records with the fields `i` and `q`.
 the kernels, which is how clipping is seen.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,7 @@ def is_complex(dtype: DType) -> bool:
     return dtype.kind == "c" or dtype.names is not None
 
 
+@cache
 def part_type(dtype: DType) -> DType:
     """Return the type of a real sample, or of each half of a complex one."""
     return dtype["i"] if dtype.names else np.empty(0, dtype).real.dtype

@@ -121,12 +121,14 @@ class _Run:
         self.settings = plan.settings
         self._layout = block.layout
         self._counters = counters
-        self._windower = Windower(self.settings.window, self.settings.slow_frame, plan.rate_hz, counters)
+        self._window, self._frame = self.settings.window, self.settings.slow_frame
+        self._windower = Windower(self._window, self._frame, plan.rate_hz, counters)
         slow = plan.slow._replace(dtype=np.dtype(np.complex128)) if self._rejector else plan.slow
         self.estimator = Estimator(self.settings, slow, counters)
         self._nothing = Measurements.empty(plan.slow.channels)
         self.plan = plan
-        self._jumps = JumpWatch(self.settings.window, plan.rate_hz, settings.estimator.reference_channel, counters)
+        self._jumps = JumpWatch(self._window, plan.rate_hz, settings.estimator.reference_channel, counters)
+        self._delays_s = tuple(plan.signal.delays_s.tolist()) if plan.signal.delays_s.any() else None
         self._reached = 0
         self._continuity = Continuity()
         self._carrier_hz: float | None = None
@@ -153,14 +155,14 @@ class _Run:
         return StreamInfo(
             sample_rate_hz=plan.rate_hz,
             is_complex=plan.signal.layout.parts == 2,
-            frame_samples=self.settings.slow_frame,
+            frame_samples=self._frame,
             range_step_m=plan.signal.range_step_m,
             carrier_hz=self._carrier_hz,
             restarts=self._counters.restarts,
             next_sample=self._reached,
             phase_sense=plan.signal.phase_sense,
             chirp_slope_hz_per_s=plan.signal.chirp_slope_hz_per_s,
-            channel_delays_s=tuple(plan.signal.delays_s.tolist()) if plan.signal.delays_s.any() else None,
+            channel_delays_s=self._delays_s,
         )
 
     def _measure(self, windows: Windows) -> Iterator[Measurements]:
@@ -169,7 +171,7 @@ class _Run:
         first = 0
         while first < count:
             size = 1 if rejector else min((observer.wants() or count for observer in self._observers), default=count)
-            batch = windows.select(first, first + size) if size < count else windows
+            batch = windows.select(first, first + size)
             first = first + size
             found = self.estimator.process(rejector.whiten(batch) if rejector else batch)
             if found and rejector:
@@ -213,7 +215,7 @@ class _Run:
         """Keep the books, in samples of the source. What is neither processed nor still held has been discarded."""
         counters = self._counters
         step = self._step
-        processed = windows * self.settings.window * step
+        processed = windows * self._window * step
         pending = self._windower.held * step + self._front_ends.pending
         counters.samples_received += received
         counters.samples_processed += processed

@@ -91,16 +91,16 @@ class Snapshot(NamedTuple):
         at = bin_ - self.plan.slow.first_bin
         reference = settings.estimator.reference_channel
         values = self.windows.values(number, min(settings.window, MOST_SAMPLES), slice(at, at + 1))[:, :, 0]
-        values = np.roll(values, -reference, 1)
-        rows = np.stack([values.real, values.imag], -1).reshape(len(values), -1) if np.iscomplexobj(values) else values
-        found = self.found[(self.found.bin == bin_) & (self.found.start_sample == start)]
+        values = values.take(range(reference, reference + min(values.shape[1], _MOST_ROWS)), 1, mode="wrap")
+        rows = as_parts(values).reshape(len(values), -1)
+        alpha = self.found.alpha[(self.found.bin == bin_) & (self.found.start_sample == start)]
         is_paper = settings.estimator.mode == "paper"
         return {
             "bin": bin_,
             "start_sample": start,
             "samples": np.ascontiguousarray(rows[:, :_MOST_ROWS].T, np.float64),
             "whitened": settings.interference.enabled,
-            "alpha": float(found.alpha[0]) if len(found) else None,
+            "alpha": float(alpha[0]) if len(alpha) else None,
             "first_alpha": float(np.cos(self.parameters.middle)) if is_paper else None,
             "phase_delay": PHASE_DELAY if is_paper else 0,
         }

@@ -33,19 +33,20 @@ _WHY_NO_ROW = {
 
 
 def count_rows(found: Measurements, settings: Settings, counters: Counters) -> None:
+    counters.measurements += len(found)
+    counters.measurements_clipped += int(np.count_nonzero(found.clipped))
+    counters.measurements_poor_fit += int(np.count_nonzero(found.poor_fit))
+    if not np.count_nonzero(is_dead := np.isnan(found.phase_diff_rad)):
+        return
     reference = settings.estimator.reference_channel
-    without_reference = np.isnan(found.phase_diff_rad[:, reference])
+    without_reference = is_dead[:, reference]
     if without_reference.any() and not counters.measurements_without_reference:
         log.warning(
             "The reference channel, %d, is dead in bin %d at sample %d: it is constant or shows no echo, so phase "
             "differences are null. Set estimator.reference_channel to a live channel.",
             *(reference, found.bin[without_reference][0], found.start_sample[without_reference][0]),
         )
-    counters.measurements += len(found)
-    counters.measurements_clipped += int(np.count_nonzero(found.clipped))
-    counters.measurements_poor_fit += int(np.count_nonzero(found.poor_fit))
-    if (is_dead := np.isnan(found.phase_diff_rad)).any():  # which is much quicker than going row by row
-        counters.measurements_with_dead_channel += int(np.count_nonzero(is_dead.any(1)))
+    counters.measurements_with_dead_channel += int(np.count_nonzero(is_dead.any(1)))
     counters.measurements_without_reference += int(np.count_nonzero(without_reference))
 
 

@@ -15,9 +15,10 @@ _ROWS = 512  # whose text stays in the cache, and in memory that the allocator k
 
 def serialisable(column: Array) -> Any:
     """What orjson takes for a column."""
-    if isinstance(column, np.ma.MaskedArray) or column.dtype.kind in "OU":
-        return column.tolist()
-    return np.ascontiguousarray(column)
+    if isinstance(column, np.ma.MaskedArray):
+        values, is_masked = np.ascontiguousarray(column), np.ma.getmask(column)
+        return np.where(is_masked, None, values).tolist() if np.count_nonzero(is_masked) else values  # type: ignore[call-overload]
+    return column.tolist() if column.dtype.kind in "OU" else np.ascontiguousarray(column)
 
 
 def row_count(columns: Mapping[str, Array]) -> int:

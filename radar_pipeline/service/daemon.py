@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import logging
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -88,24 +89,25 @@ class _Daemon:
         self._stop()
 
     def _wait_and_turn(self) -> None:
-        if not self._processor.backlog:
+        """A block that finds the daemon idle is processed before the socket is asked for more."""
+        is_idle = not (self._processor.backlog or self._poller.poll(0))
+        if is_idle:
             self._poller.poll(round(1000 * _TICK_S))
-        self._turn()
+        self._turn(1 if is_idle else math.inf)
 
-    def _turn(self, take_in: bool = True) -> None:
+    def _turn(self, most_waiting: float = math.inf) -> None:
         began = time.monotonic()
-        if take_in:
-            self._take_in(began + _SLICE_S)
+        self._take_in(began + _SLICE_S, most_waiting)
         self._process(time.monotonic() + _SLICE_S)
         now = time.monotonic()
         self._meter.busy_s += now - began
         if now >= self._next_tick:
             self._tick(now)
 
-    def _take_in(self, deadline: float) -> None:
+    def _take_in(self, deadline: float, most_waiting: float) -> None:
         backlog = self._processor.backlog
         may_shed = self._processor.settings.input.overload == "shed"
-        while time.monotonic() < deadline:
+        while len(backlog) < most_waiting and time.monotonic() < deadline:
             if backlog.is_full and len(backlog) > 1 and self._receiver.socket.poll(0):
                 self._meter.overflowed = True
             if backlog.is_full and not may_shed:
@@ -165,7 +167,7 @@ class _Daemon:
 
     def _empty_backlog(self) -> None:
         while self._processor.backlog:
-            self._turn(take_in=False)
+            self._turn(most_waiting=0)
 
     def _reload(self, load_settings: Callable[[], Settings]) -> None:
         self._notifier.reloading()

@@ -82,7 +82,11 @@ class Processor:
     @property
     def described(self) -> StreamInfo | None:
         described = self._pipeline.stream
-        return described and replace(described, restarts=described.restarts + self._reloads)
+        return (
+            replace(described, restarts=described.restarts + self._reloads)
+            if described and self._reloads
+            else described
+        )
 
     def accept(self, block: Block) -> None:
         now = time.monotonic()

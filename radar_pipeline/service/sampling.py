@@ -26,7 +26,7 @@ class GateSampler:
         self._outcomes: Array = np.zeros(1, np.uint16)
         self._turn = self._windows = self._end_sample = 0
         self._block: Block | None = None
-        self._last: Snapshot | None = None
+        self._seen: list[Snapshot] = []
         self._ready: dict[str, Any] | None = None
 
     def note(self, block: Block) -> None:
@@ -36,12 +36,7 @@ class GateSampler:
         return None
 
     def see(self, snapshot: Snapshot) -> None:
-        if not snapshot.follows_on(self._end_sample) or len(self._outcomes) != snapshot.plan.slow.bins:
-            self._windows = 0
-        self._outcomes = snapshot.outcome_bits() | (self._outcomes if self._windows else 0)
-        self._last = snapshot
-        self._windows += len(snapshot.windows.offsets)
-        self._end_sample = int(snapshot.windows.start_sample[-1]) + snapshot.plan.settings.window
+        self._seen.append(snapshot)
         if (now := time.monotonic()) < self._due:
             return
         self._due = now + INTERVAL_S
@@ -57,13 +52,23 @@ class GateSampler:
 
     def publish(self, publisher: Publisher) -> None:
         """Call this after each block, once its results are out. What can wait until then has been left until then."""
-        ready, block, snapshot = self._ready, self._block, self._last
-        self._ready = self._block = self._last = None
+        ready, block, seen = self._ready, self._block, self._seen
+        self._ready, self._block, self._seen = None, None, []
+        for snapshot in seen:
+            self._count(snapshot)
         self._wants_spectra = "spectra" in publisher.asked_for
-        if not (ready and block and snapshot):
+        if not (ready and block):
             return
         if self._spectra:
             publisher.publish("spectra", self._spectra)
+        snapshot = seen[-1]
         since = {"windows": self._windows, "outcomes": bins_by_outcome(self._outcomes, snapshot.plan.slow.first_bin)}
         publisher.publish("gate", snapshot.gate() | ready | since | {"channels": channel_levels(block, _LEVEL_VALUES)})
         self._windows = 0
+
+    def _count(self, snapshot: Snapshot) -> None:
+        if not snapshot.follows_on(self._end_sample) or len(self._outcomes) != snapshot.plan.slow.bins:
+            self._windows = 0
+        self._outcomes = snapshot.outcome_bits() | (self._outcomes if self._windows else 0)
+        self._windows += len(snapshot.windows.offsets)
+        self._end_sample = int(snapshot.windows.start_sample[-1]) + snapshot.plan.settings.window

@@ -1,6 +1,5 @@
 """The output socket."""
 
-import math
 import secrets
 from collections import Counter
 from collections.abc import Mapping
@@ -60,18 +59,16 @@ class Publisher:
         self, topic: str, columns: Mapping[str, Array], stream: StreamInfo | None = None, input_run: str | None = None
     ) -> None:
         starts = columns["start_sample"]
-        numbers = sum(
-            _LIST_NUMBERS if column.dtype == object else math.prod(column.shape[1:]) for column in columns.values()
-        )
         is_binary = self._is_binary and topic == "phase"
-        step = max(MESSAGE_BYTES // (numbers * (_BINARY_BYTES if is_binary else _NUMBER_BYTES)), 1)
+        numbers = sum([column.size * (_LIST_NUMBERS if column.dtype.hasobject else 1) for column in columns.values()])
+        step = max(MESSAGE_BYTES * len(starts) // max(numbers * (_BINARY_BYTES if is_binary else _NUMBER_BYTES), 1), 1)
         whole = columns if is_binary else {name: serialisable(column) for name, column in columns.items()}
         for first in range(0, len(starts), step):
             stop = first + step
             more = stop < len(starts) and bool(starts[stop] == starts[stop - 1])
             reached = stream and (replace(stream, next_sample=int(starts[stop])) if stop < len(starts) else stream)
             about = {"stream": reached, "input_run": input_run} if reached else {}
-            some = {name: column[first:stop] for name, column in whole.items()}
+            some = {name: column[first:stop] for name, column in whole.items()} if step < len(starts) else whole
             if is_binary:
                 layout, data = pack(some)
                 self.publish(topic, {"more": more, "columns": layout} | about, data)

@@ -100,10 +100,13 @@ class Sender:
             self._source_run = block.run, block.series
             self._begin_run()
         rate_hz = block.sample_rate_hz or self._rate_hz
-        block = replace(block, samples=with_sigmf_type(block.samples), run=self.run, sample_rate_hz=rate_hz)
+        first = self._continuity.next_sample if block.first_sample is None else block.first_sample
+        block = replace(
+            block, samples=with_sigmf_type(block.samples), first_sample=first, run=self.run, sample_rate_hz=rate_hz
+        )
         if self._layout not in (None, block.layout):
             raise InputError(f"the samples changed within one run, from {self._layout} to {block.layout}")
-        continuity = replace(self._continuity)  # a block that cannot be sent leaves the count as it was
+        continuity = Continuity(self._continuity.next_sample)  # a block that cannot be sent leaves the count as it was
         block, lost = continuity.place(block)
         if lost or block.new_frame or is_retune(self._carrier_hz, block.carrier_hz):
             self._contiguous_from = block.first_sample or 0
