@@ -11,7 +11,7 @@ from radar_pipeline.dsp.detection.gate import CLUTTER, NO_DIRECTION, OUT_OF_RANG
 from radar_pipeline.dsp.detection.judge import ACROSS, ALONG, EVIDENCE, Survey
 from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
 from radar_pipeline.dsp.filters import cells as sums
-from radar_pipeline.dsp.filters.cells import Cells
+from radar_pipeline.dsp.filters.cells import Cells, cell_at
 from radar_pipeline.dsp.filters.spectrum import HANN_CORRELATION, PLAIN, TAPERED, Spectra
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
@@ -75,7 +75,7 @@ def new_bands(cells: Cells, channels: int, echoes: int) -> Bands:
 @kernel
 def choose_peaks(cells: Cells, power: Array, candidates: Array, has_clutter: Array, out: Array) -> None:
     """The highest local maximum among the allowed candidates, or -1. Beside clutter it is the sharpest instead."""
-    index, tilt, length, by_sharpness = cells.cell_of, cells.tilt, cells.length, False
+    tilt, by_sharpness = cells.tilt, False
     for lane in range(LANES):
         by_sharpness |= has_clutter[lane] > 0
     best, best_score, is_cluttered = like(-1.0, power), like(0.0, power), like(load(has_clutter), power)
@@ -83,12 +83,12 @@ def choose_peaks(cells: Cells, power: Array, candidates: Array, has_clutter: Arr
         height = score = read(power, at)
         if by_sharpness:
             around = like(sums.TINY, power)
-            for apart in range(2, 7):
-                lower, upper = index[length + at - apart], index[length + at + apart]
+            for apart in (2, 3, 4, 5, 6):
+                lower, upper = cell_at(cells, at - apart), cell_at(cells, at + apart)
                 around += read(power, lower) * tilt[lower] + read(power, upper) * tilt[upper]
             sharpness = height * tilt[at] / around * (height / (height + constants.CLEAR_PEAK))
             score = if_below(0.0, is_cluttered, sharpness, height)
-        beside = larger(read(power, index[length + at - 1]), read(power, index[length + at + 1]))
+        beside = larger(read(power, cell_at(cells, at - 1)), read(power, cell_at(cells, at + 1)))
         score = if_below(height, beside, 0.0, score * read(candidates, at) * cells.allowed[at])
         best, best_score = if_below(best_score, score, float(at), best), larger(score, best_score)
     store(best, out)
@@ -102,12 +102,12 @@ def edge_level(live: float) -> float:
 @kernel
 def _walk(cells: Cells, smooth: Array, free: Array, lane: int, peak: int, side: int, edge: float) -> tuple[int, bool]:
     """How many cells the band reaches from its peak on one side, and whether it has a higher cell that is left out."""
-    count, index, usable = len(smooth), cells.cell_of, cells.usable
+    count, usable = len(smooth), cells.usable
     furthest = (count - 1) // 2 if cells.period < math.inf else peak if side < 0 else count - 1 - peak
     valley, valley_at, higher_at = smooth[peak, lane], 0, count
     score, best, reach = 0.0, 0.0, 1
     for apart in range(1, furthest + 1):
-        at = index[cells.length + peak + side * apart]
+        at = cell_at(cells, peak + side * apart)
         if not usable[at]:
             continue
         level = smooth[at, lane]
@@ -133,7 +133,7 @@ def _own_reach(cells: Cells, survey: Survey, band: Record, lane: int, side: int,
     reach = round(band.half[lane] + side * (band.centre[lane] - cells.frequency[peak]))
     score, best, kept = 0, constants.TURNED_CELLS - 1, reach
     for apart in range(reach, 1, -1):
-        at = cells.cell_of[cells.length + peak + side * apart]
+        at = cell_at(cells, peak + side * apart)
         along, across = survey.along[at, lane], (live - 1) * survey.across[at, lane]
         if along + across > 2 * edge * live:
             score += 1 if across > along else -2
@@ -165,7 +165,7 @@ def describe(bands: Bands, number: int, cells: Cells, spectra: Spectra, smooth: 
             direction[row // 2, row % 2, lane] = tapered[row // 2, max(int(band.peak[lane]), 0), row % 2, lane]
     sums.normalise(direction)
     sums.steer(tapered, inside, direction, survey.beam, survey.room)
-    sums.split(tapered, direction, live, survey.beam, survey.along, survey.across)
+    sums.split(tapered, direction, live, spectra.power, survey.beam, survey.along, survey.across)
     judge.survey_flanks(
         survey, cells, spectra.power, load(band.centre), load(band.half), math.inf, bands.flanks[number], evidence
     )

@@ -14,13 +14,14 @@ from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection import constants
 from radar_pipeline.dsp.detection.gate import NO_DIRECTION, ONLY_NOISE, REPORTED
 from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
-from radar_pipeline.dsp.filters.cells import TINY, Cells, extent, in_use, mark, mean, wrapped
+from radar_pipeline.dsp.filters.cells import TINY, Cells, in_use, independent, mark, wrapped
 from radar_pipeline.dsp.filters.phase import residual_freedom
 from radar_pipeline.dsp.filters.spectrum import PLAIN, Spectra
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
     Lanes,
+    Pair,
     aligned_zeros,
     below,
     larger,
@@ -114,11 +115,11 @@ def _leave_out_other_echoes(power: Array, mask: Array, used: Array) -> None:
 
 
 @kernel
-def either_side(cells: Cells, values: Array, weights: Array, centre: Lanes, factors: Array) -> tuple[Lanes, Lanes]:
+def either_side(cells: Cells, values: Array, weights: Array, used: Array, centre: Lanes, factors: Array) -> Pair:
     """The means of `values` times `factors`, shaped (cell), below `centre` and above it."""
     middle = like(centre, weights)
     lower = upper = lower_weight = upper_weight = like(0.0, weights)
-    for at in range(len(weights)):
+    for at in used:
         low = below(wrapped(cells.frequency[at] - middle, cells.period), 0.0) * read(weights, at)
         high, value = read(weights, at) - low, read(values, at) * factors[at]
         lower, upper = lower + low * value, upper + high * value
@@ -127,23 +128,44 @@ def either_side(cells: Cells, values: Array, weights: Array, centre: Lanes, fact
 
 
 @kernel
+def _mark_noise(
+    survey: Survey, cells: Cells, power: Array, centre: Lanes, half: Lanes, reach: float, out: Array
+) -> int:
+    """The cells within `reach` of an echo's ends that hold no other echo. Returns as `in_use` does, for the room."""
+    mark(cells, centre, half, half + reach, cells.usable, out)
+    used = survey.room[: in_use(out, survey.room)]
+    _leave_out_other_echoes(power, out, used)
+    return len(used)
+
+
+@kernel
+def _gather_levels(survey: Survey, mask: Array, used: Array, levels: Array, values: Array) -> None:
+    along = across = count = like(0.0, mask)
+    for at in used:
+        kept = read(mask, at)
+        along, across, count = (
+            along + read(survey.along, at) * kept,
+            across + read(survey.across, at) * kept,
+            count + kept,
+        )
+    store(splat(1.0) * along / (count + TINY), levels, ALONG)
+    store(splat(1.0) * across / (count + TINY), levels, ACROSS)
+    store(independent(splat(1.0) * count), values)
+
+
+@kernel
 def survey_flanks(
     survey: Survey, cells: Cells, power: Array, centre: Lanes, half: Lanes, reach: float, flanks: Array, out: Record
 ) -> None:
     """Of an echo that lies within `half` of `centre`, once it has been split. `reach` is how far the rest extends."""
-    rest = flanks if reach == constants.FLANK_CELLS else survey.rest
-    for mask, furthest in ((flanks, float(constants.FLANK_CELLS)), (rest, reach)):
-        mark(cells, centre, half, half + furthest, cells.usable, mask)
-        _leave_out_other_echoes(power, mask, survey.room[: in_use(mask, survey.room)])
-        if furthest == reach:
-            break
-    store(extent(flanks)[1], out.flank_values)
-    store(extent(rest)[1], out.rest_values)
+    used = survey.room[: _mark_noise(survey, cells, power, centre, half, float(constants.FLANK_CELLS), flanks)]
+    _gather_levels(survey, flanks, used, out.flanks, out.flank_values)
     for way, values in enumerate((survey.along, survey.across)):
-        lower, upper = either_side(cells, values, flanks, centre, cells.tilt)
+        lower, upper = either_side(cells, values, flanks, used, centre, cells.tilt)
         store(larger(lower, upper), out.tilted, way)
-        store(mean(values, flanks), out.flanks, way)
-        store(mean(values, rest), out.rest, way)
+    if reach != constants.FLANK_CELLS:
+        flanks, used = survey.rest, survey.room[: _mark_noise(survey, cells, power, centre, half, reach, survey.rest)]
+    _gather_levels(survey, flanks, used, out.rest, out.rest_values)
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection.constants import COLOUR_KNOWN, COLOUR_MEMORY, COLOUR_RATE, QUIET_DEVIATIONS
 from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
-from radar_pipeline.dsp.filters.cells import TINY, Cells, mean
+from radar_pipeline.dsp.filters.cells import TINY, Cells, cell_at, mean
 from radar_pipeline.dsp.filters.phase import RESOLUTION
 from radar_pipeline.dsp.filters.spectrum import PLAIN, TAPERED, Spectra, Transform
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
@@ -60,9 +60,9 @@ def new_floor(cells: Cells, channels: int) -> Floor:
 
 @kernel
 def _smooth(cells: Cells, power: Array, out: Array) -> None:
-    index, usable = cells.cell_of[cells.length - 1 :], cells.usable
+    usable = cells.usable
     for at in range(len(out)):
-        before, after = index[at], index[at + 2]
+        before, after = cell_at(cells, at - 1), cell_at(cells, at + 1)
         total = read(power, before) * usable[before] + read(power, at) * usable[at] + read(power, after) * usable[after]
         store(total * (1 / max(usable[before] + usable[at] + usable[after], 1)), out, at)
 
@@ -90,28 +90,30 @@ def measure_floor(spectra: Spectra, cells: Cells, plan: Transform, floor: Floor,
     The quiet cells are chosen from all channels together, which needs their floors. So it is done twice.
     """
     power, quiet, count = spectra.power, floor.quiet, len(floor.quiet)
-    for k in range(len(floor.levels)):
-        store(splat(1.0), floor.levels, k)
+    own = floor.smooth  # once the quiet cells are found, its room holds one channel's power
     for attempt in range(2):
         _smooth(cells, power, floor.smooth)
         _find_quiet_cells(cells, floor, plan.per_channel)
+        weight = like(0.0, power)
         for at in range(count):
             store(like(0.0, power), power, at)
+            weight += read(quiet, at)
         for k in range(len(floor.levels)):
             plain, tapered = spectra.channels[PLAIN, k], spectra.channels[TAPERED, k]
-            total = weight = like(0.0, power)
+            total = like(0.0, power)
             for at in range(count):
                 re, im = read_pair(tapered, at)
-                total, weight = total + (re * re + im * im) * read(quiet, at), weight + read(quiet, at)
+                store(re * re + im * im, own, at)
+                total += read(own, at) * read(quiet, at)
             level = larger(splat(1.0) * total / (weight + TINY), RESOLUTION)
             store(level, floor.levels, k)
             gain, share = like(1.0 / sqrt(level), power), like(load(plan.per_channel) / level, power)
             for at in range(count):
-                re, im = read_pair(tapered, at)
-                store(read(power, at) + (re * re + im * im) * share, power, at)
-                if attempt and scales_both:
-                    store_pair(re * gain, im * gain, tapered, at)
-                    store_pair(read(plain, at, 0) * gain, read(plain, at, 1) * gain, plain, at)
+                store(read(power, at) + read(own, at) * share, power, at)
+            for at in range(count * attempt * scales_both):
+                for spectrum in (plain, tapered):
+                    re, im = read_pair(spectrum, at)
+                    store_pair(re * gain, im * gain, spectrum, at)
     _smooth(cells, power, floor.smooth)
 
 

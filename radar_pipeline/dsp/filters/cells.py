@@ -70,6 +70,12 @@ def new_cells(shape: Shape, removes_dc: bool, low: float, high: float, excluded:
 
 
 @inline_kernel
+def cell_at(cells: Cells, frequency: int) -> np.uint64:
+    """Of a whole frequency. It is unsigned, so that it indexes with no test for counting from the end."""
+    return np.uint64(cells.cell_of[np.uint64(cells.length + frequency)])
+
+
+@inline_kernel
 def absolute(value: Lanes) -> Lanes:
     return larger(value, -value)
 
@@ -95,6 +101,12 @@ def add(mask: Array, other: Array, where: Lanes) -> None:
     """In the lanes in which `where` is 1."""
     for at in range(len(mask)):
         store(larger(read(other, at) * like(where, mask), read(mask, at)), mask, at)
+
+
+@kernel
+def join(first: Array, second: Array, out: Array) -> None:
+    for at in range(len(out)):
+        store(larger(read(first, at), read(second, at)), out, at)
 
 
 @kernel
@@ -132,7 +144,12 @@ def extent(weights: Array) -> tuple[Lanes, Lanes]:
     for at in range(len(weights)):
         total, square = total + load(weights, at), square + load(weights, at) * load(weights, at)
     count = total * total / (square + 1e-300)
-    return count, if_below(0.0, count, count * (1 / HANN_CORRELATION) + 0.5, 0.0)
+    return count, independent(count)
+
+
+@inline_kernel
+def independent(count: Lanes) -> Lanes:
+    return if_below(0.0, count, count * (1 / HANN_CORRELATION) + 0.5, 0.0)
 
 
 @kernel
@@ -184,13 +201,18 @@ def steer(spectra: Array, weights: Array, direction: Array, beam: Array, room: A
 
 
 @kernel
-def split(spectra: Array, direction: Array, live: Lanes, beam: Array, along: Array, across: Array) -> None:
-    """Each cell's power along the direction, and for each dimension across it. One channel's counts as both."""
+def split(
+    spectra: Array, direction: Array, live: Lanes, needed: Array, beam: Array, along: Array, across: Array
+) -> None:
+    """Each cell's power along the direction, and for each dimension across it. One channel's counts as both.
+
+    A cell that is not `needed` in any lane gets zeros.
+    """
     dimensions = like(live - 1.0, beam)
     share, resolved = 1.0 / larger(dimensions, 1.0), if_below(0.0, dimensions, _RESOLVED, -1.0)
     for at in range(len(beam)):
         b_re = b_im = other_re = other_im = total = other_total = like(0.0, beam)
-        for k in range(len(direction)):
+        for k in range(len(direction) * any_lane(read(needed, at))):
             (u_re, u_im), (x_re, x_im) = read_pair(direction, k), read_pair(spectra, k, at)
             b_re, b_im, other_re, other_im = (
                 b_re + u_re * x_re,

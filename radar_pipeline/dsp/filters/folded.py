@@ -61,8 +61,8 @@ def take_sums(w: Lanes, values: Array, shape: Shape, taper: int, table: Table, w
             sums = _sums(values[2 * k], values[2 * k + 1], True, shape.window, carrier)
         else:
             sums = _sums(values[k], values[k], False, shape.window, carrier)
-        for at, total in enumerate(sums):
-            store(if_below(0.0, where, total, load(out, k, at)), out, k, at)
+        for at, total in enumerate(sums):  # one choice would become a masked store, which is slow on AMD's processors
+            store(if_below(0.0, where, total, 0.0) + if_below(0.0, where, 0.0, load(out, k, at)), out, k, at)
 
 
 @inline_kernel

@@ -23,6 +23,7 @@ from radar_pipeline.dsp.simd.lanes import (
     Pair,
     aligned_zeros,
     any_lane,
+    fused,
     if_below,
     larger,
     like,
@@ -154,15 +155,16 @@ def _fill_drifting_gram(joint: Joint, tones: int, parts: int, taper: int) -> Non
 @kernel
 def start(joint: Joint, values: Array, shape: Shape, taper: int) -> None:
     """Take the sums that no tone changes: each channel's against the DC level, and its energy."""
-    weights, strongest = joint.weights[taper, 0], splat(0.0)
+    weights, window, strongest = joint.precise.weights[taper], shape.window, splat(0.0)
     for k in range(shape.channels):
         energy = splat(0.0)
         store(energy, joint.sums, k, 1)
         for part in range(shape.parts):
-            total = splat(0.0)
-            for n in range(shape.window):
-                value = load(values, k * shape.parts + part, n)
-                total, energy = total + value * weights[n], energy + value * weights[n] * value
+            total, row = splat(0.0), values[k * shape.parts + part]
+            for n in range(len(weights)):
+                late, early = load(row, window // 2 + n), load(row, (window - 1) // 2 - n)
+                total += (late + early) * weights[n, 0]
+                energy += fused(late, late, early * early) * weights[n, 0]
             store(total * load(joint.used, 0), joint.sums, k, part)
         store(energy, joint.energy, k)
         strongest = larger(energy, strongest)

@@ -56,7 +56,16 @@ def choose(context: Context, tone_count: int, band_count: int) -> None:
         place_tones(context, lane, tone_count * int(lanes.is_coloured[lane]), band_count, TAPERED)
     for number in range(band_count):
         tapered = work.residual_spectra.channels[TAPERED]
-        sums.split(tapered, work.bands.directions[number], load(survey.live), survey.beam, survey.along, survey.across)
+        sums.join(work.bands.insides[number], work.bands.flanks[number], survey.weights)
+        sums.split(
+            tapered,
+            work.bands.directions[number],
+            load(survey.live),
+            survey.weights,
+            survey.beam,
+            survey.along,
+            survey.across,
+        )
         store(sums.mean(survey.along, work.bands.insides[number]), lanes.spare, 0)
         store(sums.mean(survey.along, work.bands.flanks[number]), lanes.spare, 1)
         _test_humps(context, number)

@@ -14,6 +14,7 @@ from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
     Lanes,
+    any_lane,
     below,
     if_below,
     larger,
@@ -65,7 +66,7 @@ def _student(values: Lanes) -> Lanes:
 
 @kernel
 def judge_tone(context: Context, number: int) -> None:
-    """Judge one tone by the noise beside it, choose its taper, and restate the error bars of both its fits."""
+    """Judge one tone by the noise beside it, choose its taper, and restate the error bars of that fit."""
     parameters, work = context.parameters, context.work
     cells, survey, spectra, tone, evidence = (
         parameters.cells,
@@ -87,13 +88,15 @@ def judge_tone(context: Context, number: int) -> None:
         store(load(tapered.phasor, 2 * k), direction, k, 0)
         store(load(tapered.phasor, 2 * k + 1), direction, k, 1)
     sums.normalise(direction)
-    sums.split(spectra.channels[TAPERED], direction, live, survey.beam, survey.along, survey.across)
+    sums.mark(cells, centre, splat(-1.0), splat(_HOLE_CELLS + constants.FLANK_CELLS), cells.usable, near)
+    sums.split(spectra.channels[TAPERED], direction, live, near, survey.beam, survey.along, survey.across)
     judge.survey_flanks(
         survey, cells, spectra.power, centre, splat(_HOLE_CELLS), float(constants.FLANK_CELLS), flanks, evidence
     )
     # What lies under the tone is read from both sides of it, so that a second tone on one side counts for little.
     sums.mark(cells, centre, splat(-1.0), splat(_LOBE_CELLS), cells.usable, near)
-    lower, upper = judge.either_side(cells, survey.across, near, centre, cells.usable)
+    used = survey.room[: sums.in_use(near, survey.room)]
+    lower, upper = judge.either_side(cells, survey.across, near, used, centre, cells.usable)
     sidebands = sums.mean(survey.along, near) * (1 / _LOBE_LEFT)
     store(sqrt(lower * upper) * (1 / _LOBE_LEFT), evidence.inside, ACROSS)
     store(energy, evidence.inside, ALONG)
@@ -116,9 +119,7 @@ def judge_tone(context: Context, number: int) -> None:
         spare[1, lane] = spare[2, lane] / spare[1, lane] if has_sidebands else 1.0
     hump, smear, noise = load(spare, 0), load(spare, 1), if_below(0.0, across, across, 1.0)
     where = load(work.lanes[0].is_coloured) * below(0.0, count)
-    _restate(context, tapered, where, TAPERED, noise, along * smear, hump * HANN_BANDWIDTH * _student(values))
-    sums.split(spectra.channels[PLAIN], direction, live, survey.beam, survey.along, survey.across)
-    _restate(context, plain, where, PLAIN, noise, sums.mean(survey.along, near) * smear, hump * _student(count))
+    sums.split(spectra.channels[PLAIN], direction, live, near, survey.beam, survey.along, survey.across)
     # Something leaks into the fit with no taper if it shows beside the tone, or turns the fit by more than noise could.
     leaks = larger(
         sums.mean(survey.across, near) / HANN_BANDWIDTH, _turn_from(direction, plain) * energy / (live - 1.0)
@@ -127,6 +128,12 @@ def judge_tone(context: Context, number: int) -> None:
     for lane in range(LANES):
         is_drawn_off = abs(plain.frequency[lane] - tapered.frequency[lane]) > math.pi / parameters.shape.window
         tone.taper[lane] = TAPERED if work.lanes[0].has_line[lane] and (spare[0, lane] or is_drawn_off) else PLAIN
+    with_taper = where * load(tone.taper)
+    if any_lane(with_taper):
+        _restate(context, tapered, with_taper, TAPERED, noise, along * smear, hump * HANN_BANDWIDTH * _student(values))
+    if any_lane(where - with_taper):
+        along = sums.mean(survey.along, near)
+        _restate(context, plain, where - with_taper, PLAIN, noise, along * smear, hump * _student(count))
 
 
 @inline_kernel
@@ -203,7 +210,7 @@ def _measure_whole(context: Context, number: int, taper: int, where: Lanes) -> L
     for row in range(2 * len(direction)):
         store(read(work.bands.directions, number, row // 2, row % 2), direction, row // 2, row % 2)
     sums.steer(spectra, inside, direction, survey.beam, survey.room)
-    sums.split(spectra, direction, load(survey.live), survey.beam, survey.along, survey.across)
+    sums.split(spectra, direction, load(survey.live), inside, survey.beam, survey.along, survey.across)
     # A body that is no point has more than noise across its direction, and then that is what its error bars rest on.
     is_mixed, noise, cost = like(load(band.is_mixed), inside), load(band.noise), HANN_CORRELATION if taper else 1.0
     for at in range(len(inside)):

@@ -195,7 +195,7 @@ def _search(context: Context, values: Array, tone: int, candidates: Array) -> No
             # A parabola through the logarithms fits the Hann lobe to a few hundredths of a cell.
             at = int(peaks[lane])
             height = float(power[at, lane])
-            lower, upper = cells.cell_of[cells.length + at - 1], cells.cell_of[cells.length + at + 1]
+            lower, upper = sums.cell_at(cells, at - 1), sums.cell_at(cells, at + 1)
             left, right = math.log(power[lower, lane] / height), math.log(power[upper, lane] / height)
             shift = 0.5 * (left - right) / (left + right)
             if abs(shift) <= 0.5 and cells.usable[lower] * cells.usable[upper]:
