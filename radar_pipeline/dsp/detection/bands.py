@@ -192,15 +192,15 @@ def describe(bands: Bands, number: int, cells: Cells, spectra: Spectra, smooth: 
     store(
         energy / (energy + (live - 1.0) * larger(across - noise, 0.0) * across_values / values * count), band.coherence
     )
-    _measure_shape(band, cells, survey.along, inside)
+    _measure_shape(band, cells, survey.along, inside, survey.room[: sums.in_use(inside, survey.room)])
 
 
 @kernel
-def _measure_shape(band: Record, cells: Cells, along: Array, inside: Array) -> None:
+def _measure_shape(band: Record, cells: Cells, along: Array, inside: Array, used: Array) -> None:
     centre, noise = load(band.centre), load(band.noise)
     total = first = second = square = outer = about_zero = splat(sums.TINY)
     fading = fading_first = fading_second = splat(0.0)
-    for at in range(len(inside)):
+    for at in used:
         frequency, weight = cells.frequency[at], load(inside, at)
         apart, power = sums.wrapped(frequency - centre, cells.period), load(along, at) * weight
         own = larger(power - noise, 0.0) if abs(frequency) < 3 else power - noise * weight

@@ -246,11 +246,12 @@ def _rest_at(spectra: Array, direction: Array, at: int, b_re: Lanes, b_im: Lanes
 def difference_noise(spectra: Array, direction: Array, weights: Array, used: Array, k: int, reference: int) -> Lanes:
     """The mean power in the one dimension that turns channel k's phase against the reference's."""
     (u_re, u_im), (r_re, r_im) = read_pair(direction, k), read_pair(direction, reference)
-    total = weight = like(0.0, weights)
+    own, other, total, weight = spectra[k], spectra[reference], like(0.0, weights), like(0.0, weights)
+    power = r_re * r_re + r_im * r_im
+    per_power = 1.0 / (power + TINY)
+    ratio_re, ratio_im = (u_re * r_re + u_im * r_im) * per_power, (u_im * r_re - u_re * r_im) * per_power
     for at in used:
-        x_re, x_im = read_pair(spectra, k, at)
-        y_re, y_im = read_pair(spectra, reference, at)
-        re = x_re * r_re - x_im * r_im - (y_re * u_re - y_im * u_im)
-        im = x_re * r_im + x_im * r_re - (y_re * u_im + y_im * u_re)
+        (x_re, x_im), (y_re, y_im) = read_pair(own, at), read_pair(other, at)
+        re, im = x_re - y_re * ratio_re + y_im * ratio_im, x_im - y_re * ratio_im - y_im * ratio_re
         total, weight = total + read(weights, at) * (re * re + im * im), weight + read(weights, at)
-    return splat(1.0) * total / (weight * (u_re * u_re + u_im * u_im + r_re * r_re + r_im * r_im) + TINY)
+    return splat(1.0) * total * power / (weight * (u_re * u_re + u_im * u_im + power) + TINY)

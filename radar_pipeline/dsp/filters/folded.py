@@ -15,14 +15,12 @@ from radar_pipeline.dsp.simd.lanes import (
     LANES,
     Lanes,
     aligned_zeros,
-    if_below,
     like,
-    load,
     read,
     read_pair,
     splat,
-    store,
     store_pair,
+    store_where,
 )
 from radar_pipeline.dsp.simd.tiles import Shape
 
@@ -61,20 +59,21 @@ def take_sums(w: Lanes, values: Array, shape: Shape, taper: int, table: Table, w
             sums = _sums(values[2 * k], values[2 * k + 1], True, shape.window, carrier)
         else:
             sums = _sums(values[k], values[k], False, shape.window, carrier)
-        for at, total in enumerate(sums):  # one choice would become a masked store, which is slow on AMD's processors
-            store(if_below(0.0, where, total, 0.0) + if_below(0.0, where, 0.0, load(out, k, at)), out, k, at)
+        for at, total in enumerate(sums):
+            store_where(where, total, out, k, at)
 
 
 @inline_kernel
 def _sums(i: Array, q: Array, is_complex: bool, window: int, carrier: Array) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     ic0 = is0 = ic1 = is1 = qc0 = qs0 = qc1 = qs1 = like(0.0, carrier)
+    first, last = window // 2, (window - 1) // 2
     for n in range(len(carrier) // 2):
         (cos, sin), (cos_t, sin_t) = read_pair(carrier, 2 * n), read_pair(carrier, 2 * n + 1)
-        late, early = like(read(i, window // 2 + n), carrier), like(read(i, (window - 1) // 2 - n), carrier)
+        late, early = like(read(i, first + n), carrier), like(read(i, last - n), carrier)
         even, odd = late + early, late - early
         ic0, is0, ic1, is1 = ic0 + even * cos, is0 + odd * sin, ic1 + odd * cos_t, is1 + even * sin_t
         if is_complex:
-            late, early = like(read(q, window // 2 + n), carrier), like(read(q, (window - 1) // 2 - n), carrier)
+            late, early = like(read(q, first + n), carrier), like(read(q, last - n), carrier)
             even, odd = late + early, late - early
             qc0, qs0, qc1, qs1 = qc0 + even * cos, qs0 + odd * sin, qc1 + odd * cos_t, qs1 + even * sin_t
     one = splat(1.0)

@@ -33,6 +33,7 @@ from radar_pipeline.dsp.simd.lanes import (
     splat,
     store,
     store_pair,
+    store_where,
 )
 from radar_pipeline.dsp.simd.tiles import Shape
 
@@ -179,7 +180,7 @@ def _fill_steady_sums(joint: Joint, tones: int, values: Array, shape: Shape, tap
     for tone in range(tones):
         w, used, own = load(joint.values, 0, tone), load(joint.used, 1 + tone), joint.steady_sums[tone]
         is_due = if_below(absolute(w - load(joint.summed_at, tone)), TINY, 0.0, used)
-        store(if_below(0.0, is_due, w, load(joint.summed_at, tone)), joint.summed_at, tone)
+        store_where(is_due, w, joint.summed_at, tone)
         is_quick = is_due * load(joint.is_quick)
         if any_lane(is_quick):
             folded.take_sums(w, values, shape, taper, joint.quick, is_quick, own)
@@ -296,11 +297,13 @@ def subtract(joint: Joint, tones: int, values: Array, shape: Shape, residual: Ar
             (re, im), (level_i, level_q) = read_pair(joint.amplitudes, k, 1 + tone), read_pair(joint.amplitudes, k, 0)
             re, im, used = like(re * used, values), like(im * used, values), used * (tone == 0)
             level_i, level_q, row = like(level_i * used, values), like(level_q * used, values), k * shape.parts
-            for n in range(shape.window):
+            for n in range(shape.window * (shape.parts == 1)):
                 cos, sin = read_pair(carrier, n)
                 store(read(source, row, n) - level_i - re * cos + im * sin, residual, row, n)
-                if shape.parts == 2:
-                    store(read(source, row + 1, n) - level_q - im * cos - re * sin, residual, row + 1, n)
+            for n in range(shape.window * (shape.parts == 2)):
+                (cos, sin), i, q = read_pair(carrier, n), read(source, row, n), read(source, row + 1, n)
+                store(i - level_i - re * cos + im * sin, residual, row, n)
+                store(q - level_q - im * cos - re * sin, residual, row + 1, n)
 
 
 @kernel

@@ -25,6 +25,7 @@ from radar_pipeline.dsp.simd.lanes import (
     splat,
     sqrt,
     store,
+    store_where,
 )
 
 _HOLE_CELLS = 1.5  # on each side of a fitted tone, from which the fit has taken the noise
@@ -32,11 +33,6 @@ _LOBE_CELLS = 2.5  # a Hann lobe's reach
 _LOBE_LEFT = 0.6  # the share of the noise within that reach that a fit leaves
 _HANN_FREQUENCY_GAIN = 0.918  # sum(h^2 t^2) / sum(h t^2)
 _HANN_CENTRE_GAIN = 8 / 3  # the square of the taper at the window's centre, over its mean square
-
-
-@inline_kernel
-def _update(where: Lanes, value: Lanes, array: Array, row: int) -> None:
-    store(if_below(0.0, where, value, load(array, row)), array, row)
 
 
 @kernel
@@ -52,10 +48,13 @@ def _set_error_bars(
 ) -> None:
     """From the noise that these cells have in each difference of two channels, whatever else it is correlated with."""
     used = context.work.survey.room[: sums.in_use(weights, context.work.survey.room)]
+    reference = context.parameters.reference
     for k in range(len(direction)):
-        measured = sums.difference_noise(spectra, direction, weights, used, k, context.parameters.reference)
-        _update(where, load(fit.inflation, k) * factor * measured / noise, fit.inflation, k)
-        _update(where, noise, fit.noise, k)
+        measured = (
+            splat(0.0) if k == reference else sums.difference_noise(spectra, direction, weights, used, k, reference)
+        )
+        store_where(where, load(fit.inflation, k) * factor * measured / noise, fit.inflation, k)
+        store_where(where, noise, fit.noise, k)
 
 
 @inline_kernel
@@ -163,8 +162,8 @@ def _restate(
     gain, reference = HANN_BANDWIDTH if taper else 1.0, context.parameters.reference
     of_phase = larger(along - noise, 0.0) * gain / energy + (gain - 1) * noise * load(fit.phase_gain, reference)
     of_phase += load(fit.shared_variance) * assumed / energy * along
-    store(if_below(0.0, where, of_frequency, load(fit.frequency_variance)), fit.frequency_variance)
-    store(if_below(0.0, where, of_phase, load(fit.shared_variance)), fit.shared_variance)
+    store_where(where, of_frequency, fit.frequency_variance)
+    store_where(where, of_phase, fit.shared_variance)
     _set_error_bars(
         context, fit, where, work.residual_spectra.channels[taper], work.direction, work.masks[2], noise, factor
     )
@@ -224,12 +223,12 @@ def _measure_whole(context: Context, number: int, taper: int, where: Lanes) -> L
     for k in range(len(direction)):
         re, im = load(direction, k, 0), load(direction, k, 1)
         explained = larger(2.0 * energy * (re * re + im * im), sums.TINY)
-        _update(where, scale * (re * cos - im * sin), fit.phasor, 2 * k)
-        _update(where, scale * (re * sin + im * cos), fit.phasor, 2 * k + 1)
-        _update(where, explained, fit.explained, k)
-        _update(where, 1.0 / explained, fit.phase_gain, k)
-        _update(where, splat(1.0), fit.inflation, k)
-    store(if_below(0.0, where, of_phase, load(fit.shared_variance)), fit.shared_variance)
+        store_where(where, scale * (re * cos - im * sin), fit.phasor, 2 * k)
+        store_where(where, scale * (re * sin + im * cos), fit.phasor, 2 * k + 1)
+        store_where(where, explained, fit.explained, k)
+        store_where(where, 1.0 / explained, fit.phase_gain, k)
+        store_where(where, splat(1.0), fit.inflation, k)
+    store_where(where, of_phase, fit.shared_variance)
     factor = cost * total / energy * values / larger(values - 1.0, 0.5) * _student(values - 1.0)
     _set_error_bars(context, fit, where, spectra, direction, weights, noise, factor)
     return sums.mean(survey.across, inside)

@@ -8,6 +8,7 @@ The functions here exist only inside kernels. `+ - * /` work between vectors, an
 Vectors are float64 unless they come from `read`, `pick` or `like`. A result is as precise as its widest vector operand.
 """
 
+import ctypes
 import itertools
 import math
 import operator
@@ -43,8 +44,8 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> Arra
     """Zeros on cache lines of their own, so that no vector straddles two, and no other thread writes beside them."""
     size = math.prod((shape,) if isinstance(shape, int) else shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 256, np.uint8)
-    start = -memory.ctypes.data % 128  # lines are fetched in pairs
-    return np.asarray(memory[start : start + size].view(dtype).reshape(shape))
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % 128  # lines are fetched in pairs
+    return np.ndarray(shape, dtype, memory, start)
 
 
 def load(array: Array, *index: int) -> Lanes:
@@ -64,6 +65,10 @@ def like(value: Lanes, *arrays: Array) -> Lanes:
 
 def store(value: Lanes, array: Array, *index: int) -> None:
     """The reverse of `load`. It rounds to the array's precision, which must be float32 or float64."""
+
+
+def store_where(where: Lanes, value: Lanes, array: Array, *index: int) -> None:
+    """`store`, in the lanes in which `where` is above 0."""
 
 
 def read_pair(array: Array, *index: int) -> Pair:  # type: ignore[empty-body]
@@ -242,6 +247,17 @@ def _emit_store(call: _Call, last: tuple[int, ...] = (LANES,)) -> Any:
     return call.context.get_dummy_value()
 
 
+def _emit_store_where(call: _Call) -> Any:
+    """It adds two choices. Of one, LLVM would make a masked store, which AMD's processors take slowly."""
+    builder, kind, start = call.builder, _precision_of(call.kinds[2]), call.address(2)
+    address, where = element_address(builder, start, kind.vector), call.values[0]
+    is_new, zero = builder.fcmp_ordered(">", where, where.type(None)), kind.vector(None)
+    new = builder.select(is_new, call.converted(call.values[1], kind), zero)
+    old = builder.select(is_new, zero, builder.load(address, align=1, typ=kind.vector))
+    builder.store(builder.fadd(new, old), address, align=1)
+    return call.context.get_dummy_value()
+
+
 def _emit_pick(call: _Call) -> Any:
     builder, start, offsets = call.builder, call.address(0, 2), call.address(2)
     value_type, offset_type = call.stored_element(0), call.stored_element(2)
@@ -304,6 +320,7 @@ _define(load, _widest, _emit_load)
 _define(read_pair, lambda array, *_: types.UniTuple(_precision_of(array), 2), _emit_load_pair)
 _define(store_pair, lambda *_: types.none, partial(_emit_store, last=(2, LANES)))
 _define(pick, _precision_of, _emit_pick)
+_define(store_where, lambda *_: types.none, _emit_store_where)
 _define(store, lambda *_: types.none, _emit_store)
 _define(prefetch, lambda *_: types.none, _emit_prefetch)
 _define(prefetch_far, lambda *_: types.none, partial(_emit_prefetch, nearness=2))

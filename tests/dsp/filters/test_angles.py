@@ -28,6 +28,26 @@ def test_turn_equals_numpys():
     np.testing.assert_allclose(out, [np.cos(w), np.sin(w)], rtol=0, atol=1e-15)
 
 
+def test_angles_equal_numpys_on_the_axes_and_between_them(rng):
+    @numba.njit
+    def run(re, im, out):
+        for row in range(len(out)):
+            store(angles.angle_of(load(re, row), load(im, row)), out, row)
+
+    points = np.exp(rng.uniform(-90, 90, 4096) + 1j * rng.uniform(-np.pi, np.pi, 4096))
+    points[:9], points[9:12] = (
+        (np.arange(-1, 2) + 1j * np.arange(-1, 2)[:, None]).ravel(),
+        [np.nan, 1 + 1e-99j, -1 - 1e-99j],
+    )
+    expected = np.angle(points + 0)
+    expected[11] = np.pi  # for -pi, which is outside the range
+    run(
+        *(part.reshape(-1, LANES).copy() for part in (points.real, points.imag)),
+        out := np.empty((4096 // LANES, LANES)),
+    )
+    np.testing.assert_allclose(out.ravel(), expected, rtol=4 * np.finfo(float).eps)
+
+
 @pytest.mark.parametrize("length", [8, 45, 128, 4097])
 @pytest.mark.parametrize("is_tapered", [False, True])
 def test_moments_everywhere_and_beside_each_zero_of_the_denominator(rng, length, is_tapered):

@@ -157,6 +157,15 @@ def test_store_rounds_and_leaves_its_neighbours_alone(rng, precision):
     np.testing.assert_array_equal(out, expected)
 
 
+@pytest.mark.parametrize("precision", PRECISIONS)
+def test_store_where_takes_no_nan_from_the_other_side(rng, precision):
+    where, (values, out) = np.arange(LANES) % 3 - 1.0, rng.normal(size=(2, LANES))
+    values[:3], out[2] = [np.nan, np.inf, 1], np.nan
+    out, expected = out.astype(precision), np.where(where > 0, values, out).astype(precision)
+    numba.njit(lambda where, values, out: lanes.store_where(load(where), load(values), out))(where, values, out)
+    np.testing.assert_array_equal(out, expected)
+
+
 def test_prefetches_are_emitted_and_harmless_at_any_address():
     @numba.njit
     def run(array):
