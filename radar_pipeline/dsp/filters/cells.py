@@ -6,7 +6,7 @@ channels has as much in each dimension *across* it.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def new_cells(shape: Shape, removes_dc: bool, low: float, high: float, excluded:
 
 
 @inline_kernel
-def cell_at(cells: Cells, frequency: int) -> np.uint64:
+def cell_at(cells: Cells, frequency: int) -> Any:
     """Of a whole frequency. It is unsigned, so that it indexes with no test for counting from the end."""
     return np.uint64(cells.cell_of[np.uint64(cells.length + frequency)])
 

@@ -1,10 +1,8 @@
-"""Compiles the kernels, and keeps numba's disk cache from ever being a reason to fail."""
+"""Compiles the kernels, and says so while it does."""
 
 import contextlib
 import gc
-import hashlib
 import logging
-import sys
 import threading
 import time
 import types
@@ -18,6 +16,7 @@ from numba.extending import register_jitable
 
 from radar_pipeline import dsp
 from radar_pipeline.core import limits
+from radar_pipeline.dsp.simd.caching import digest, through_cache
 from radar_pipeline.dsp.simd.linking import linked_once
 from radar_pipeline.dsp.simd.passes import KernelCompiler
 
@@ -32,7 +31,6 @@ _ALLOCATING = {"error_model": "numpy", "_nrt": True, "no_cfunc_wrapper": True}
 OPTIONS = _ALLOCATING | {"_nrt": False, "pipeline_class": KernelCompiler}
 
 _PROGRESS_S = 8.0
-_WAIT_S, _QUIET_WAITS, _MOST_WAITS = 0.05, 60, 3600
 
 _lock = threading.Lock()
 _inner_names: set[str] = set()
@@ -105,14 +103,14 @@ def kernel_sources(function: Callable[..., Any]) -> list[Path]:
 
 def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...], options: dict[str, Any]) -> Any:
     # numba notices a change only in the file of the outermost kernel, so the cached name carries a digest of them all.
-    sources = _digest(kernel_sources(function))[:12]
+    sources = digest(kernel_sources(function))[:12]
     mode = "tracking" if ".tracking." in function.__module__ else function.__module__.rpartition(".")[2]
     renamed = types.FunctionType(function.__code__, function.__globals__)
     renamed.__qualname__ = name = f"{mode}_{function.__name__}_{sources}"
     announcing = event.install_listener("numba:compile", _Announcer(mode))
     with announcing, linked_once(name, _inner_names), _without_collecting():
         try:
-            entry = _through_cache(numba.njit(cache=True, nogil=True, **options)(renamed), signature)
+            entry = through_cache(numba.njit(cache=True, nogil=True, **options)(renamed), signature)
         except (OSError, RuntimeError) as error:
             log.warning("The kernel cache cannot be used (%s). Set NUMBA_CACHE_DIR to a writable folder.", error)
             entry = numba.njit(nogil=True, **options)(renamed)
@@ -133,46 +131,3 @@ def _without_collecting() -> Iterator[None]:
             gc.unfreeze()
         if was_enabled:
             gc.enable()
-
-
-def _through_cache(entry: Any, signature: tuple[Any, ...]) -> Any:
-    """numba runs whatever it finds in its cache, so a checksum kept beside the files is verified first."""
-    function = entry.py_func
-    folder, pattern = Path(entry.stats.cache_path), f"*.{function.__qualname__}-*.py3{sys.version_info.minor}*.nb[ic]"
-    checksum = folder / f"{function.__qualname__}-py{sys.version_info.minor}.sha256"
-    with _in_turn(checksum.with_suffix(".lock")):
-        files = list(folder.glob(pattern))
-        if files and not (checksum.is_file() and checksum.read_bytes() == _digest(files).encode()):
-            log.warning("The kernel cache in %s is damaged, and is being replaced.", folder)
-            for file in files:
-                file.unlink(missing_ok=True)
-        entry.compile(signature)
-        if entry.stats.cache_misses:
-            with contextlib.suppress(OSError):
-                checksum.write_text(_digest(list(folder.glob(pattern))))
-    return entry
-
-
-@contextlib.contextmanager
-def _in_turn(lock: Path) -> Iterator[None]:
-    """Of processes that start together, one compiles and the others load.
-
-    A lock that is stuck is ignored in the end.
-    """
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(ImportError, OSError):  # a system without such locks
-            import fcntl
-
-            file = stack.enter_context(lock.open("a"))
-            for attempt in range(_MOST_WAITS):
-                with contextlib.suppress(BlockingIOError):
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                if attempt == _QUIET_WAITS:
-                    log.warning("Waiting for another process that is compiling the kernels.", extra={"notice": True})
-                time.sleep(_WAIT_S)
-        yield
-
-
-def _digest(files: list[Path]) -> str:
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
