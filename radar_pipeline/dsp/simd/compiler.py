@@ -110,7 +110,7 @@ def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...], o
     announcing = event.install_listener("numba:compile", _Announcer(mode))
     with announcing, linked_once(name, _inner_names), _without_collecting():
         try:
-            entry = through_cache(numba.njit(cache=True, nogil=True, **options)(renamed), signature)
+            entry = through_cache(numba.njit(nogil=True, **options)(renamed), signature)
         except (OSError, RuntimeError) as error:
             log.warning("The kernel cache cannot be used (%s). Set NUMBA_CACHE_DIR to a writable folder.", error)
             entry = numba.njit(nogil=True, **options)(renamed)

@@ -65,6 +65,12 @@ class _LinkedOnly(_Library):
 
 
 class _Outermost(_Library):
+    def serialize_using_object_code(self) -> tuple[str, str, tuple[bytes, bytes]]:
+        """numba also caches the LLVM code, for others to link, and parses it at each load. The names will do."""
+        names = (each.name for each in self._final_module.functions if not each.is_declaration)
+        outline = binding.parse_assembly("".join(f'define void @"{name}"() {{ ret void }}\n' for name in names))
+        return self.name, "object", (self._get_compiled_object(), outline.as_bitcode())
+
     def finalize(self) -> None:
         whole = self._final_module
         self._link_into(whole, {each.name for each in whole.functions if not each.is_declaration})
