@@ -1,11 +1,13 @@
 """Runs the installed commands as a user does."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from forking import run_forked
 
 ROOT = Path(__file__).resolve().parent.parent
 RADAR_PIPELINE = [sys.executable, "-m", "radar_pipeline"]
@@ -13,8 +15,22 @@ RADAR_DRIVER = [sys.executable, "-m", "radar_drivers"]
 RATE = ("--set", "stream.sample_rate_hz=8000")
 
 
-def run(*words, **options):
-    done = subprocess.run([*RADAR_PIPELINE, *map(str, words)], capture_output=True, text=True, timeout=300, **options)
+def _environment():
+    return {name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")}
+
+
+_USUAL_ENVIRONMENT = _environment()
+
+
+def run(*words, cwd=None, **options):
+    """A command that needs an environment or streams of its own gets a new interpreter."""
+    words = list(map(str, words))
+    if options or _environment() != _USUAL_ENVIRONMENT:
+        done = subprocess.run(
+            [*RADAR_PIPELINE, *words], capture_output=True, text=True, timeout=300, cwd=cwd, **options
+        )
+    else:
+        done = run_forked("radar_pipeline", words, 300, cwd)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

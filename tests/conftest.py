@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import subprocess
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import zmq
 from hypothesis import settings
 from live import Daemon
 
+gc.set_threshold(100_000)  # numba and the tests' imports make many objects and little garbage
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 from commands import RADAR_PIPELINE
+from forking import Forked
 from signals import nested
 
 from radar_pipeline import Measurements, Sender, Subscriber
@@ -41,11 +42,15 @@ class Daemon:
 
     def start(self, environment=(), preexec_fn=None, **flat):
         self.configure(**flat)
-        environment = os.environ | {"NOTIFY_SOCKET": str(self.folder / "notify")} | dict(environment)
+        words, notify = ("run", "-c", self.file), {"NOTIFY_SOCKET": str(self.folder / "notify")}
         with (self.folder / "log").open("a") as log:
-            self.process = self._spawn(
-                *RADAR_PIPELINE, "run", "-c", self.file, env=environment, stderr=log, preexec_fn=preexec_fn
-            )
+            if environment or preexec_fn:
+                environment = os.environ | notify | dict(environment)
+                self.process = self._spawn(*RADAR_PIPELINE, *words, env=environment, stderr=log, preexec_fn=preexec_fn)
+            else:
+                self.process = self._cleanup.enter_context(
+                    Forked("radar_pipeline", words, stderr=log.name, environment=notify)
+                )
         self.notified("READY=1")
         if self.subscriber is None:
             self.subscriber = self._cleanup.enter_context(

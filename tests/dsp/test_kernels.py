@@ -6,6 +6,7 @@ import re
 import numba
 import numpy as np
 import pytest
+from kernels import jit
 from signals import KINDS, nested, noise
 
 from radar_pipeline import Pipeline
@@ -16,7 +17,7 @@ from radar_pipeline.dsp.modes import optimal, paper
 from radar_pipeline.dsp.simd import tiles
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
 
-measure, gather, transform = map(numba.njit, (levels.measure, tiles.gather, spectrum.transform))
+measure, gather, transform = map(jit, (levels.measure, tiles.gather, spectrum.transform))
 
 
 def stored(rng, shape, name):
@@ -138,14 +139,14 @@ def test_the_hot_loops_compile_to_vector_arithmetic(name, suffix, least):
     source = tiles.flat_samples(np.zeros((8, 1, 1), np.complex64), np.dtype(np.complex64))
     kernel, *arguments = {
         "ekf": (
-            numba.njit(frequency.run_complex),
+            jit(frequency.run_complex),
             aligned_zeros(1, frequency.ekf_type(np.float32))[0],
             values,
             1,
             8,
         ),
         "phase": (
-            numba.njit(phase.fit_phases),
+            jit(phase.fit_phases),
             aligned_zeros(1, phase.FIT)[0],
             values,
             shape,
@@ -156,5 +157,7 @@ def test_the_hot_loops_compile_to_vector_arithmetic(name, suffix, least):
         "fft": (transform, values, shape, spectrum.new_transform(shape), 0.0, False, spectrum.new_spectra(shape)),
     }[name]
     kernel(*arguments)
-    packed = re.findall(rf"\b(?:v?mul|vfn?m(?:add|sub)\d+){suffix}\b", kernel.inspect_asm(kernel.signatures[-1]))
+    packed = re.findall(
+        rf"\b(?:v?mul|vfn?m(?:add|sub)\d+){suffix}\b", kernel.dispatcher.inspect_asm(kernel.dispatcher.signatures[-1])
+    )
     assert len(packed) >= least

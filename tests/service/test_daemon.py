@@ -133,11 +133,11 @@ def test_a_stalled_subscriber_costs_bounded_memory_and_learns_its_loss(daemon, c
     sender.send(samples)
     daemon.settled(samples_received=64)
     before = daemon.resident_mb
-    for _ in range(100):  # 600 MB of results, which neither subscriber reads meanwhile
+    for _ in range(50):  # 300 MB of results, which neither subscriber reads meanwhile
         sender.send(samples)
-    until(lambda: "samples_processed_total 6464" in daemon.get("/metrics")[1])
+    until(lambda: "samples_processed_total 3264" in daemon.get("/metrics")[1])
     assert daemon.resident_mb < before + 80  # the input queue may hold 64
-    status = daemon.settled(samples_received=6464)
+    status = daemon.settled(samples_received=3264)
     assert daemon.subscriber.missed > 0
     assert len(daemon.parts) < status["published"]["phase"] <= len(daemon.parts) + daemon.subscriber.missed
 

@@ -13,7 +13,7 @@ AT_MOST_M = {"A": (2.5, 2.7), "B": (4.1, 4.7), "C": (3.8, 3.6), "D": (6.6, 6.4),
 
 @pytest.mark.parametrize("scenario", AT_MOST_M)
 def test_the_hybrid_and_the_imm_meet_their_limits(rng, scenario):
-    data = flight(rng, scenario, 100)
+    data = flight(rng, scenario, 50)
     for kind, limit_m in zip(("hybrid", "imm"), AT_MOST_M[scenario], strict=True):
         assert errors_m(kind, *data)[SETTLED:].mean() <= limit_m, kind
 

@@ -1,9 +1,9 @@
 """The judge agrees with its plain twin, and holds the false-alarm rate in noise of any colour."""
 
-import numba
 import numpy as np
 import pytest
 from dsp import reference
+from kernels import jit
 from scipy.signal import lfilter
 from scipy.stats import binom
 from signals import KINDS, RATE_HZ, noise, process, spread_echo, tone
@@ -19,7 +19,7 @@ def red(rng, shape, pole, kind="complex"):
 
 
 def test_surprise_is_the_tail_of_the_f_distribution(rng):
-    compiled = numba.njit(surprise)
+    compiled = jit(surprise)
     for values, noise_values, ratio in zip(*10 ** rng.uniform([0, 0, 0.1], [2, 3, 1.5], (300, 3)).T, strict=True):
         if 4.6 < (exact := reference.surprise(ratio, values, noise_values)) < 600:
             assert compiled(ratio, values, noise_values) == pytest.approx(exact, abs=np.log(1.5))

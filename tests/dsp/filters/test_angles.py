@@ -1,21 +1,21 @@
 """The series and the closed forms, beside numpy's functions and plain sums in extended precision."""
 
-import numba
 import numpy as np
 import pytest
+from kernels import jit
 
 from radar_pipeline.dsp.filters import angles
 from radar_pipeline.dsp.simd.lanes import LANES, load, store
 
 
-@numba.njit
+@jit
 def cos_and_sin(w, out):
     cos, sin = angles.turn(load(w))
     store(cos, out, 0)
     store(sin, out, 1)
 
 
-@numba.njit
+@jit
 def moments(w, length, is_tapered, out):
     for row in range(len(w)):
         for power, total in enumerate(angles.moments(load(w, row), length, is_tapered)):
@@ -29,7 +29,7 @@ def test_turn_equals_numpys():
 
 
 def test_angles_equal_numpys_on_the_axes_and_between_them(rng):
-    @numba.njit
+    @jit
     def run(re, im, out):
         for row in range(len(out)):
             store(angles.angle_of(load(re, row), load(im, row)), out, row)

@@ -1,15 +1,15 @@
 """The sums over half a window, beside the same sums over all of it."""
 
-import numba
 import numpy as np
 import pytest
+from kernels import jit
 
 from radar_pipeline.dsp.filters import folded
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros, load
 from radar_pipeline.dsp.simd.tiles import Shape
 
 
-@numba.njit
+@jit
 def take_sums(w, values, shape, table, where, out):
     folded.take_sums(load(w), values, shape, 0, table, load(where), out)
 

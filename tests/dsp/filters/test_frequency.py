@@ -1,9 +1,9 @@
 """The O(q) filters equal the dense extended Kalman filter, with FilterPy as the independent reference."""
 
-import numba
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
+from kernels import jit
 from peers import dense_filter
 from signals import KINDS, noise, process, radians, scene, tone
 
@@ -13,7 +13,7 @@ from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
 from radar_pipeline.dsp.simd.tiles import Shape
 from radar_pipeline.settings.schema import PHASE_DELAY
 
-estimate = numba.njit(frequency.estimate)
+estimate = jit(frequency.estimate)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -1,15 +1,15 @@
 """The joint fit of several tones, beside weighted least squares on the whole model."""
 
-import numba
 import numpy as np
 import pytest
+from kernels import jit
 from signals import KINDS, noise, tone
 
 from radar_pipeline.dsp.filters import joint
 from radar_pipeline.dsp.simd.lanes import LANES
 from radar_pipeline.dsp.simd.tiles import Shape
 
-start, fit, subtract = map(numba.njit, (joint.start, joint.fit, joint.subtract))
+start, fit, subtract = map(jit, (joint.start, joint.fit, joint.subtract))
 TONES = 3
 
 

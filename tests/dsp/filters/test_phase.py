@@ -1,19 +1,19 @@
 """The phase filter's running sums equal the textbook recursion."""
 
-import numba
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
+from kernels import jit
 from signals import KINDS, noise, tone
 
 from radar_pipeline.dsp.filters import joint, phase
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
 from radar_pipeline.dsp.simd.tiles import Shape
 
-fit_phases, follow_step = map(numba.njit, (phase.fit_phases, phase.follow_step))
+fit_phases, follow_step = map(jit, (phase.fit_phases, phase.follow_step))
 
 
-@numba.njit
+@jit
 def fit_jointly(work, values, shape, taper, out):
     joint.start(work, values, shape, taper)
     joint.fit(work, 1, values, shape, taper)

@@ -1,9 +1,9 @@
 """Weak, drifting, several, and stationary echoes; clutter; interference; close reflectors."""
 
-import numba
 import numpy as np
 import pytest
 from filterpy.kalman import ExtendedKalmanFilter
+from kernels import jit
 from papers import line_array, wandering
 from scipy.stats import binom
 from signals import (
@@ -59,7 +59,7 @@ def test_the_drift_filter_equals_the_dense_ekf(rng):
     ) * 2**0.5
     rows = np.stack([samples.real, samples.imag], 2).reshape(length, -1, LANES)
     carrier, out = np.zeros((length, 2, LANES)) + np.array([[1], [0]]), np.zeros((2, LANES))
-    numba.njit(frequency.run_drifting)(
+    jit(frequency.run_drifting)(
         aligned_zeros(1, frequency.ekf_type(np.float64))[0],
         rows.transpose(1, 0, 2).copy(),
         Shape(length, channels, 2, 1),
