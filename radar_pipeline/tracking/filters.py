@@ -13,16 +13,22 @@ from radar_pipeline.tracking import kalman, matrices
 from radar_pipeline.tracking.models import MeasurementModel
 
 
+def _mean(weights: Array, states: Array) -> Array:
+    return np.asarray(np.einsum("nm,nmi->ni", weights, states))
+
+
 def _mixed(weights: Array, states: Array, covariances: Array) -> tuple[Array, Array]:
     """Return the mean and covariance of each target's mixture of models."""
-    mean = np.einsum("nm,nmi->ni", weights, states)
+    mean = _mean(weights, states)
     apart = states - mean[:, None]
     return mean, np.einsum("nm,nmij->nij", weights, covariances + apart[..., None] * apart[..., None, :])
 
 
 def _plain(values: npt.ArrayLike, *shape: int) -> Array:
     """Return a copy of this shape, of the one type that the kernels take."""
-    return np.array(np.broadcast_to(values, shape), np.float64, order="C")
+    copy = np.empty(shape)
+    copy[...] = values
+    return copy
 
 
 class Prediction(NamedTuple):
@@ -91,12 +97,12 @@ class TrackingFilter:
     @property
     def state(self) -> Array:
         """This is each target's state at its last update, shaped (target, 6), in metres and metres a second."""
-        return self._combined()[0]
+        return _mean(self._memory["weights"], self._memory["states"])
 
     @property
     def covariance(self) -> Array:
         """This is the covariance of `state`, shaped (target, 6, 6)."""
-        return self._combined()[1]
+        return _mixed(self._memory["weights"], self._memory["states"], self._memory["covariances"])[1]
 
     @property
     def noise_scale(self) -> Array:
@@ -175,9 +181,6 @@ class TrackingFilter:
         arguments = memory, pasts, self._tuning, tuple(prediction), _plain(dt_s, len(x)), given, *fitted
         compiled(correct_each, *arguments, allocates=True)(*arguments)
         self._memory[targets], self._pasts[targets] = memory, pasts
-
-    def _combined(self) -> tuple[Array, Array]:
-        return _mixed(self._memory["weights"], self._memory["states"], self._memory["covariances"])
 
 
 def predict_each(memory: Array, tuning: kalman.Tuning, dt_s: Array, out: tuple[Array, ...]) -> None:
