@@ -3,6 +3,7 @@
 import math
 import multiprocessing
 import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from radar_pipeline import Sender, Subscriber
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings.scene import Scene, Target
 from radar_pipeline.simulation import Simulator
+from radar_pipeline.transport.sockets import free_endpoints
 from radar_pipeline.transport.wire import decode_message
 
 RATE_HZ, WINDOW, BINS, LOOP_WINDOWS, WARM_UP_WINDOWS = 8000.0, 128, 256, 64, 64
@@ -71,29 +73,62 @@ def highest_rate(step: int, form: str, seconds: float) -> float:
     return rate
 
 
+def _timed(send: Callable[[Any], object], results: Any, windows: Array, block: int, seconds: float) -> Iterator[Any]:
+    """In real time. Yields the milliseconds from sending a window's last block to receiving a message, and that."""
+    results.rcvtimeo, due = 5000, time.perf_counter() + 0.5
+    for number in range(WARM_UP_WINDOWS + round(seconds * RATE_HZ / WINDOW)):
+        for first in range(0, WINDOW, block):
+            due += block / RATE_HZ
+            time.sleep(max(due - time.perf_counter(), 0))
+            sent = time.perf_counter()
+            send(windows[number % LOOP_WINDOWS, first : first + block])
+        frames = results.recv_multipart()
+        if number >= WARM_UP_WINDOWS:
+            yield 1000 * (time.perf_counter() - sent), frames
+
+
 def latencies_ms(step: int, form: str, block: int, seconds: float) -> list[float]:
-    """In real time, from sending the last sample of a window to receiving the message with its results."""
+    """From sending the last sample of a window to receiving the message with its results."""
     windows, times = _windows(step), []
     with (
         running_daemon("log.level=warning", f"output.format={form}") as daemon,
         Sender(daemon.source, RATE_HZ) as sender,
         zmq.Context().socket(zmq.SUB) as results,
     ):
-        results.rcvtimeo = 5000
         results.subscribe("phase")
         results.connect(daemon.sink)
-        due = time.perf_counter() + 0.5
-        for number in range(WARM_UP_WINDOWS + round(seconds * RATE_HZ / WINDOW)):
-            for first in range(0, WINDOW, block):
-                due += block / RATE_HZ
-                time.sleep(max(due - time.perf_counter(), 0))
-                sent = time.perf_counter()
-                sender.send(windows[number % LOOP_WINDOWS, first : first + block])
-            frames = results.recv_multipart()
-            times.append(1000 * (time.perf_counter() - sent))
+        for time_ms, frames in _timed(sender.send, results, windows, block, seconds):
+            times.append(time_ms)
             if len(decode_message(frames).measurements) < len(range(0, BINS, step)):
                 raise SystemExit("Results are missing, so the times would mean nothing.")
-    return times[WARM_UP_WINDOWS:]
+    return times
+
+
+def _answer(source: str, sink: str, blocks: int) -> None:
+    with zmq.Context() as context, context.socket(zmq.PULL) as samples, context.socket(zmq.PUSH) as results:
+        samples.bind(source)
+        results.bind(sink)
+        while True:
+            for _ in range(blocks):
+                samples.recv(copy=False)
+            results.send(b"")
+
+
+def bare_latencies_ms(block: int, seconds: float) -> list[float]:
+    """The same through ZeroMQ alone, to a process that only answers. This is the machine's share."""
+    source, sink = free_endpoints(2)
+    other = multiprocessing.get_context("spawn").Process(
+        target=_answer, args=(source, sink, WINDOW // block), daemon=True
+    )
+    other.start()
+    try:
+        with zmq.Context() as context, context.socket(zmq.PUSH) as samples, context.socket(zmq.PULL) as results:
+            samples.linger = 0
+            samples.connect(source)
+            results.connect(sink)
+            return [time_ms for time_ms, _ in _timed(samples.send, results, _windows(BINS), block, seconds)]
+    finally:
+        other.kill()
 
 
 def print_table(seconds: float) -> None:
@@ -103,3 +138,6 @@ def print_table(seconds: float) -> None:
         rate = f"{highest_rate(step, form, seconds) / 1e6:.0f}" if block == WINDOW else ""
         median, high = np.percentile(latencies_ms(step, form, block, seconds), [50, 99])
         print(f"| {1 / step:.0%} | {form} | {rate} | {block} | {median:.1f} | {high:.1f} |", flush=True)
+    for block in (128, 32):
+        median, high = np.percentile(bare_latencies_ms(block, seconds), [50, 99])
+        print(f"| | ZeroMQ alone | | {block} | {median:.1f} | {high:.1f} |", flush=True)
