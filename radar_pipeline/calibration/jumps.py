@@ -35,7 +35,7 @@ class Slips(NamedTuple):
     channel: int
 
 
-_NONE = Slips(np.empty(0, np.int64), None, 0)
+NO_SLIPS = Slips(np.empty(0, np.int64), None, 0)
 
 
 class _Series(NamedTuple):
@@ -60,7 +60,7 @@ class JumpWatch:
     def look(self, found: Measurements) -> Slips:
         """Count and report the jumps that these rows confirm, and return those that a whole channel shares."""
         if not len(found) or found.amplitude.shape[1] < 2 or found.model_based[0]:
-            return _NONE
+            return NO_SLIPS
         samples = found.start_sample
         columns = samples, found.frequency_hz, found.phase_diff_rad, found.phase_diff_std_rad, found.amplitude
         series = _Series(found.bin * limits.MAX_TONES + found.tone, *columns)
@@ -83,7 +83,7 @@ class JumpWatch:
         follows = (before.echo == after.echo) & (after.sample - before.sample <= _LONGEST_PAUSE * self._window)
         is_far = self._moved(before, after)[1]
         if not np.count_nonzero(is_far & follows[:, None]):
-            return _NONE
+            return NO_SLIPS
         has_moved = np.asarray(is_far.any(1))
         is_calm = follows & ~has_moved & self._is_same(before, after)
         calm, linked = (np.concatenate([[0], flags.cumsum()]) for flags in (is_calm, follows))  # steps up to each row

@@ -8,7 +8,7 @@ import numpy.typing as npt
 
 from radar_pipeline.calibration.correction import Corrector
 from radar_pipeline.calibration.file import Calibration
-from radar_pipeline.calibration.jumps import JumpWatch
+from radar_pipeline.calibration.jumps import NO_SLIPS, JumpWatch
 from radar_pipeline.core.block import Block, is_retune
 from radar_pipeline.core.continuity import Continuity
 from radar_pipeline.core.counters import Counters
@@ -66,7 +66,11 @@ class Pipeline:
                 run. The block then changes nothing.
             SettingsError: The settings do not suit the samples. The block then changes nothing.
         """
-        block = samples if isinstance(samples, Block) else Block(samples)  # type: ignore[arg-type]
+        found = self._push(samples if isinstance(samples, Block) else Block(samples))  # type: ignore[arg-type]
+        watch_for_jumps(self)
+        return found
+
+    def _push(self, block: Block) -> Measurements:
         if self._run is None or (block.run, block.series) != self._run.name:
             fresh = _Run(block, self.settings, self.calibration, self.counters, self._observers)
             if self._run is not None:
@@ -129,6 +133,7 @@ class _Run:
         self.plan = plan
         self._jumps = JumpWatch(self._window, plan.rate_hz, settings.estimator.reference_channel, counters)
         self._delays_s = tuple(plan.signal.delays_s.tolist()) if plan.signal.delays_s.any() else None
+        self._unwatched: list[Measurements] = []
         self._reached = 0
         self._continuity = Continuity()
         self._carrier_hz: float | None = None
@@ -149,6 +154,11 @@ class _Run:
         self._front_ends.tally(self._counters)
         self._settle(len(block), self._counters.windows - windows_before)
         return found
+
+    def watch_for_jumps(self) -> None:
+        unwatched, self._unwatched = self._unwatched, []
+        for found in unwatched:
+            self._jumps.look(found)
 
     def describe(self) -> StreamInfo:
         plan = self.plan
@@ -177,7 +187,12 @@ class _Run:
             if found and rejector:
                 found = rejector.measure(found, self.corrector.response(found))
             found = self._front_ends.finish(found) if found else self._nothing
-            found = self.corrector.correct(found, batch, self._jumps.look(found), not rejector)
+            if self.corrector.holds:
+                slips = self._jumps.look(found)
+            else:  # a jump then changes no row
+                slips = NO_SLIPS
+                self._unwatched.append(found)
+            found = self.corrector.correct(found, batch, slips, not rejector)
             for observer in self._observers:
                 observer.see(
                     Snapshot(
@@ -226,6 +241,16 @@ class _Run:
 def add_observer(pipeline: Pipeline, observer: Observer) -> None:
     """Let an observer see snapshots of the pipeline. Observing changes no result."""
     pipeline._observers.append(observer)
+
+
+def push_urgently(pipeline: Pipeline, block: Block) -> Measurements:
+    """Push, but leave the search for phase jumps, where it changes no row, to a call of `watch_for_jumps`."""
+    return pipeline._push(block)
+
+
+def watch_for_jumps(pipeline: Pipeline) -> None:
+    if pipeline._run:
+        pipeline._run.watch_for_jumps()
 
 
 def plan_of(pipeline: Pipeline) -> Plan:

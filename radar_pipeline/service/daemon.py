@@ -131,6 +131,7 @@ class _Daemon:
                 self._publisher.publish(
                     "progress", {"stream": self._processor.described, "input_run": self._processor.run}
                 )
+            self._processor.catch_up()
             self._processor.sampler.publish(self._publisher)
             if time.monotonic() > deadline:
                 return

@@ -11,7 +11,7 @@ from radar_pipeline.core.block import Block
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import name_of
 from radar_pipeline.core.stream_info import StreamInfo
-from radar_pipeline.pipeline.chain import Pipeline, add_observer
+from radar_pipeline.pipeline.chain import Pipeline, add_observer, push_urgently, watch_for_jumps
 from radar_pipeline.pipeline.preflight import check_layout
 from radar_pipeline.service.admission import Admission
 from radar_pipeline.service.backlog import Backlog, Waiting
@@ -140,7 +140,7 @@ class Processor:
         log.warning("Rejected a message (%s): %s.", rejection.cause, rejection, extra={"cause": rejection.cause})
 
     def process_next(self) -> tuple[Measurements, float]:
-        """Return the results of the oldest waiting block, and when it arrived."""
+        """Return the results of the oldest waiting block, and when it arrived. Call `catch_up` once they are out."""
         block, epoch, arrived_at = self.backlog.take()
         fresh = epoch != self._epoch
         self._epoch = epoch
@@ -148,7 +148,7 @@ class Processor:
             self._pipeline.finish()
         block, self.run = self._in_step(block), block.run
         try:
-            found = self._pipeline.push(block)
+            found = push_urgently(self._pipeline, block)
         except MemoryError:
             log.error("Out of memory for %s, so the block is shed. Use a shorter window or fewer bins.", block.layout)
             self._pipeline.finish()
@@ -158,6 +158,9 @@ class Processor:
         if self._recorder:
             self._recorder.write(block, fresh, self._pipeline.counters.samples_pending)
         return found, arrived_at
+
+    def catch_up(self) -> None:
+        watch_for_jumps(self._pipeline)
 
     def _in_step(self, block: Block) -> Block:
         """After a gap or a start of its own, a daemon with a share of the bins waits for the others' next window."""

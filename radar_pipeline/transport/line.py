@@ -10,7 +10,7 @@ from radar_pipeline.core.block import Block
 from radar_pipeline.settings import Settings
 from radar_pipeline.transport import wire
 from radar_pipeline.transport.security import as_client
-from radar_pipeline.transport.sockets import SMALL_FRAME_BYTES, Link, new_socket
+from radar_pipeline.transport.sockets import AT_ONCE, SMALL_FRAME_BYTES, Link, new_socket, send_frames
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ class Line:
         self._tend()
         timeout_ms = round(1000 * _TICK_S) * wait
         if not self._publishes:
-            return bool(self._socket.poll(timeout_ms, zmq.POLLOUT))
+            return bool(zmq.zmq_poll([(self._socket, zmq.POLLOUT)], timeout_ms))
         while self._socket.poll(0 if self._has_subscriber else timeout_ms):
             self._has_subscriber = self._socket.recv().startswith(b"\x01")
         return self._has_subscriber
@@ -63,7 +63,7 @@ class Line:
         frames = wire.encode_block(replace(block, new_frame=True) if self.owes_new_frame else block)
         self.blocks_sent += 1  # first: a stop that answers this message must find it counted
         try:
-            self._socket.send_multipart(frames, zmq.NOBLOCK)
+            send_frames(self._socket, frames, AT_ONCE)
         except zmq.Again:
             self.blocks_sent -= 1
             time.sleep(0.001 if wait else 0)

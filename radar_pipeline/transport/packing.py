@@ -17,9 +17,19 @@ _NAMES = {"i": "i8", "f": "f8", "b": "bool", "U": "text"}
 
 def pack(columns: Mapping[str, Array]) -> tuple[list[list[Any]], bytes]:
     """Return the name, type and shape of each column, and their values laid end to end."""
-    layout: list[list[Any]] = [[name, _NAMES[column.dtype.kind], column.shape] for name, column in columns.items()]
-    known = {**columns, "time_ns": np.ma.filled(columns["time_ns"], NO_TIME)}
-    return layout, b"".join([np.ascontiguousarray(known[name], _TYPES[kind]).data for name, kind, _ in layout])
+    layout, parts = [], []
+    for name, column in columns.items():
+        values = np.ma.filled(column, NO_TIME) if name == "time_ns" else column
+        layout.append([name, kind := _NAMES[values.dtype.kind], values.shape])
+        parts.append((_as_ascii(values) if kind == "text" else values.astype(_TYPES[kind], copy=False)).tobytes())
+    return layout, b"".join(parts)
+
+
+def _as_ascii(words: Array) -> Array:
+    """For a few fixed words. numpy's own conversion makes a Python object of each."""
+    letters = np.zeros((len(words), _TYPES["text"].itemsize), np.uint8)
+    letters[:, : words.itemsize // 4] = words[:, None].view(np.uint32)
+    return letters
 
 
 def unpack(layout: Any, data: bytes) -> dict[str, Array]:

@@ -15,7 +15,7 @@ from radar_pipeline.settings.service import Output
 from radar_pipeline.transport import wire
 from radar_pipeline.transport.packing import pack
 from radar_pipeline.transport.security import Context, Guard
-from radar_pipeline.transport.sockets import SMALL_FRAME_BYTES, Link, new_socket
+from radar_pipeline.transport.sockets import SMALL_FRAME_BYTES, Link, new_socket, send_frames
 
 MESSAGE_BYTES = 2**18  # rows are spread over messages of at most this size, so that the queue is bounded in bytes
 STATUS_INTERVAL_S = 0.5
@@ -48,7 +48,7 @@ class Publisher:
         return [prefix for prefix in prefixes if prefix != "\0"]
 
     def publish(self, topic: str, body: dict[str, Any], *data: bytes) -> None:
-        self.socket.send_multipart(wire.encode_message(topic, self.run, self.published[topic], body, *data))
+        send_frames(self.socket, wire.encode_message(topic, self.run, self.published[topic], body, *data))
         self.published[topic] += 1
 
     def publish_status(self, body: dict[str, Any]) -> None:

@@ -6,7 +6,7 @@ from radar_pipeline.core.block import Block
 from radar_pipeline.settings.service import Input
 from radar_pipeline.transport import wire
 from radar_pipeline.transport.security import Context, Guard
-from radar_pipeline.transport.sockets import Link, new_socket
+from radar_pipeline.transport.sockets import AT_ONCE, Link, new_socket
 
 # ZeroMQ counts its queue in messages, so that one is kept short, and the daemon has its own, counted in bytes.
 QUEUE_MESSAGES = 8
@@ -30,9 +30,11 @@ class Receiver:
     def receive(self) -> Block | None:
         """Return the next block, or None if none is waiting. Raises Rejected."""
         try:
-            frames = self.socket.recv_multipart(zmq.NOBLOCK, copy=False)
+            frames = [self.socket.recv(AT_ONCE, copy=False)]
         except zmq.Again:
             return None
+        while frames[-1].more:
+            frames.append(self.socket.recv(copy=False))
         # A small frame shares a read buffer with others, and would keep all of it alive.
         views = [frame.bytes if len(frame) < 2**13 else frame.buffer for frame in frames]
         return wire.decode_block(views, self._settings.max_message_bytes)

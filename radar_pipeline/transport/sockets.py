@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 SMALL_FRAME_BYTES = 2**12  # enough for a handshake or a subscription, which is all that a sending socket receives
 UNIX_FAMILY: int | None = getattr(plain_sockets, "AF_UNIX", None)  # Windows has none
 
+AT_ONCE, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
 _RETRY_WITHIN_S = 0.5
 _HANDSHAKE_FAILED = (
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -73,6 +74,13 @@ def new_socket(context: Context, kind: int, queue_messages: int, max_frame_bytes
     socket.tcp_keepalive_intvl = 5
     socket.tcp_keepalive_cnt = 3
     return socket
+
+
+def send_frames(socket: Socket, frames: Sequence[bytes | memoryview], flags: int = 0) -> None:
+    """As `send_multipart`, whose checks and enumerations take longer than sending a small message does."""
+    for frame in frames[:-1]:
+        socket.send(frame, flags | _MORE)
+    socket.send(frames[-1], flags)
 
 
 def check_endpoint(endpoint: str) -> None:

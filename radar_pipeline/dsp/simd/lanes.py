@@ -44,7 +44,7 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> Arra
     """Zeros on cache lines of their own, so that no vector straddles two, and no other thread writes beside them."""
     size = math.prod((shape,) if isinstance(shape, int) else shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 256, np.uint8)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % 128  # lines are fetched in pairs
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 128  # lines are fetched in pairs
     return np.ndarray(shape, dtype, memory, start)
 
 
