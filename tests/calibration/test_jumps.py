@@ -73,3 +73,10 @@ def test_another_source_or_a_moving_one_is_no_jump(rng, change):
 def test_a_real_golfer_makes_no_jumps(public_data):
     samples = golfer_frames(public_data).reshape(-1, 2)
     assert watched(samples, stream__frame_samples=256)[1].phase_jumps == 0
+
+
+def test_a_daemon_with_no_calibration_counts_and_names_a_slip_in_its_last_block(rng, daemon):
+    """It looks for one only once the block's rows are out."""
+    daemon.start().sender().send(slipping(rng, 2))
+    assert daemon.settled(samples_received=LENGTH)["counters"]["phase_jumps"] == 1
+    assert "channel 2 jumped by 14" in daemon.log

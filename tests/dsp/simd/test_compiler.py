@@ -42,6 +42,12 @@ def test_only_the_first_compile_is_announced(start):
     assert start() == ""
 
 
+def test_a_cached_kernel_loads_without_what_numba_needs_only_to_compile(start, tmp_path):
+    with (tmp_path / "program.py").open("a") as program:
+        program.write("import sys; print('scipy.linalg' in sys.modules, file=sys.stderr)")
+    assert [start().split()[-1] for _ in range(2)] == ["True", "False"]
+
+
 def test_of_processes_that_start_together_one_compiles(start):
     with ThreadPoolExecutor(3) as threads:
         said = "".join(threads.map(lambda _: start(), range(3)))
