@@ -1,6 +1,6 @@
-"""Runs a module as `python -m` would, in a fork of a process that has already imported our dependencies.
+"""Runs a module as `python -m` would, in a fork of a process that has already imported the pipeline.
 
-Those imports are most of a short command's time. Our own code is imported afresh by every command.
+Those imports are most of a short command's time.
 """
 
 import multiprocessing
@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-_LIBRARIES = ["numba", "numba.np.arrayobj", "scipy.special", "pydantic.main", "typer", "yaml", "zmq", "orjson"]
+_IMPORTED = [f"radar_pipeline.{name}" for name in ("cli.app", "captures", "workflows.replay", "service.daemon")]
 
 
 def _become(module, words, folder, outputs, environment):
@@ -24,11 +24,11 @@ def _become(module, words, folder, outputs, environment):
 
 
 class Forked:
-    """It stands in for `subprocess.Popen`. The libraries have not seen what `environment` adds."""
+    """It stands in for `subprocess.Popen`. The imports have not seen what `environment` adds."""
 
     def __init__(self, module, words, stdout=os.devnull, stderr=os.devnull, cwd=None, environment=()):
         processes = multiprocessing.get_context("forkserver")
-        processes.set_forkserver_preload(_LIBRARIES)
+        processes.set_forkserver_preload(_IMPORTED)
         self.args = list(map(str, words))
         arguments = module, self.args, cwd or Path.cwd(), (stdout, stderr), dict(environment)
         self._child = processes.Process(target=_become, args=arguments)

@@ -40,11 +40,12 @@ class Daemon:
         base = {"input__endpoint": self.source, "output__endpoint": self.sink, "metrics__port": self.metrics_port}
         self.file.write_text(json.dumps(nested(**base | {"stream__sample_rate_hz": None} | flat)))
 
-    def start(self, environment=(), preexec_fn=None, **flat):
+    def start(self, environment=(), preexec_fn=None, may_fork=True, **flat):
+        """A fork is quicker, but its resident memory grows as it touches the pages of libraries for the first time."""
         self.configure(**flat)
         words, notify = ("run", "-c", self.file), {"NOTIFY_SOCKET": str(self.folder / "notify")}
         with (self.folder / "log").open("a") as log:
-            if environment or preexec_fn:
+            if environment or preexec_fn or not may_fork:
                 environment = os.environ | notify | dict(environment)
                 self.process = self._spawn(*RADAR_PIPELINE, *words, env=environment, stderr=log, preexec_fn=preexec_fn)
             else:

@@ -124,7 +124,7 @@ def test_overload(daemon, rng, policy):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's account of memory")
 def test_a_stalled_subscriber_costs_bounded_memory_and_learns_its_loss(daemon, context, rng):
-    daemon.start(gate__window=8, output__queue_bytes=2**22)
+    daemon.start(may_fork=False, gate__window=8, output__queue_bytes=2**22)
     stalled = context.socket(zmq.SUB)
     stalled.rcvhwm = 1
     stalled.subscribe("")
