@@ -109,7 +109,9 @@ def test_two_senders_are_named_as_such(daemon, rng):
 @pytest.mark.parametrize("policy", ["hold", "shed"])
 def test_overload(daemon, rng, policy):
     """Paper mode is slow, and a claimed rate of 1 GHz makes the input faster than any machine."""
-    daemon.start(input__overload=policy, input__queue_bytes=2**20, estimator__mode="paper", gate__threshold=0)
+    daemon.start(
+        may_fork=False, input__overload=policy, input__queue_bytes=2**20, estimator__mode="paper", gate__threshold=0
+    )
     samples, sender, before = noise(rng, (1024, 4, 16)).astype(np.complex64), daemon.sender(1e9), daemon.resident_mb
     until(lambda: [sender.send(samples) for _ in range(100)] and "too slow" in daemon.log, "the warning")
     assert daemon.resident_mb < before + 40
