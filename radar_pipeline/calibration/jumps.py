@@ -112,9 +112,8 @@ class JumpWatch:
 
     def _moved(self, old: _Series, new: _Series) -> tuple[Array, Array]:
         step = wrap(new.phases - old.phases)
-        return step, np.abs(step) > _DEVIATIONS * np.sqrt(
-            old.std**2 + np.minimum(new.std, 2 * old.std) ** 2
-        ) + _LEAST_RAD
+        std = np.sqrt(old.std**2 + np.minimum(new.std, 2 * old.std) ** 2)
+        return step, np.abs(step) > _DEVIATIONS * std + _LEAST_RAD
 
     def _is_same(self, old: _Series, new: _Series) -> Array:
         slack = _SAME_LEVEL + _DEVIATIONS * np.nan_to_num(old.std).max(1, keepdims=True)

@@ -15,7 +15,11 @@ class DeadChannels:
 
     def __init__(self, channels: int) -> None:
         self._evidence = np.zeros(channels)
-        self.has_suspects = False  # without any, rows that have no faint channel need not be shown
+
+    @property
+    def has_suspects(self) -> bool:
+        """Without any, rows that have no faint channel need not be shown."""
+        return bool(np.count_nonzero(self._evidence))
 
     def find(self, windows: Array, is_faint: Array, strengths: Array) -> Array:
         """Which channels are dead, shaped as `strengths`.
@@ -36,5 +40,5 @@ class DeadChannels:
         for window, has_news in enumerate(np.asarray((sums > 0).any(1)).tolist()):
             if has_news or self.has_suspects:
                 self._evidence = np.minimum(np.maximum(self._evidence + sums[window], 0), 2 * DEAD_EVIDENCE)
-                is_dead[window], self.has_suspects = self._evidence >= DEAD_EVIDENCE, bool(self._evidence.any())
+                is_dead[window] = self._evidence >= DEAD_EVIDENCE
         return np.asarray(is_dead[window_of_row[is_faint]] & (own < CLEARLY_HEARD))

@@ -7,6 +7,7 @@ D(w) = sin(N w / 2) / sin(w / 2). Its slopes against w give the same sums with t
 import math
 import sys
 
+from radar_pipeline.dsp.filters.cells import absolute
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import Lanes, Pair, below, if_below, larger, smaller, splat
 
@@ -41,10 +42,18 @@ def turn(w: Lanes) -> Pair:
     return doubled(half_cos, half_sin)
 
 
+@inline_kernel
+def from_centre(w: Lanes, length: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The cosine and sine of w, and then of w t at sample `length // 2`, where the window's later half begins."""
+    half_cos, half_sin = half_turn(w)
+    cos, sin = doubled(half_cos, half_sin)
+    return (cos, sin, splat(1.0), splat(0.0)) if length % 2 else (cos, sin, half_cos, half_sin)
+
+
 @kernel
 def angle_of(re: Lanes, im: Lanes) -> Lanes:
     """Above -pi and up to pi. It is 0 for 0, and NaN if `re` is."""
-    across, along = larger(im, -im), larger(re, -re)
+    across, along = absolute(im), absolute(re)
     low, high = smaller(across, along), larger(across, along)
     is_steep = below(math.tan(math.pi / 8) * high, low)  # and then it is measured from the diagonal
     ratio, total = (low - is_steep * high) / larger(_LEAST, high + is_steep * low), splat(0.0)
@@ -75,7 +84,7 @@ def _near_zero(w: Lanes, length: int) -> Moments:
 def moments(w: Lanes, length: int, is_tapered: bool) -> Moments:
     """For w from -2 pi to 2 pi. The taper is 1 + cos(2 pi t / N), which adds half of each sum one cell to each side."""
     turns = _whole_turns(w)
-    w, sign = w - turns * (2 * math.pi), 1.0 - larger(turns, -turns) * (2 - length % 2 * 2)
+    w, sign = w - turns * (2 * math.pi), 1.0 - absolute(turns) * (2 - length % 2 * 2)
     wide = w * (length / 2)
     (wide_cos, wide_sin), (half_cos, half_sin) = turn(wide - _whole_turns(wide) * (2 * math.pi)), half_turn(w)
     level = slope = bend = splat(0.0)
@@ -87,7 +96,7 @@ def moments(w: Lanes, length: int, is_tapered: bool) -> Moments:
         own_level = wide_sin * flip * per_sin
         own_slope = (own_level * cos - wide_cos * (flip * length)) * (0.5 * per_sin)
         own_bend = own_level * ((length * length - 1) / 4) - own_slope * cos * per_sin
-        size, near = larger(wide + shift * length, -wide - shift * length), _near_zero(w + 2 * shift, length)
+        size, near = absolute(wide + shift * length), _near_zero(w + 2 * shift, length)
         level += if_below(size, _NEAR_ZERO, near[0], own_level) * weight
         slope += if_below(size, _NEAR_ZERO, near[1], own_slope) * weight
         bend += if_below(size, _NEAR_ZERO, near[2], own_bend) * weight

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.filters.angles import doubled, half_turn
+from radar_pipeline.dsp.filters.angles import from_centre
 from radar_pipeline.dsp.simd.compiler import inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
@@ -46,9 +46,8 @@ def take_sums(w: Lanes, values: Array, shape: Shape, taper: int, table: Table, w
 
     It gets the real and imaginary sums of the samples times the taper and exp(-j w t), and then the same times t.
     """
-    carrier, weights, (half_cos, half_sin) = table.carrier, table.weights[taper], half_turn(w)
-    turn_cos, turn_sin = doubled(half_cos, half_sin)
-    cos, sin = (splat(1.0), splat(0.0)) if shape.window % 2 else (half_cos, half_sin)
+    carrier, weights = table.carrier, table.weights[taper]
+    turn_cos, turn_sin, cos, sin = from_centre(w, shape.window)
     for n in range(len(weights)):
         for power in (0, 1):
             weight = weights[n, power]

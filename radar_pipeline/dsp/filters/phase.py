@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.filters.angles import doubled, half_turn, moments
+from radar_pipeline.dsp.filters.angles import from_centre, moments
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import Lanes, aligned_zeros, larger, load, splat, store
 from radar_pipeline.dsp.simd.tiles import BY_CHANNEL, BY_LANE, BY_ROW, Shape
@@ -66,18 +66,15 @@ def new_fits(count: int) -> Array:
 @kernel
 def start_carrier(w: Lanes, length: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The cosine and sine of w, and then of w t at the first sample after the window's centre."""
-    half_cos, half_sin = half_turn(w)
-    cos, sin = doubled(half_cos, half_sin)
-    return (cos, sin, cos, sin) if length % 2 else (cos, sin, half_cos, half_sin)
+    turn_cos, turn_sin, cos, sin = from_centre(w, length)
+    return (turn_cos, turn_sin, turn_cos, turn_sin) if length % 2 else (turn_cos, turn_sin, cos, sin)
 
 
 @kernel
 def make_carrier(frequency: Array, carrier: Array) -> None:
     """Fill `carrier`, shaped (time, 2, lane), with cos(w t) and sin(w t)."""
     length = len(carrier)
-    half_cos, half_sin = half_turn(load(frequency))
-    turn_cos, turn_sin = doubled(half_cos, half_sin)
-    cos, sin = (splat(1.0), splat(0.0)) if length % 2 else (half_cos, half_sin)
+    turn_cos, turn_sin, cos, sin = from_centre(load(frequency), length)
     for n in range(length // 2, length):
         store(cos, carrier, n, 0)
         store(sin, carrier, n, 1)
