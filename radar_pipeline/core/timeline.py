@@ -34,7 +34,7 @@ class Timeline:
         if new_frame:
             self._frame_origin = first_sample
             self._anchor = None
-        if time_ns is None or abs(int(self.times_ns(np.array([first_sample]))[0]) - time_ns) <= ROUNDING_NS:
+        if time_ns is None or abs(self.time_ns(first_sample) - time_ns) <= ROUNDING_NS:
             return False
         self._anchor = first_sample, int(time_ns)
         return True
@@ -48,6 +48,10 @@ class Timeline:
         assert self._frame is not None
         start: Index = sample - (sample - self._frame_origin) % self._frame
         return start
+
+    def time_ns(self, sample: int, later_by: float = 0.0) -> int:
+        """Return the time of one sample index plus `later_by` samples, or NO_TIME."""
+        return int(self.times_ns(np.array([sample]), later_by)[0])
 
     def times_ns(self, samples: Array, later_by: float = 0.0) -> Array:
         """Return the time of each sample index plus `later_by` samples, or NO_TIME."""

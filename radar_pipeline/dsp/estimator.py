@@ -85,12 +85,15 @@ class Estimator:
             for batch in batches:
                 jobs = self._start(batch, self._tables[0], own=1 if is_threaded else len(self._groups))
                 _collect(jobs, collector, self._tables[0], batch)
+        return collector.measurements()
+
+    def tally(self) -> None:
+        """Add what the kernels have counted since the last call to the counters."""
         for totals in self._totals:
             for name, total in zip(gate.COUNTERS, totals.tolist(), strict=True):
                 if total:
                     setattr(self._counters, name, getattr(self._counters, name) + total)
             totals.fill(0)
-        return collector.measurements()
 
     def strongest(self) -> Strongest | None:
         first, (tally,) = max(

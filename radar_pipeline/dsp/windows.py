@@ -51,6 +51,7 @@ class Windower:
         self._window, self._frame, self._counters = window, frame_samples, counters
         self._timeline = Timeline(rate_hz, frame_samples)
         self._buffer: Array | None = None
+        self._tail: Array | None = None
         self._is_broken = False
         self.held = 0
         self._time_of_held = NO_TIME
@@ -58,7 +59,7 @@ class Windower:
         self._stretch_is_frame = False
 
     def cut(self, block: Block) -> Iterator[Windows]:
-        """The windows that this block completes. Each must be used before the next is asked for."""
+        """Yield the windows that this block completes. They are valid until `keep_tail`, which must follow."""
         first, expected = block.first_sample or 0, self._timeline.next_sample
         if self._is_broken or first != expected or block.new_frame:
             if block.new_frame and self._stretch_is_frame and first == expected:
@@ -67,6 +68,12 @@ class Windower:
             self._stretch_start, self._stretch_is_frame = first, block.new_frame or expected is None
         self._timeline.advance(first, len(block), block.time_ns, block.new_frame)
         yield from self._cut(block.samples, first)
+
+    def keep_tail(self) -> None:
+        """Copy the start of a window that the last block left unfinished, since its owner may reuse that memory."""
+        if self._tail is not None:
+            self._store(self._tail, 0)
+            self._tail = None
 
     def discard(self) -> None:
         """Give up the samples of the unfinished window, since the next block will not follow on from them."""
@@ -84,21 +91,18 @@ class Windower:
     def _cut(self, samples: Array, first: int) -> Iterator[Windows]:
         window, stop, at = self._window, first + len(samples), first
         if self.held:
-            at += self._hold(samples[: window - self.held])
-            if self.held < window:
-                return
-            assert self._buffer is not None
-            self.held = 0
-            yield self._windows(self._buffer, at - window, np.array([at - window]), np.array([self._time_of_held]))
-        starts = self._starts(at, stop)
-        whole = starts[starts + window <= stop]
-        tail = stop - int(starts[-1]) if len(starts) > len(whole) else 0
-        times = self._timeline.times_ns(starts, (window - 1) / 2)
-        if len(whole):
-            yield self._windows(samples, first, whole, times[: len(whole)])
-        if tail:
-            self._time_of_held = int(times[-1])
-            self._hold(samples[-tail:])
+            buffer, taken = self._store(samples[: window - self.held], self.held), min(window - self.held, len(samples))
+            at, self.held = at + taken, (self.held + taken) % window
+            if not self.held:
+                yield self._windows(buffer, at - window, np.array([at - window]), np.array([self._time_of_held]))
+        if at == stop or not len(starts := self._starts(at, stop)):
+            return
+        last, centre = int(starts[-1]), (window - 1) / 2
+        if last + window > stop:
+            starts, self._tail, self.held = starts[:-1], samples[last - first :], stop - last
+            self._time_of_held = self._timeline.time_ns(last, centre)
+        if len(starts):
+            yield self._windows(samples, first, starts, self._timeline.times_ns(starts, centre))
 
     def _starts(self, at: int, stop: int) -> Array:
         """Where windows begin, from `at` up to `stop`."""
@@ -112,12 +116,12 @@ class Windower:
         later = (np.arange(frame_end, stop, frame)[:, None] + within).ravel()
         return np.concatenate([in_this_frame, later[later < stop]])
 
-    def _hold(self, samples: Array) -> int:
+    def _store(self, samples: Array, at: int) -> Array:
+        """Copy samples into the buffer, and return that."""
         if self._buffer is None:
             self._buffer = window_buffer(self._window, samples)
-        self._buffer[self.held : self.held + len(samples)] = as_parts(samples)
-        self.held += len(samples)
-        return len(samples)
+        self._buffer[at : at + len(samples)] = as_parts(samples)
+        return self._buffer
 
     def _windows(self, samples: Array, first: int, starts: Array, times: Array) -> Windows:
         self._counters.windows += len(starts)

@@ -53,7 +53,7 @@ class Reducer(FrontEnd):
         samples = samples[start - self._held_from :]
         self._held, self._held_from = [samples[count * self._step :].copy()], min(start + count * self._step, stop)
         index, self._next_output = self._next_output, self._next_output + count
-        time_ns = int(self._timeline.times_ns(np.array([self._input_of(index)]))[0]) if self._owes_time else NO_TIME
+        time_ns = self._timeline.time_ns(self._input_of(index)) if self._owes_time else NO_TIME
         marks, self._owes_time, self._owes_new_frame = self._owes_new_frame, False, False
         return replace(
             block,

@@ -1,7 +1,8 @@
 """The chain: blocks -> front ends -> windows -> gate -> frequency EKF -> phase filter -> measurements."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -66,18 +67,17 @@ class Pipeline:
                 run. The block then changes nothing.
             SettingsError: The settings do not suit the samples. The block then changes nothing.
         """
-        found = self._push(samples if isinstance(samples, Block) else Block(samples))  # type: ignore[arg-type]
-        watch_for_jumps(self)
-        return found
+        block = samples if isinstance(samples, Block) else Block(samples)  # type: ignore[arg-type]
+        return self._run_of(block).push(block, lambda _: None)
 
-    def _push(self, block: Block) -> Measurements:
+    def _run_of(self, block: Block) -> "_Run":
         if self._run is None or (block.run, block.series) != self._run.name:
             fresh = _Run(block, self.settings, self.calibration, self.counters, self._observers)
             if self._run is not None:
                 self.counters.restarts += 1
             self.finish()
             self._run = fresh
-        return self._run.push(block)
+        return self._run
 
     def finish(self) -> None:
         """Say that the stream has ended, so that an unfinished window is discarded. Another push starts afresh."""
@@ -99,6 +99,14 @@ class Pipeline:
         if self._run is None:
             return explain_silence(self.settings, self.counters, None)
         return explain_silence(self._run.settings, self.counters, self._run.estimator.strongest())
+
+
+class _Batch(NamedTuple):
+    """Windows that were measured together."""
+
+    windows: Windows
+    found: Measurements
+    unwatched: Measurements | None  # its rows before correction, unless they have been searched for phase jumps
 
 
 class _Run:
@@ -123,7 +131,7 @@ class _Run:
             log.warning(text, plan.source_rate_hz, block.sample_rate_hz)
         self.name: tuple[str, int] | None = block.run, block.series
         self.settings = plan.settings
-        self._layout = block.layout
+        self._layouts = block.layout, block.layout._replace(sample_rate_hz=None)  # that later blocks may have
         self._counters = counters
         self._window, self._frame = self.settings.window, self.settings.slow_frame
         self._windower = Windower(self._window, self._frame, plan.rate_hz, counters)
@@ -132,13 +140,14 @@ class _Run:
         self._nothing = Measurements.empty(plan.slow.channels)
         self.plan = plan
         self._jumps = JumpWatch(self._window, plan.rate_hz, settings.estimator.reference_channel, counters)
+        self._rate_hz = plan.rate_hz
         self._delays_s = tuple(plan.signal.delays_s.tolist()) if plan.signal.delays_s.any() else None
-        self._unwatched: list[Measurements] = []
+        self._unreviewed: _Batch | None = None
         self._reached = 0
         self._continuity = Continuity()
         self._carrier_hz: float | None = None
 
-    def push(self, block: Block) -> Measurements:
+    def push(self, block: Block, deliver: Callable[[Measurements], None]) -> Measurements:
         block, retuned = self._placed(block)
         for observer in self._observers:
             observer.note(block)
@@ -148,30 +157,27 @@ class _Run:
         if (slow := self._front_ends.process(block, retuned)) is not None:
             if parts := [part for windows in self._windower.cut(slow) for part in self._measure(windows)]:
                 found = Measurements.concatenate(parts)
-                count_rows(found, self.settings, self._counters)
             self._reached = (slow.first_sample or 0) + len(slow) - self._windower.held
-            self._front_ends.forget_before(self._reached)
-        self._front_ends.tally(self._counters)
+        deliver(found)
+        self._review()
+        self._windower.keep_tail()
+        self._front_ends.forget_before(self._reached)
+        self._tally(found)
         self._settle(len(block), self._counters.windows - windows_before)
         return found
 
-    def watch_for_jumps(self) -> None:
-        unwatched, self._unwatched = self._unwatched, []
-        for found in unwatched:
-            self._jumps.look(found)
-
     def describe(self) -> StreamInfo:
-        plan = self.plan
+        signal = self.plan.signal
         return StreamInfo(
-            sample_rate_hz=plan.rate_hz,
-            is_complex=plan.signal.layout.parts == 2,
+            sample_rate_hz=self._rate_hz,
+            is_complex=signal.layout.parts == 2,
             frame_samples=self._frame,
-            range_step_m=plan.signal.range_step_m,
+            range_step_m=signal.range_step_m,
             carrier_hz=self._carrier_hz,
             restarts=self._counters.restarts,
             next_sample=self._reached,
-            phase_sense=plan.signal.phase_sense,
-            chirp_slope_hz_per_s=plan.signal.chirp_slope_hz_per_s,
+            phase_sense=signal.phase_sense,
+            chirp_slope_hz_per_s=signal.chirp_slope_hz_per_s,
             channel_delays_s=self._delays_s,
         )
 
@@ -180,6 +186,7 @@ class _Run:
         count = len(windows.offsets)
         first = 0
         while first < count:
+            self._review()
             size = 1 if rejector else min((observer.wants() or count for observer in self._observers), default=count)
             batch = windows.select(first, first + size)
             first = first + size
@@ -187,35 +194,47 @@ class _Run:
             if found and rejector:
                 found = rejector.measure(found, self.corrector.response(found))
             found = self._front_ends.finish(found) if found else self._nothing
-            if self.corrector.holds:
-                slips = self._jumps.look(found)
-            else:  # a jump then changes no row
-                slips = NO_SLIPS
-                self._unwatched.append(found)
+            unwatched = None if self.corrector.holds else found  # only under a calibration does a jump change rows
+            slips = self._jumps.look(found) if unwatched is None else NO_SLIPS
             found = self.corrector.correct(found, batch, slips, not rejector)
-            for observer in self._observers:
-                observer.see(
-                    Snapshot(
-                        self.plan,
-                        self.estimator.parameters,
-                        batch,
-                        found,
-                        self.estimator.gate_levels,
-                        self.estimator.outcomes,
-                        self.corrector.state,
-                        self._carrier_hz,
-                    )
-                )
+            self._unreviewed = _Batch(batch, found, unwatched)
             if found:
                 yield found
+
+    def _review(self) -> None:
+        """Do the work on the last batch that changes none of its rows, and so can wait until they are delivered."""
+        batch, self._unreviewed = self._unreviewed, None
+        if batch is None:
+            return
+        if batch.unwatched:
+            self._jumps.look(batch.unwatched)
+        for observer in self._observers:
+            observer.see(
+                Snapshot(
+                    self.plan,
+                    self.estimator.parameters,
+                    batch.windows,
+                    batch.found,
+                    self.estimator.gate_levels,
+                    self.estimator.outcomes,
+                    self.corrector.state,
+                    self._carrier_hz,
+                )
+            )
+
+    def _tally(self, found: Measurements) -> None:
+        if found:
+            count_rows(found, self.settings, self._counters)
+        self._front_ends.tally(self._counters)
+        self.estimator.tally()
 
     def _placed(self, block: Block) -> tuple[Block, bool]:
         """Return the block with its index filled in, and whether the carrier has changed.
 
         Counts what was lost before it.
         """
-        if block.layout not in (self._layout, self._layout._replace(sample_rate_hz=None)):
-            raise InputError(f"the samples changed within one run, from {self._layout} to {block.layout}")
+        if block.layout not in self._layouts:
+            raise InputError(f"the samples changed within one run, from {self._layouts[0]} to {block.layout}")
         block, lost = self._continuity.place(block)
         self._counters.samples_lost += lost
         if lost > 0:
@@ -243,14 +262,9 @@ def add_observer(pipeline: Pipeline, observer: Observer) -> None:
     pipeline._observers.append(observer)
 
 
-def push_urgently(pipeline: Pipeline, block: Block) -> Measurements:
-    """Push, but leave the search for phase jumps, where it changes no row, to a call of `watch_for_jumps`."""
-    return pipeline._push(block)
-
-
-def watch_for_jumps(pipeline: Pipeline) -> None:
-    if pipeline._run:
-        pipeline._run.watch_for_jumps()
+def push_to(pipeline: Pipeline, block: Block, deliver: Callable[[Measurements], None]) -> None:
+    """Push, and deliver the rows as soon as they are final. The counters are brought up to date after that."""
+    pipeline._run_of(block).push(block, deliver)
 
 
 def plan_of(pipeline: Pipeline) -> Plan:

@@ -12,6 +12,7 @@ import zmq
 
 from radar_pipeline.core.errors import RadarPipelineError
 from radar_pipeline.core.logs import set_up_logging
+from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.pipeline.preflight import compiling_elsewhere, kernels_of, warm_up
 from radar_pipeline.service import metrics
 from radar_pipeline.service.load import LoadMeter
@@ -73,6 +74,7 @@ class _Daemon:
         self._ready_at = self._next_status = self._next_tick = time.monotonic()
         self._meter = LoadMeter(self._ready_at)
         self._is_stalled = False
+        self._windows_seen = 0
 
     def run(self, load_settings: Callable[[], Settings]) -> None:
         signals = self._signals
@@ -122,19 +124,19 @@ class _Daemon:
 
     def _process(self, deadline: float) -> None:
         while self._processor.backlog:
-            windows_before = self._processor.windows
-            found, arrived_at = self._processor.process_next()
-            if len(found):
-                self._publisher.publish_rows("phase", found.columns(), self._processor.described, self._processor.run)
-                self._metrics.latency.observe(time.monotonic() - arrived_at)
-            elif "progress" in self._publisher.asked_for and self._processor.windows != windows_before:
-                self._publisher.publish(
-                    "progress", {"stream": self._processor.described, "input_run": self._processor.run}
-                )
-            self._processor.catch_up()
+            self._processor.process_next(self._publish)
             self._processor.sampler.publish(self._publisher)
             if time.monotonic() > deadline:
                 return
+
+    def _publish(self, found: Measurements, arrived_at: float) -> None:
+        processor = self._processor
+        if found:
+            self._publisher.publish_rows("phase", found.columns(), processor.described, processor.run)
+            self._metrics.latency.observe(time.monotonic() - arrived_at)
+        elif "progress" in self._publisher.asked_for and processor.windows != self._windows_seen:
+            self._publisher.publish("progress", {"stream": processor.described, "input_run": processor.run})
+        self._windows_seen = processor.windows
 
     def _tick(self, now: float) -> None:
         self._next_tick = now + _TICK_S / 2

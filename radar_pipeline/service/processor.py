@@ -4,6 +4,7 @@ import hashlib
 import logging
 import math
 import time
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from radar_pipeline.core.block import Block
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import name_of
 from radar_pipeline.core.stream_info import StreamInfo
-from radar_pipeline.pipeline.chain import Pipeline, add_observer, push_urgently, watch_for_jumps
+from radar_pipeline.pipeline.chain import Pipeline, add_observer, push_to
 from radar_pipeline.pipeline.preflight import check_layout
 from radar_pipeline.service.admission import Admission
 from radar_pipeline.service.backlog import Backlog, Waiting
@@ -139,8 +140,8 @@ class Processor:
         self._rejected[rejection.cause] += 1
         log.warning("Rejected a message (%s): %s.", rejection.cause, rejection, extra={"cause": rejection.cause})
 
-    def process_next(self) -> tuple[Measurements, float]:
-        """Return the results of the oldest waiting block, and when it arrived. Call `catch_up` once they are out."""
+    def process_next(self, deliver: Callable[[Measurements, float], None]) -> None:
+        """Deliver the rows of the oldest waiting block, which may be none, with the time at which it arrived."""
         block, epoch, arrived_at = self.backlog.take()
         fresh = epoch != self._epoch
         self._epoch = epoch
@@ -148,19 +149,15 @@ class Processor:
             self._pipeline.finish()
         block, self.run = self._in_step(block), block.run
         try:
-            found = push_urgently(self._pipeline, block)
+            push_to(self._pipeline, block, lambda found: deliver(found, arrived_at))
         except MemoryError:
             log.error("Out of memory for %s, so the block is shed. Use a shorter window or fewer bins.", block.layout)
             self._pipeline.finish()
             self.backlog.count_shed(block)
-            return Measurements.empty(1), arrived_at
+            return
         self.signal_s += len(block) / (self.settings.stream.sample_rate_hz or block.sample_rate_hz or 1.0)
         if self._recorder:
             self._recorder.write(block, fresh, self._pipeline.counters.samples_pending)
-        return found, arrived_at
-
-    def catch_up(self) -> None:
-        watch_for_jumps(self._pipeline)
 
     def _in_step(self, block: Block) -> Block:
         """After a gap or a start of its own, a daemon with a share of the bins waits for the others' next window."""

@@ -26,7 +26,7 @@ class GateSampler:
         self._outcomes: Array = np.zeros(1, np.uint16)
         self._turn = self._windows = self._end_sample = 0
         self._block: Block | None = None
-        self._seen: list[Snapshot] = []
+        self._last: Snapshot | None = None
         self._ready: dict[str, Any] | None = None
 
     def note(self, block: Block) -> None:
@@ -36,7 +36,8 @@ class GateSampler:
         return None
 
     def see(self, snapshot: Snapshot) -> None:
-        self._seen.append(snapshot)
+        self._count(snapshot)
+        self._last = snapshot
         if (now := time.monotonic()) < self._due:
             return
         self._due = now + INTERVAL_S
@@ -51,17 +52,14 @@ class GateSampler:
         self._spectra = doppler_spectra(snapshot, -1) if self._wants_spectra else None
 
     def publish(self, publisher: Publisher) -> None:
-        """Call this after each block, once its results are out. What can wait until then has been left until then."""
-        ready, block, seen = self._ready, self._block, self._seen
-        self._ready, self._block, self._seen = None, None, []
-        for snapshot in seen:
-            self._count(snapshot)
+        """Call this after each block."""
+        ready, block, snapshot = self._ready, self._block, self._last
+        self._ready = self._block = self._last = None
         self._wants_spectra = "spectra" in publisher.asked_for
-        if not (ready and block):
+        if not (ready and block and snapshot):
             return
         if self._spectra:
             publisher.publish("spectra", self._spectra)
-        snapshot = seen[-1]
         since = {"windows": self._windows, "outcomes": bins_by_outcome(self._outcomes, snapshot.plan.slow.first_bin)}
         publisher.publish("gate", snapshot.gate() | ready | since | {"channels": channel_levels(block, _LEVEL_VALUES)})
         self._windows = 0

@@ -83,7 +83,7 @@ def test_the_tail_of_a_sender_that_restarted_is_not_lost():
 def drain(processor):
     parts = []
     while processor.backlog:
-        parts.append(processor.process_next()[0])
+        processor.process_next(lambda found, _: parts.append(found))
     return parts
 
 

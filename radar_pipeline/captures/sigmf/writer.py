@@ -67,7 +67,7 @@ class SigmfWriter:
         carrier_hz = self.segments[-1].get("core:frequency") if self.segments else None
         follows = follows and block.clipped == ("radar:clipped" in self.segments[-1])
         if not follows or has_new_time or block.carrier_hz not in (None, carrier_hz):
-            time_ns = int(timeline.times_ns(np.array([first]))[0]) if has_new_time or not self.segments else NO_TIME
+            time_ns = timeline.time_ns(first) if has_new_time or not self.segments else NO_TIME
             segment = {
                 "core:sample_start": self.length,
                 "core:global_index": first,
