@@ -1,6 +1,7 @@
 """Takes the filled slots out of the kernels' table, batch by batch, and makes `Measurements` of them."""
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,14 @@ from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.result_table import BY_CHANNEL, COMMON
 from radar_pipeline.dsp.windows import Windows
 
-_KINDS = np.array(ECHO_KINDS)
 _SPARE = 1.1  # room for rows, over what the windows so far lead us to expect
 _PLACES = "bin", "tone", "start_sample", "time_ns", "n_samples"
 _MARKS = {"poor_fit": result_table.POOR_FIT, "clipped": result_table.CLIPPED, "calibrated": 0, "model_based": 0}
-_MARK_BITS = np.array(list(_MARKS.values()), np.uint8)[:, None]
+# What each value of a slot's flags stands for.
+_FLAGS = np.arange(len(ECHO_KINDS) << result_table.KIND_SHIFT)
+_MARKS_OF = _FLAGS & np.array(list(_MARKS.values()))[:, None] != 0
+_KINDS = np.array([ECHO_KINDS])[:, _FLAGS >> result_table.KIND_SHIFT]
+_IS_FAINT = _FLAGS & result_table.HAS_FAINT_CHANNEL != 0
 _FIELDS = (*COMMON, "range_m", *BY_CHANNEL, *_PLACES, *_MARKS, "echo")
 _OF_THE_REFERENCE = [COMMON.index(name) for name in ("reference_std_rad", "phase_rad", "phase_std_rad")]
 
@@ -47,7 +51,7 @@ class Collector:
 
     def take(self, out: result_table.ResultTable, windows: int) -> None:
         """Empty the table, which holds the next `windows`."""
-        (slots,) = (out.flags[: windows * self._slots_in_window] != 0).nonzero()
+        (slots,) = out.flags[: windows * self._slots_in_window].astype(np.bool_).nonzero()
         first_window, first, stop = self._windows_done, self._rows, self._rows + len(slots)
         self._windows_done += windows
         if stop == first:
@@ -55,14 +59,14 @@ class Collector:
         if self._columns is None or stop > self._room:
             self._columns = self._grown(stop)
         rows = self._columns.rows(first, stop) if stop - first < self._room else self._columns
-        flags, is_full = out.flags[slots], slots[-1] < len(slots)
+        flags, is_full = out.flags.take(slots), int(slots[-1]) < len(slots)
         rows.common[:-1] = out.common[:, : len(slots)] if is_full else out.common.take(slots, 1)
         rows.common[-1] = np.nan
         rows.by_channel[:] = out.channels[:, : len(slots)] if is_full else out.channels.take(slots, 1)
-        rows.marks[:], rows.kinds[:] = flags & _MARK_BITS, _KINDS[flags >> result_table.KIND_SHIFT]
+        rows.marks[:], rows.kinds[:] = _MARKS_OF.take(flags, 1), _KINDS.take(flags, 1)
         self._fill_places(rows.places, slots, first_window)
-        self._null_dead_channels(rows, (flags & result_table.HAS_FAINT_CHANNEL) != 0, out, slots)
-        out.flags[slots], self._rows = 0, stop
+        self._null_dead_channels(rows, _IS_FAINT.take(flags), out, slots)
+        out.flags[: windows * self._slots_in_window], self._rows = 0, stop
 
     def measurements(self) -> Measurements | None:
         if self._columns is None:
@@ -74,13 +78,15 @@ class Collector:
 
     def _fill_places(self, places: Array, slots: Array, first_window: int) -> None:
         parameters, windows = self._parameters, self._windows
-        window, place = slots // self._slots_in_window, slots // parameters.tones
-        places[0], places[1] = (
-            place - window * parameters.shape.bins + parameters.first_bin,
-            slots - place * parameters.tones,
+        window = slots // self._slots_in_window
+        places[:2] = _bins_and_tones(parameters.first_bin, parameters.shape.bins, parameters.tones).take(
+            slots - window * self._slots_in_window, 1
         )
-        window += first_window
-        places[2], places[3], places[4] = windows.start_sample[window], windows.time_ns[window], parameters.shape.window
+        places[2], places[3] = (
+            windows.start_sample[first_window:].take(window),
+            windows.time_ns[first_window:].take(window),
+        )
+        places[4] = parameters.shape.window
 
     def _null_dead_channels(self, rows: _Columns, is_faint: Array, out: result_table.ResultTable, slots: Array) -> None:
         (faint,) = is_faint.nonzero()
@@ -101,6 +107,12 @@ class Collector:
         for new, old in zip(columns, self._columns or (), strict=False):
             new[:, : self._rows] = old[:, : self._rows]
         return columns
+
+
+@lru_cache(maxsize=8)
+def _bins_and_tones(first_bin: int, bins: int, tones: int) -> Array:
+    """Return the bin and the tone of each slot of a window."""
+    return np.mgrid[first_bin : first_bin + bins, :tones].reshape(2, -1)
 
 
 def _blank_columns(rows: int, channels: int) -> _Columns:

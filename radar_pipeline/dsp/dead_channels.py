@@ -19,7 +19,7 @@ class DeadChannels:
     @property
     def has_suspects(self) -> bool:
         """Without any, rows that have no faint channel need not be shown."""
-        return bool(np.count_nonzero(self._evidence))
+        return any(self._evidence.tolist())
 
     def find(self, windows: Array, is_faint: Array, strengths: Array) -> Array:
         """Which channels are dead, shaped as `strengths`.
