@@ -40,7 +40,10 @@ from radar_pipeline.dsp.simd.lanes import (
 from radar_pipeline.dsp.simd.tiles import FlatSamples, Shape, value_at
 
 _PAIRS = 4  # of instants, mirrored about the centre, that are summed between visits to the running sums
-_AHEAD = 384  # values: the processor's own prefetching falls behind on so many streams
+_EACH_PAIR = tuple(range(_PAIRS))  # a loop over a tuple is unrolled
+# Asking for lines ahead speeds the pass up on a Zen 4. On a Zen 3, whose vectors are half a line, it slows it by a third.
+_PREFETCHES = LANES == 16
+_AHEAD = 384  # values
 _ROWS_AT_ONCE = 2**14  # columns times channels, whose running sums fit in the second cache
 _LEAST_SQUARE = 1e-28  # a smaller sum of squares has terms that float32 cannot hold
 _LEAST_PIVOT = 1e-20  # beside a smaller one, differences of float64 samples can round to 0 and pass for a constant
@@ -52,6 +55,7 @@ class Levels(NamedTuple):
 
     first_bin: int
     mean: Array  # (channel, column). During the pass it holds the pivot
+    narrow_pivots: Array  # the same in float32, for samples that are no wider
     variance: Array  # (bin, channel): of both parts together; exactly 0 for a constant channel
     is_locked: Array  # (vector): whether it has a locked bin, for the caller to set
     frequency: Array  # (column): of a locked bin, likewise
@@ -69,6 +73,7 @@ def new_levels(shape: Shape, first_bin: int, count: int) -> Levels:
     return Levels(
         first_bin,
         mean=aligned_zeros((shape.channels, vectors * LANES)),
+        narrow_pivots=aligned_zeros((shape.channels, vectors * LANES), np.float32),
         variance=np.zeros((count, shape.channels)),
         is_locked=np.zeros(vectors, np.bool_),
         frequency=aligned_zeros(vectors * LANES),
@@ -93,11 +98,11 @@ def measure(source: FlatSamples, start: int, shape: Shape, levels: Levels, first
         right = min(left + width, stop)
         _start(shape, levels, left, right)
         if source.float32.size:
-            _sum(source.float32, origin, shape, levels, left, right, has_limits)
+            _sum(source.float32, levels.narrow_pivots, origin, shape, levels, left, right, has_limits)
         elif source.int16.size:
-            _sum(source.int16, origin, shape, levels, left, right, has_limits)
+            _sum(source.int16, levels.narrow_pivots, origin, shape, levels, left, right, has_limits)
         else:
-            _sum(source.float64, origin, shape, levels, left, right, has_limits)
+            _sum(source.float64, levels.mean, origin, shape, levels, left, right, has_limits)
         if not _finish(shape, levels, left, right, _LEAST_PIVOT if source.float64.size else -1.0):
             for bin_ in range(left * LANES // shape.parts, min(right * LANES // shape.parts, len(levels.variance))):
                 for k in range(shape.channels):
@@ -148,19 +153,26 @@ def _copy_end(raw: Array, at: int, spare: Array) -> None:
 
 
 @kernel
-def _sum(raw: Array, origin: int, shape: Shape, levels: Levels, left: int, right: int, has_limits: bool) -> None:
+def _sum(
+    raw: Array, all_pivots: Array, origin: int, shape: Shape, levels: Levels, left: int, right: int, has_limits: bool
+) -> None:
     window, channels, parts, bins = shape
     is_locked, spare, stride = levels.is_locked, levels.spare, channels * bins * parts
     lead = min(-(-_AHEAD // (bins * parts)), channels)  # the channel that is fetched is so many ahead
     for k in range(channels):
         middle = origin + window // 2 * stride + k * bins * parts
         for column in range(left * LANES, right * LANES, LANES):
-            store(_read(raw, middle + column, True, spare), levels.mean, k, column)
-    for first in range((window + 1) // 2, window, _PAIRS):
+            pivot = _read(raw, middle + column, True, spare)
+            store(pivot, levels.mean, k, column)
+            store(pivot, all_pivots, k, column)
+    begin = (window + 1) // 2
+    if right - left == 1 and not is_locked[left] and origin + window * stride + right * LANES <= raw.size:
+        begin = _sum_alone(raw, all_pivots, origin, shape, levels, left)
+    for first in range(begin, window, _PAIRS):
         _turn_carriers(is_locked, levels.turns, levels.carriers, left, right)
         count, apart, t = min(_PAIRS, window - first), (2 * first - window + 1) * stride, first - (window - 1) / 2
         for k in range(channels):
-            row, pivots, sums = origin + first * stride + k * bins * parts, levels.mean[k], levels.sums[k]
+            row, pivots, sums = origin + first * stride + k * bins * parts, all_pivots[k], levels.sums[k]
             wraps = k + lead >= channels  # to the next instants
             ahead, onwards = (lead - wraps * channels) * bins * parts, wraps * _PAIRS * stride
             pairs = row, row - apart, ahead + onwards, ahead - onwards, stride, t, pivots, levels.carriers, sums, spare
@@ -179,7 +191,7 @@ def _sum(raw: Array, origin: int, shape: Shape, levels: Levels, left: int, right
                     vector += 1
             for vector in range(left, right * has_limits):
                 if is_locked[vector]:
-                    lowest = highest = like(load(pivots, vector * LANES), raw)
+                    lowest = highest = read(pivots, vector * LANES)
                     for n in range(count):
                         a = _read(raw, row + vector * LANES + n * stride, True, spare)
                         b = _read(raw, row + vector * LANES - apart - n * stride, True, spare)
@@ -189,18 +201,35 @@ def _sum(raw: Array, origin: int, shape: Shape, levels: Levels, left: int, right
 
 
 @inline_kernel
+def _sum_alone(raw: Array, all_pivots: Array, origin: int, shape: Shape, levels: Levels, vector: int) -> int:
+    """Take the same sums of one vector that is not locked, with time in the inner loop. Returns the next instant."""
+    window, channels, parts, bins = shape
+    stride, stop = channels * bins * parts, window - window // 2 % _PAIRS
+    for k in range(channels):
+        row, pivots, sums = origin + k * bins * parts, all_pivots[k], levels.sums[k]
+        for first in range((window + 1) // 2, stop, _PAIRS):
+            late, early = row + first * stride, row + (window - 1 - first) * stride
+            pairs = late, early, 0, 0, stride, 0.0, pivots, levels.carriers, sums, levels.spare
+            _add_pairs(raw, pairs, vector, _PAIRS, False, False)
+    return stop
+
+
+@inline_kernel
 def _add_pairs(
     raw: Array, pairs: tuple[Any, ...], vector: int, count: int, may_overrun: bool, has_carrier: bool
 ) -> None:
     """Add instants from `late` onwards, and their mirror images from `early` backwards, to one vector's sums."""
     late, early, late_ahead, early_ahead, stride, t, pivots, carriers, sums, spare = pairs
-    late, early, pivot = late + vector * LANES, early + vector * LANES, like(load(pivots, vector * LANES), raw)
+    late, early, pivot = late + vector * LANES, early + vector * LANES, read(pivots, vector * LANES)
     x1 = xx = xc = xs = xu = xo = like(0.0, sums)
-    for n in range(count):
+    for n in _EACH_PAIR:
+        if n == count:
+            break
         a = like(_read(raw, late + n * stride, may_overrun, spare) - pivot, sums)
         b = like(_read(raw, early - n * stride, may_overrun, spare) - pivot, sums)
-        prefetch_far(raw, late + n * stride + late_ahead)
-        prefetch_far(raw, early - n * stride + early_ahead)
+        if _PREFETCHES:
+            prefetch_far(raw, late + n * stride + late_ahead)
+            prefetch_far(raw, early - n * stride + early_ahead)
         even, odd = a + b, a - b
         x1, xx = x1 + even, fused(b, b, fused(a, a, xx))
         if has_carrier:
