@@ -163,9 +163,13 @@ def survey_flanks(
     for way, values in enumerate((survey.along, survey.across)):
         lower, upper = either_side(cells, values, flanks, used, centre, cells.tilt)
         store(larger(lower, upper), out.tilted, way)
-    if reach != constants.FLANK_CELLS:
-        flanks, used = survey.rest, survey.room[: _mark_noise(survey, cells, power, centre, half, reach, survey.rest)]
-    _gather_levels(survey, flanks, used, out.rest, out.rest_values)
+    if reach == constants.FLANK_CELLS:
+        for way in (ALONG, ACROSS):
+            store(load(out.flanks, way), out.rest, way)
+        store(load(out.flank_values), out.rest_values)
+    else:
+        used = survey.room[: _mark_noise(survey, cells, power, centre, half, reach, survey.rest)]
+        _gather_levels(survey, survey.rest, used, out.rest, out.rest_values)
 
 
 @kernel

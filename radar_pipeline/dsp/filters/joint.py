@@ -56,6 +56,7 @@ class Joint(NamedTuple):
     quick: folded.Table  # in float32
     precise: folded.Table
     rounded: Array  # (tone, time, 2): the carriers in float32
+    rounded_amplitudes: Array  # (term, 2): one channel's, likewise
     used: Array  # (term): 1 or 0
     values: Array  # (order, tone): w and d
     steps: Array  # (parameter)
@@ -85,9 +86,9 @@ def new_joint(shape: Shape, tones: int, has_drift: bool, removes_dc: bool) -> Jo
     ]  # fmt: skip
     weights = tapers[:, None] * t ** np.arange(3 * orders)[:, None]
     arrays = (aligned_zeros((*size, LANES)) for size in sizes)
-    rounded = aligned_zeros((tones, shape.window, 2, LANES), np.float32)
+    rounded = (aligned_zeros((*size, 2, LANES), np.float32) for size in ((tones, shape.window), (1 + tones,)))
     quick, precise = (folded.new_table(weights, precision) for precision in (np.float32, np.float64))
-    joint = Joint(orders, shape.parts * removes_dc, weights, weights.sum(2), quick, precise, rounded, *arrays)
+    joint = Joint(orders, shape.parts * removes_dc, weights, weights.sum(2), quick, precise, *rounded, *arrays)
     joint.used[0], joint.carriers[0, :, 0] = removes_dc, 1
     return joint
 
@@ -292,18 +293,31 @@ def subtract(joint: Joint, tones: int, values: Array, shape: Shape, residual: Ar
             cos, sin = read_pair(joint.carriers, 1 + tone, n)
             store_pair(cos, sin, joint.rounded, tone, n)
     for k in range(shape.channels):
-        for tone in range(tones):
-            source, used, carrier = residual if tone else values, load(joint.used, 1 + tone), joint.rounded[tone]
-            (re, im), (level_i, level_q) = read_pair(joint.amplitudes, k, 1 + tone), read_pair(joint.amplitudes, k, 0)
-            re, im, used = like(re * used, values), like(im * used, values), used * (tone == 0)
-            level_i, level_q, row = like(level_i * used, values), like(level_q * used, values), k * shape.parts
-            for n in range(shape.window * (shape.parts == 1)):
-                cos, sin = read_pair(carrier, n)
-                store(read(source, row, n) - level_i - re * cos + im * sin, residual, row, n)
-            for n in range(shape.window * (shape.parts == 2)):
-                (cos, sin), i, q = read_pair(carrier, n), read(source, row, n), read(source, row + 1, n)
-                store(i - level_i - re * cos + im * sin, residual, row, n)
-                store(q - level_q - im * cos - re * sin, residual, row + 1, n)
+        for term in range(1 + tones):
+            (re, im), used = read_pair(joint.amplitudes, k, term), load(joint.used, max(term, 1))
+            store_pair(re * used, im * used, joint.rounded_amplitudes, term)
+        if shape.parts == 2:
+            _subtract_from_channel(joint, tones, values, 2 * k, True, shape.window, residual)
+        else:
+            _subtract_from_channel(joint, tones, values, k, False, shape.window, residual)
+
+
+@inline_kernel
+def _subtract_from_channel(
+    joint: Joint, tones: int, values: Array, row: int, is_complex: bool, window: int, residual: Array
+) -> None:
+    amplitudes, carriers = joint.rounded_amplitudes, joint.rounded
+    (level_i, level_q), (first_re, first_im) = read_pair(amplitudes, 0), read_pair(amplitudes, 1)
+    for n in range(window):
+        cos, sin = read_pair(carriers, 0, n)
+        i = read(values, row, n) - level_i - first_re * cos + first_im * sin
+        q = read(values, row + is_complex, n) - level_q - first_im * cos - first_re * sin
+        for tone in range(1, tones):
+            (re, im), (cos, sin) = read_pair(amplitudes, 1 + tone), read_pair(carriers, tone, n)
+            i, q = i - re * cos + im * sin, q - im * cos - re * sin
+        store(i, residual, row, n)
+        if is_complex:
+            store(q, residual, row + 1, n)
 
 
 @kernel

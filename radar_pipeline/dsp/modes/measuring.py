@@ -87,13 +87,14 @@ def judge_tone(context: Context, number: int) -> None:
         store(load(tapered.phasor, 2 * k), direction, k, 0)
         store(load(tapered.phasor, 2 * k + 1), direction, k, 1)
     sums.normalise(direction)
-    sums.mark(cells, centre, splat(-1.0), splat(_HOLE_CELLS + constants.FLANK_CELLS), cells.usable, near)
+    # The other lanes get no cells, since a cell costs the same whether one lane needs it or all.
+    is_due = load(work.lanes[0].is_coloured) * load(work.joint.used, 1 + number)
+    hole, lobe = if_below(0.0, is_due, _HOLE_CELLS, -math.inf), if_below(0.0, is_due, _LOBE_CELLS, -math.inf)
+    sums.mark(cells, centre, splat(-1.0), hole + constants.FLANK_CELLS, cells.usable, near)
     sums.split(spectra.channels[TAPERED], direction, live, near, survey.beam, survey.along, survey.across)
-    judge.survey_flanks(
-        survey, cells, spectra.power, centre, splat(_HOLE_CELLS), float(constants.FLANK_CELLS), flanks, evidence
-    )
+    judge.survey_flanks(survey, cells, spectra.power, centre, hole, float(constants.FLANK_CELLS), flanks, evidence)
     # What lies under the tone is read from both sides of it, so that a second tone on one side counts for little.
-    sums.mark(cells, centre, splat(-1.0), splat(_LOBE_CELLS), cells.usable, near)
+    sums.mark(cells, centre, splat(-1.0), lobe, cells.usable, near)
     used = survey.room[: sums.in_use(near, survey.room)]
     lower, upper = judge.either_side(cells, survey.across, near, used, centre, cells.usable)
     sidebands = sums.mean(survey.along, near) * (1 / _LOBE_LEFT)
@@ -108,7 +109,10 @@ def judge_tone(context: Context, number: int) -> None:
     store(across, spare, 0)
     store(along, spare, 1)
     store(sidebands, spare, 2)
+    store(is_due, spare, 3)
     for lane in range(LANES):
+        if not spare[3, lane]:
+            continue
         channels, tilt = int(survey.live[lane]), tilt_at(cells, tapered.frequency[lane] * per_radian)
         verdict = judge.verdict(evidence, lane, channels, tilt, parameters.tone_trials, parameters.surprise_needed)
         is_on_hump = judge.is_mixed(evidence, lane, channels, spare[0, lane])
@@ -117,7 +121,7 @@ def judge_tone(context: Context, number: int) -> None:
         spare[0, lane] = evidence.inside[ACROSS, lane] / spare[0, lane] if is_on_hump else 1.0
         spare[1, lane] = spare[2, lane] / spare[1, lane] if has_sidebands else 1.0
     hump, smear, noise = load(spare, 0), load(spare, 1), if_below(0.0, across, across, 1.0)
-    where = load(work.lanes[0].is_coloured) * below(0.0, count)
+    where = below(0.0, count)
     sums.split(spectra.channels[PLAIN], direction, live, near, survey.beam, survey.along, survey.across)
     # Something leaks into the fit with no taper if it shows beside the tone, or turns the fit by more than noise could.
     leaks = larger(
