@@ -67,7 +67,7 @@ def test_the_pass_takes_the_phase_filters_sums_of_locked_bins(rng, kind, length)
     measure(tiles.flat_samples(samples, samples.dtype), 0, shape, found, 0, len(found.is_locked))
     x, c, s = columns - columns[length // 2], np.cos(w * t), np.sin(w * t)
     for which, factor in enumerate((1, x, c, s, t * s, t * c)):
-        error = found.sums[:, :, which].reshape(3, -1)[:, : len(w)] - (x * factor).sum(0)
+        error = found.sums[which // 2, :, :, which % 2].reshape(3, -1)[:, : len(w)] - (x * factor).sum(0)
         assert (np.abs(error) < 4 * np.finfo("f4").eps * (np.abs(x) * np.abs(factor).max()).sum(0)).all()
 
 

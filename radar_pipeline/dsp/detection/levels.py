@@ -15,7 +15,7 @@ import numpy as np
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection.gate import count_live
 from radar_pipeline.dsp.filters import phase
-from radar_pipeline.dsp.filters.phase import SUMS, X1, XC, XO, XS, XU, XX
+from radar_pipeline.dsp.filters.phase import SUMS, X1, XX
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
@@ -59,7 +59,7 @@ class Levels(NamedTuple):
     variance: Array  # (bin, channel): of both parts together; exactly 0 for a constant channel
     is_locked: Array  # (vector): whether it has a locked bin, for the caller to set
     frequency: Array  # (column): of a locked bin, likewise
-    sums: Array  # (channel, vector, sum, lane): the phase filter's
+    sums: Array  # (sum // 2, channel, vector, sum % 2, lane): the phase filter's. Only locked bins have more than two
     flat_sums: Array  # the same memory
     extremes: Array  # (vector, 2, lane): the lowest and highest sample of a locked bin, where samples can clip
     carriers: Array  # (vector x pair, 2, lane): cos(w t) and sin(w t) at the instants in hand
@@ -69,7 +69,8 @@ class Levels(NamedTuple):
 
 def new_levels(shape: Shape, first_bin: int, count: int) -> Levels:
     vectors = -(-count * shape.parts // LANES)
-    sums = aligned_zeros((shape.channels, vectors, SUMS, LANES), np.float32)
+    # An odd length keeps one vector's sums out of each other's cache sets.
+    sums = aligned_zeros((SUMS // 2, shape.channels, vectors | 1, 2, LANES), np.float32)
     return Levels(
         first_bin,
         mean=aligned_zeros((shape.channels, vectors * LANES)),
@@ -115,8 +116,8 @@ def measure(source: FlatSamples, start: int, shape: Shape, levels: Levels, first
 def _start(shape: Shape, levels: Levels, left: int, right: int) -> None:
     for vector in range(left, right):
         for k in range(shape.channels):
-            for which in range(SUMS if levels.is_locked[vector] else XX + 1):
-                store(splat(0.0), levels.sums, k, vector, which)
+            for pair in range(SUMS // 2 if levels.is_locked[vector] else 1):
+                store_pair(splat(0.0), splat(0.0), levels.sums, pair, k, vector)
         if levels.is_locked[vector]:
             store(splat(math.inf), levels.extremes, vector, 0)
             store(splat(-math.inf), levels.extremes, vector, 1)
@@ -172,7 +173,7 @@ def _sum(
         _turn_carriers(is_locked, levels.turns, levels.carriers, left, right)
         count, apart, t = min(_PAIRS, window - first), (2 * first - window + 1) * stride, first - (window - 1) / 2
         for k in range(channels):
-            row, pivots, sums = origin + first * stride + k * bins * parts, all_pivots[k], levels.sums[k]
+            row, pivots, sums = origin + first * stride + k * bins * parts, all_pivots[k], _sums_of(levels, k)
             wraps = k + lead >= channels  # to the next instants
             ahead, onwards = (lead - wraps * channels) * bins * parts, wraps * _PAIRS * stride
             pairs = row, row - apart, ahead + onwards, ahead - onwards, stride, t, pivots, levels.carriers, sums, spare
@@ -206,7 +207,7 @@ def _sum_alone(raw: Array, all_pivots: Array, origin: int, shape: Shape, levels:
     window, channels, parts, bins = shape
     stride, stop = channels * bins * parts, window - window // 2 % _PAIRS
     for k in range(channels):
-        row, pivots, sums = origin + k * bins * parts, all_pivots[k], levels.sums[k]
+        row, pivots, sums = origin + k * bins * parts, all_pivots[k], _sums_of(levels, k)
         for first in range((window + 1) // 2, stop, _PAIRS):
             late, early = row + first * stride, row + (window - 1 - first) * stride
             pairs = late, early, 0, 0, stride, 0.0, pivots, levels.carriers, sums, levels.spare
@@ -221,12 +222,12 @@ def _add_pairs(
     """Add instants from `late` onwards, and their mirror images from `early` backwards, to one vector's sums."""
     late, early, late_ahead, early_ahead, stride, t, pivots, carriers, sums, spare = pairs
     late, early, pivot = late + vector * LANES, early + vector * LANES, read(pivots, vector * LANES)
-    x1 = xx = xc = xs = xu = xo = like(0.0, sums)
+    x1 = xx = xc = xs = xu = xo = like(0.0, carriers)
     for n in _EACH_PAIR:
         if n == count:
             break
-        a = like(_read(raw, late + n * stride, may_overrun, spare) - pivot, sums)
-        b = like(_read(raw, early - n * stride, may_overrun, spare) - pivot, sums)
+        a = like(_read(raw, late + n * stride, may_overrun, spare) - pivot, carriers)
+        b = like(_read(raw, early - n * stride, may_overrun, spare) - pivot, carriers)
         if _PREFETCHES:
             prefetch_far(raw, late + n * stride + late_ahead)
             prefetch_far(raw, early - n * stride + early_ahead)
@@ -236,19 +237,27 @@ def _add_pairs(
             cos, sin = read_pair(carriers, vector * _PAIRS + n)
             xc, xs = fused(even, cos, xc), fused(odd, sin, xs)
             xu, xo = fused(even * (t + n), sin, xu), fused(odd * (t + n), cos, xo)
-    store(read(sums, vector, X1) + x1, sums, vector, X1)
-    store(read(sums, vector, XX) + xx, sums, vector, XX)
+    _add_to(sums[0], vector, x1, xx)
     if has_carrier:
-        store(read(sums, vector, XC) + xc, sums, vector, XC)
-        store(read(sums, vector, XS) + xs, sums, vector, XS)
-        store(read(sums, vector, XU) + xu, sums, vector, XU)
-        store(read(sums, vector, XO) + xo, sums, vector, XO)
+        _add_to(sums[1], vector, xc, xs)
+        _add_to(sums[2], vector, xu, xo)
+
+
+@inline_kernel
+def _sums_of(levels: Levels, k: int) -> tuple[Array, Array, Array]:
+    return levels.sums[0, k], levels.sums[1, k], levels.sums[2, k]
+
+
+@inline_kernel
+def _add_to(sums: Array, vector: int, first: Lanes, second: Lanes) -> None:
+    first_total, second_total = read_pair(sums, vector)
+    store_pair(first_total + first, second_total + second, sums, vector)
 
 
 @kernel
 def _finish(shape: Shape, levels: Levels, left: int, right: int, least_pivot: float) -> bool:
     """Turn the sums into means and variances, with NaN for a variance in doubt. Returns whether there is none."""
-    sums, variances, spare, parts, is_sound = levels.sums, levels.variance, levels.spare, shape.parts, True
+    sums, variances, spare, parts, is_sound = levels.sums[0], levels.variance, levels.spare, shape.parts, True
     for vector in range(left, right):
         first_bin = vector * LANES // parts
         for k in range(shape.channels):
@@ -282,7 +291,7 @@ def _sum_precisely(source: FlatSamples, origin: int, shape: Shape, levels: Level
         column = bin_ * parts + part
         levels.mean[k, column] = pivot + total / window
         levels.variance[bin_, k] += (square - total * total / window) / (window - 1)
-        levels.sums[k, column // LANES, XX, column % LANES] = math.nan
+        levels.sums[0, k, column // LANES, XX, column % LANES] = math.nan
     return not_finite
 
 
@@ -304,12 +313,13 @@ def copy_locked_sums(levels: Levels, shape: Shape, tile: Record, out: Array) -> 
     """Give a tile of locked bins its extremes, and put its sums in `out`, shaped (row, sum, lane), in its own units."""
     for lane in range(LANES):
         vector, at = divmod(np.uint64(tile.bin[lane] * shape.parts), np.uint64(LANES))
-        tile.offsets[lane], other = vector * SUMS * LANES + at, at + np.uint64(shape.parts - 1)
+        tile.offsets[lane], other = vector * 2 * LANES + at, at + np.uint64(shape.parts - 1)
         tile.lowest[lane] = min(levels.extremes[vector, 0, at], levels.extremes[vector, 0, other])
         tile.highest[lane] = max(levels.extremes[vector, 1, at], levels.extremes[vector, 1, other])
     for k in range(shape.channels):
         scale = load(tile.scale, k)
         for part in range(shape.parts):
             for which in range(SUMS):
-                total = pick(levels.flat_sums, (k * len(levels.is_locked) * SUMS + which) * LANES + part, tile.offsets)
+                first = ((which // 2 * shape.channels + k) * levels.sums.shape[2] * 2 + which % 2) * LANES + part
+                total = pick(levels.flat_sums, first, tile.offsets)
                 store(total * (scale * scale if which == XX else scale), out, k * shape.parts + part, which)
