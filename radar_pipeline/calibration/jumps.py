@@ -90,6 +90,8 @@ class JumpWatch:
         steady = _STEADY_STEPS + np.flatnonzero(
             calm[_STEADY_STEPS:] - calm[: max(count - _STEADY_STEPS, 0)] == _STEADY_STEPS
         )
+        if not has_moved[steady[steady < count - 1]].any():
+            return NO_SLIPS
 
         def later(steps: int) -> tuple[Array, Array]:
             """Return the steady rows whose echo has a new row so many steps on, and those rows."""
@@ -116,7 +118,7 @@ class JumpWatch:
         return step, np.abs(step) > _DEVIATIONS * std + _LEAST_RAD
 
     def _is_same(self, old: _Series, new: _Series) -> Array:
-        slack = _SAME_LEVEL + _DEVIATIONS * np.nan_to_num(old.std).max(1, keepdims=True)
+        slack = _SAME_LEVEL + _DEVIATIONS * np.fmax.reduce(old.std, 1, keepdims=True, initial=0)
         is_level = (new.amplitude <= slack * old.amplitude) & (old.amplitude <= slack * new.amplitude)
         is_level = (is_level | np.isnan(old.phases)) & ~(old.std > _NOISIEST_RAD)
         return np.asarray(is_level.all(1) & (np.abs(new.frequency_hz - old.frequency_hz) < self._cell_hz / 2))
