@@ -35,7 +35,7 @@ class Arrangement:
         sizes = dict(zip(self._names, shape, strict=False))
         hint = "" if axes else ". If the file has another order, set capture.axes, as in [channel, time]"
         try:
-            checked_shape([sizes.get(axis, 1) for axis in _AXES[1:]] if axes else shape, dtype)
+            checked_shape(tuple(sizes.get(axis, 1) for axis in _AXES[1:]) if axes else tuple(shape), dtype)
         except InputError as error:
             raise InputError(f"{name}: {error}{hint}") from None
         if min(shape) <= 0:

@@ -1,7 +1,8 @@
 """What goes into the pipeline: blocks of samples, and the layout that they keep throughout a run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import NamedTuple, Self
 
@@ -13,17 +14,18 @@ from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.sampletypes import Array, DType, is_complex, is_sample_type
 
 
-def checked_shape(shape: Sequence[int], dtype: DType) -> tuple[int, int, int]:
+@lru_cache(maxsize=64)
+def checked_shape(shape: tuple[int, ...], dtype: DType) -> tuple[int, int, int]:
     """Return `shape` as (time, channel, bin). Raises InputError if such samples cannot be processed."""
     if not is_sample_type(dtype):
         raise InputError(f"samples must be real or complex numbers, not {dtype}")
     if not 1 <= len(shape) <= 3:
-        raise InputError(f"samples must be shaped (time, channel, bin) or (time, channel), not {tuple(shape)}")
+        raise InputError(f"samples must be shaped (time, channel, bin) or (time, channel), not {shape}")
     time, channels, bins = (*shape, 1, 1)[:3]
     for count, most, what in ((channels, limits.MAX_CHANNELS, "channels"), (bins, limits.MAX_BINS, "bins")):
         if not 1 <= count <= most:
             raise InputError(
-                f"shape {tuple(shape)} has {count} {what}, and 1 to {most} are allowed; "
+                f"shape {shape} has {count} {what}, and 1 to {most} are allowed; "
                 "the axes must be (time, channel, bin), with time first"
             )
     return time, channels, bins
@@ -104,15 +106,18 @@ class Block:
         except ValueError as error:
             raise InputError(f"samples must be a rectangular array: {error}") from None
         object.__setattr__(self, "samples", samples.reshape(checked_shape(samples.shape, samples.dtype)))
-        check_range("first_sample", self.first_sample, Integral, 0, limits.MAX_INDEX - len(self))
-        check_range("time_ns", self.time_ns, Integral, -limits.MAX_INDEX, limits.MAX_INDEX)
-        check_range("first_bin", self.first_bin, Integral, 0, 2**31)
-        check_range("sample_rate_hz", self.sample_rate_hz, Real, limits.MIN_RATE_HZ, limits.MAX_RATE_HZ)
-        check_range("carrier_hz", self.carrier_hz, Real, 0, 1e18)
-        check_range("frame_samples", self.frame_samples, Integral, 1, 2**40)
-        for name in ("first_sample", "time_ns", "first_bin", "frame_samples"):
-            if isinstance(getattr(self, name), np.integer):  # which would overflow without a word
-                object.__setattr__(self, name, int(getattr(self, name)))
+        for name, kind, low, high in (
+            ("first_sample", Integral, 0, limits.MAX_INDEX - len(samples)),
+            ("time_ns", Integral, -limits.MAX_INDEX, limits.MAX_INDEX),
+            ("first_bin", Integral, 0, 2**31),
+            ("sample_rate_hz", Real, limits.MIN_RATE_HZ, limits.MAX_RATE_HZ),
+            ("carrier_hz", Real, 0, 1e18),
+            ("frame_samples", Integral, 1, 2**40),
+        ):
+            if (value := getattr(self, name)) is not None:
+                check_range(name, value, kind, low, high)
+                if kind is Integral and type(value) is not int:  # numpy's would overflow without a word
+                    object.__setattr__(self, name, int(value))
 
     def __len__(self) -> int:
         return len(self.samples)

@@ -9,6 +9,7 @@ from radar_pipeline.core.sampletypes import Array
 
 NO_TIME = int(np.iinfo(np.int64).min)
 ROUNDING_NS = 1000
+_NO_TIMES = np.array([NO_TIME])
 
 Index = TypeVar("Index", int, Array)
 
@@ -56,7 +57,7 @@ class Timeline:
     def times_ns(self, samples: Array, later_by: float = 0.0) -> Array:
         """Return the time of each sample index plus `later_by` samples, or NO_TIME."""
         if self._anchor is None:
-            return np.full(len(samples), NO_TIME)
+            return _NO_TIMES.repeat(len(samples))
         sample, time_ns = self._anchor
         elapsed_ns = np.rint((samples - sample + later_by) * self._period_ns)
         known = elapsed_ns < MAX_INDEX

@@ -19,7 +19,7 @@ def pack(columns: Mapping[str, Array]) -> tuple[list[list[Any]], bytes]:
     """Return the name, type and shape of each column, and their values laid end to end."""
     layout, parts = [], []
     for name, column in columns.items():
-        values = np.ma.filled(column, NO_TIME) if name == "time_ns" else column
+        values = np.where(np.ma.getmask(column), NO_TIME, column) if name == "time_ns" else column
         layout.append([name, kind := _NAMES[values.dtype.kind], values.shape])
         parts.append((_as_ascii(values) if kind == "text" else values.astype(_TYPES[kind], copy=False)).tobytes())
     return layout, b"".join(parts)

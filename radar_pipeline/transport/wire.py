@@ -83,7 +83,7 @@ def decode_block(frames: Sequence[Bytes], max_bytes: int) -> Block:
         cause = "shape"
         if not all(type(size) is int and size > 0 for size in shape):
             raise InputError(f"shape is {brief(shape)}; it must hold whole numbers above 0")
-        shape = checked_shape(shape, dtype)
+        shape = checked_shape(tuple(shape), dtype)
         cause = "length"
         needed = math.prod(shape) * dtype.itemsize
         if needed != len(data):

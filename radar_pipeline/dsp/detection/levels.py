@@ -41,7 +41,7 @@ from radar_pipeline.dsp.simd.tiles import FlatSamples, Shape, value_at
 
 _PAIRS = 4  # of instants, mirrored about the centre, that are summed between visits to the running sums
 _EACH_PAIR = tuple(range(_PAIRS))  # a loop over a tuple is unrolled
-# Asking for lines ahead speeds the pass up on a Zen 4. On a Zen 3, whose vectors are half a line, it slows it by a third.
+# Asking for lines ahead speeds the pass up on a Zen 4. On a Zen 3, which has 8 lanes, it costs half as much again.
 _PREFETCHES = LANES == 16
 _AHEAD = 384  # values
 _ROWS_AT_ONCE = 2**14  # columns times channels, whose running sums fit in the second cache

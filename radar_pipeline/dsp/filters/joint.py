@@ -26,7 +26,6 @@ from radar_pipeline.dsp.simd.lanes import (
     fused,
     if_below,
     larger,
-    like,
     load,
     read,
     read_pair,
