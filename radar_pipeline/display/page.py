@@ -22,8 +22,9 @@ def _empty_figures() -> tuple[dict[str, Any], str]:
 
     document = Document()
     figures = all_figures()
-    for plot in figures.values():
-        document.add_root(plot)
+    with document.models.freeze():  # or each new root makes Bokeh walk all the others again
+        for plot in figures.values():
+            document.add_root(plot)
     script = "\n".join(Resources("inline", components=["bokeh"], log_level="warn").js_raw)
     return {"document": document.to_json(deferred=False), "places": list(figures)}, script
 
