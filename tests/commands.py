@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from forking import run_forked
+from forking import Forked, run_forked
 
 ROOT = Path(__file__).resolve().parent.parent
 RADAR_PIPELINE = [sys.executable, "-m", "radar_pipeline"]
@@ -20,6 +20,15 @@ def _environment():
 
 
 _USUAL_ENVIRONMENT = _environment()
+
+
+def start(*words, **options):
+    """As `subprocess.Popen`. Our own commands are forked, unless they need an environment or a process group."""
+    words = list(map(str, words))
+    is_plain = options.keys() <= {"stdin", "stdout", "stderr", "text", "bufsize", "cwd"}
+    if words[:3] in (RADAR_PIPELINE, RADAR_DRIVER) and is_plain and _environment() == _USUAL_ENVIRONMENT:
+        return Forked(words[2], words[3:], **options)
+    return subprocess.Popen(words, **options)
 
 
 def run(*words, cwd=None, **options):

@@ -1,17 +1,21 @@
 import contextlib
 import gc
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 import zmq
+from commands import start
 from hypothesis import settings
 from live import Daemon
 
 gc.set_threshold(100_000)  # numba and the tests' imports make many objects and little garbage
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # pytest would now search all of those objects several times
 
 
 @pytest.fixture
@@ -38,7 +42,7 @@ def spawn(cleanup):
     """Starts processes that are killed when the test ends."""
 
     def spawn(*words, **options):
-        child = cleanup.enter_context(subprocess.Popen(list(map(str, words)), **options))
+        child = cleanup.enter_context(start(*words, **options))
         cleanup.callback(child.kill)
         return child
 

@@ -3,36 +3,61 @@
 Those imports are most of a short command's time.
 """
 
+import contextlib
 import multiprocessing
 import os
 import runpy
 import subprocess
 import sys
-import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.connection import Connection
 from pathlib import Path
 
-_IMPORTED = [f"radar_pipeline.{name}" for name in ("cli.app", "captures", "workflows.replay", "service.daemon")]
+_IMPORTED = [
+    *(f"radar_pipeline.{name}" for name in ("cli.app", "workflows.replay", "service.daemon", "service.solving")),
+    "radar_drivers.cli",
+]
 
 
-def _become(module, words, folder, outputs, environment):
-    for descriptor, path in enumerate(outputs, 1):
-        os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT), descriptor)
+def _become(module, words, folder, streams, environment):
+    for descriptor, stream in enumerate(streams):
+        os.dup2(stream.fileno(), descriptor)
+        stream.close()
+    sys.stdin, sys.stdout = os.fdopen(0), os.fdopen(1, "w", closefd=False)
+    sys.stderr = os.fdopen(2, "w", buffering=1, errors="backslashreplace", closefd=False)
     os.chdir(folder)
     os.environ.update(environment)
     sys.argv = [module, *words]
     runpy.run_module(module, run_name="__main__", alter_sys=True)
 
 
+def _ends_of(descriptor, given, text, bufsize):
+    """Return the child's descriptor for one standard stream, and our end of it if it is a pipe."""
+    if given == subprocess.PIPE:
+        reading, writing = os.pipe()
+        theirs, ours, mode = (writing, reading, "r") if descriptor else (reading, writing, "w")
+        return theirs, os.fdopen(ours, mode if text else f"{mode}b", bufsize)
+    if given == subprocess.DEVNULL:
+        return os.open(os.devnull, os.O_RDWR), None
+    return os.dup(descriptor if given is None else given.fileno()), None
+
+
 class Forked:
     """It stands in for `subprocess.Popen`. The imports have not seen what `environment` adds."""
 
-    def __init__(self, module, words, stdout=os.devnull, stderr=os.devnull, cwd=None, environment=()):
+    def __init__(
+        self, module, words, stdin=None, stdout=None, stderr=None, text=False, bufsize=-1, cwd=None, environment=()
+    ):
         processes = multiprocessing.get_context("forkserver")
         processes.set_forkserver_preload(_IMPORTED)
         self.args = list(map(str, words))
-        arguments = module, self.args, cwd or Path.cwd(), (stdout, stderr), dict(environment)
-        self._child = processes.Process(target=_become, args=arguments)
-        self._child.start()
+        ends = (_ends_of(*each, text, bufsize) for each in enumerate((stdin, stdout, stderr)))
+        theirs, (self.stdin, self.stdout, self.stderr) = zip(*ends, strict=True)
+        with contextlib.ExitStack() as stack:
+            streams = [stack.enter_context(Connection(descriptor)) for descriptor in theirs]  # these can be sent
+            arguments = module, self.args, cwd or Path.cwd(), streams, dict(environment)
+            self._child = processes.Process(target=_become, args=arguments)
+            self._child.start()
         self.pid, self.terminate, self.kill = self._child.pid, self._child.terminate, self._child.kill
 
     def __enter__(self):
@@ -41,24 +66,39 @@ class Forked:
     def __exit__(self, *_):
         self.kill()
         self.wait()
+        for pipe in filter(None, (self.stdin, self.stdout, self.stderr)):
+            pipe.close()
+
+    @property
+    def returncode(self):
+        return self._child.exitcode
 
     def send_signal(self, number):
         os.kill(self.pid, number)
 
     def poll(self):
-        return self._child.exitcode
+        return self.returncode
 
     def wait(self, timeout=None):
         self._child.join(timeout)
-        if self.poll() is None:
+        if self.returncode is None:
             raise subprocess.TimeoutExpired(self.args, timeout)
-        return self.poll()
+        return self.returncode
+
+    def communicate(self, last_input=None, timeout=None):
+        with ThreadPoolExecutor() as readers:
+            outputs = [pipe and readers.submit(pipe.read) for pipe in (self.stdout, self.stderr)]
+            try:
+                if self.stdin:
+                    with self.stdin:
+                        self.stdin.writelines([last_input] if last_input else [])
+                self.wait(timeout)
+            finally:
+                self.kill()  # or the readers would never end
+        return tuple(output and output.result() for output in outputs)
 
 
 def run_forked(module, words, timeout, cwd=None):
-    with (
-        tempfile.NamedTemporaryFile("r") as out,
-        tempfile.NamedTemporaryFile("r") as errors,
-        Forked(module, words, out.name, errors.name, cwd) as child,
-    ):
-        return subprocess.CompletedProcess(child.args, child.wait(timeout), out.read(), errors.read())
+    with Forked(module, words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=cwd) as child:
+        outputs = child.communicate(timeout=timeout)
+        return subprocess.CompletedProcess(child.args, child.returncode, *outputs)

@@ -50,7 +50,7 @@ class Daemon:
                 self.process = self._spawn(*RADAR_PIPELINE, *words, env=environment, stderr=log, preexec_fn=preexec_fn)
             else:
                 self.process = self._cleanup.enter_context(
-                    Forked("radar_pipeline", words, stderr=log.name, environment=notify)
+                    Forked("radar_pipeline", words, stderr=log, environment=notify)
                 )
         self.notified("READY=1")
         if self.subscriber is None:
