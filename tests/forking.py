@@ -1,7 +1,4 @@
-"""Runs a module as `python -m` would, in a fork of a process that has already imported the pipeline.
-
-Those imports are most of a short command's time.
-"""
+"""Runs a module as `python -m` would, in a fork of a process that has imported `preloaded`."""
 
 import contextlib
 import multiprocessing
@@ -10,13 +7,19 @@ import runpy
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from multiprocessing import forkserver
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-_IMPORTED = [
-    *(f"radar_pipeline.{name}" for name in ("cli.app", "workflows.replay", "service.daemon", "service.solving")),
-    "radar_drivers.cli",
-]
+
+@cache
+def _processes():
+    processes = multiprocessing.get_context("forkserver")
+    processes.set_forkserver_preload(["preloaded"])
+    with contextlib.chdir(Path(__file__).parent):  # the server does not have our path
+        forkserver.ensure_running()
+    return processes
 
 
 def _become(module, words, folder, streams, environment):
@@ -48,15 +51,13 @@ class Forked:
     def __init__(
         self, module, words, stdin=None, stdout=None, stderr=None, text=False, bufsize=-1, cwd=None, environment=()
     ):
-        processes = multiprocessing.get_context("forkserver")
-        processes.set_forkserver_preload(_IMPORTED)
         self.args = list(map(str, words))
         ends = (_ends_of(*each, text, bufsize) for each in enumerate((stdin, stdout, stderr)))
         theirs, (self.stdin, self.stdout, self.stderr) = zip(*ends, strict=True)
         with contextlib.ExitStack() as stack:
             streams = [stack.enter_context(Connection(descriptor)) for descriptor in theirs]  # these can be sent
             arguments = module, self.args, cwd or Path.cwd(), streams, dict(environment)
-            self._child = processes.Process(target=_become, args=arguments)
+            self._child = _processes().Process(target=_become, args=arguments)
             self._child.start()
         self.pid, self.terminate, self.kill = self._child.pid, self._child.terminate, self._child.kill
 

@@ -149,7 +149,7 @@ def test_the_live_solver_equals_replay_and_outlives_the_daemon(daemon, spawn, cl
         rows = []
         wait_for(lambda message: message.topic == "status" and message.body["silent_s"] > 1)
         daemon.start(**flat, solver__endpoint=endpoint)
-        wait_for(lambda message: message.topic == "status" and message.body["silent_s"] < 0.6)
+        joined = wait_for(lambda message: message.topic == "status" and message.body["silent_s"] < 0.6)
         sender = daemon.sender()
         sender.send(samples[: 40 * 128])
         wait_for(lambda _, rows=rows: len(rows) >= len(expected))
@@ -159,7 +159,8 @@ def test_the_live_solver_equals_replay_and_outlives_the_daemon(daemon, spawn, cl
         daemon.stop()
     solver.terminate()
     counters = wait_for(lambda message: message.body.get("state") == "finished")["counters"]
-    assert [counters[f"messages_{fate}"] for fate in ("missed", "unreadable", "refused")] == [0, 0, 0]
+    missed = joined["counters"]["messages_missed"]  # a new daemon may report before the solver has connected again
+    assert [counters[f"messages_{fate}"] for fate in ("missed", "unreadable", "refused")] == [missed, 0, 0]
     assert solver.wait(PATIENCE_S) == 0
 
 
