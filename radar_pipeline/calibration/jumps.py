@@ -90,26 +90,27 @@ class JumpWatch:
         steady = _STEADY_STEPS + np.flatnonzero(
             calm[_STEADY_STEPS:] - calm[: max(count - _STEADY_STEPS, 0)] == _STEADY_STEPS
         )
-        if not has_moved[steady[steady < count - 1]].any():
-            return NO_SLIPS
 
         def later(steps: int) -> tuple[Array, Array]:
-            """Return the steady rows whose echo has a new row so many steps on, and those rows."""
+            """Return the steady rows whose echo moves at once and has a new row so many steps on.
+
+            Also return the `start_sample` of that new row for every steady echo, whether it moves or not.
+            """
             last = steady[steady + steps < count]
             last = last[(linked[last + steps] - linked[last] == steps) & (series.sample[last + steps] >= first_new)]
-            return last, last + steps
+            return last[has_moved[last]], series.sample[last + steps]
 
         doubtful = []
         for steps in range(1, _SETTLING + 1):
-            last, now = later(steps)
-            is_off: Array = self._moved(series.chosen(last), series.chosen(now))[1].any(1) & has_moved[last]
-            doubtful.append(_shared(series.sample[now], is_off[:, None])[0])
-        last, now = later(_SETTLING + 1)
-        old, new = series.chosen(last), series.chosen(now)
-        jumped = self._slipped(old, new) & (has_moved[last] & is_calm[now - 1] & self._is_same(old, new))[:, None]
+            last, witnesses = later(steps)
+            old, new = series.chosen(last), series.chosen(last + steps)
+            doubtful.append(_shared(new.sample, self._moved(old, new)[1].any(1, keepdims=True), witnesses)[0])
+        last, witnesses = later(_SETTLING + 1)
+        old, new = series.chosen(last), series.chosen(last + _SETTLING + 1)
+        jumped = self._slipped(old, new) & (is_calm[last + _SETTLING] & self._is_same(old, new))[:, None]
         for row in np.flatnonzero(jumped.any(1)).tolist():
             self._report(old.chosen(row), new.chosen(row), int(jumped[row].argmax()), series.sample[last[row] + 1])
-        windows, channels = _shared(new.sample, jumped)
+        windows, channels = _shared(new.sample, jumped, witnesses)
         return Slips(np.concatenate(doubtful), *((int(windows[0]), int(channels[0])) if len(windows) else (None, 0)))
 
     def _moved(self, old: _Series, new: _Series) -> tuple[Array, Array]:
@@ -148,12 +149,15 @@ class JumpWatch:
         )
 
 
-def _shared(samples: Array, flags: Array) -> tuple[Array, Array]:
-    """Return the windows in which most rows have one column of `flags` set, and that column."""
+def _shared(samples: Array, flags: Array, witnesses: Array) -> tuple[Array, Array]:
+    """Return the windows in which most witnesses have one column of `flags` set, and that column.
+
+    `samples` gives the window of each row of `flags`, and `witnesses` that of each echo that could have had one.
+    """
     if not flags.any():
         return samples[:0], samples[:0]
-    windows, owner, counts = np.unique(samples, return_inverse=True, return_counts=True)
+    windows, counts = np.unique(witnesses, return_counts=True)
     totals = np.zeros((len(windows), flags.shape[1]))
-    np.add.at(totals, owner, flags)
+    np.add.at(totals, windows.searchsorted(samples), flags)
     window, column = np.nonzero(totals >= _SHARED * counts[:, None])
     return windows[window], column

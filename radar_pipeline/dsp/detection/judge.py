@@ -222,7 +222,7 @@ def verdict(evidence: Record, lane: int, live: int, tilt: float, trials: float, 
         return NO_DIRECTION
     height = surprise_along(energy, values, dimensions, hump, evidence.flank_values[lane] * dimensions, peak)
     height = max(height - math.log(trials), 0.0)
-    together = height + direction - math.log1p(height + direction)  # Fisher's rule for two independent tests
+    together = height + direction - math.log(1 + height + direction)  # Fisher's rule for two independent tests
     return REPORTED if max(height, together, evidence.arrival[lane]) > needed else NO_DIRECTION
 
 

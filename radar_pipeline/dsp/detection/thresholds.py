@@ -88,5 +88,5 @@ def surprise(ratio: float, values: float, noise_values: float) -> float:
     both = values + noise_values
     pooled_excess = values * (ratio - 1) / both
     score = (ratio - 1) / (1 + pooled_excess) * math.sqrt(values * noise_values / both)
-    deviance = both * math.log1p(pooled_excess) - values * math.log(ratio)
+    deviance = both * math.log(1 + pooled_excess) - values * math.log(ratio)  # log1p is far slower
     return deviance + math.log(max(math.sqrt(2 * math.pi) * score, 1.0))
