@@ -3,13 +3,19 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
+_WITHOUT_GPU = ["--disable-gpu", "--disable-software-rasterizer"]
+
 
 @pytest.fixture(scope="module")
 def browser():
+    """One window for all pages, since each new one costs a second."""
     if not (program := shutil.which("chromium")):
         pytest.skip("Chromium is not installed")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
+        launched = playwright.chromium.launch(executable_path=program, args=_WITHOUT_GPU)
+        window = launched.new_context()
+        window.new_page()  # which keeps it open
+        yield window
 
 
 @pytest.fixture
