@@ -104,7 +104,8 @@ class JumpWatch:
         for steps in range(1, _SETTLING + 1):
             last, witnesses = later(steps)
             old, new = series.chosen(last), series.chosen(last + steps)
-            doubtful.append(_shared(new.sample, self._moved(old, new)[1].any(1, keepdims=True), witnesses)[0])
+            is_off = np.asarray(self._moved(old, new)[1].any(1))
+            doubtful.append(_shared(new.sample, is_off[:, None], witnesses)[0])
         last, witnesses = later(_SETTLING + 1)
         old, new = series.chosen(last), series.chosen(last + _SETTLING + 1)
         jumped = self._slipped(old, new) & (is_calm[last + _SETTLING] & self._is_same(old, new))[:, None]

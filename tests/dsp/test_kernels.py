@@ -71,6 +71,20 @@ def test_the_pass_takes_the_phase_filters_sums_of_locked_bins(rng, kind, length)
         assert (np.abs(error) < 4 * np.finfo("f4").eps * (np.abs(x) * np.abs(factor).max()).sum(0)).all()
 
 
+@pytest.mark.parametrize("length", [8, 11, 45, 130])
+def test_a_vector_has_the_same_levels_alone_as_among_others(rng, length):
+    samples, shape = noise(rng, (2 * length, 3, 37)).astype("c8"), tiles.Shape(length, 3, 2, 37)
+    source, (together, alone) = (
+        tiles.flat_samples(samples, samples.dtype),
+        (levels.new_levels(shape, 0, 37) for _ in "ab"),
+    )
+    measure(source, 0, shape, together, 0, len(together.is_locked))
+    for vector in range(len(alone.is_locked)):
+        measure(source, 0, shape, alone, vector, vector + 1)
+    np.testing.assert_array_equal(alone.variance, together.variance)
+    np.testing.assert_array_equal(alone.mean, together.mean)
+
+
 @pytest.mark.parametrize(("scale", "dtype"), [(1e-30, "f4"), (1e30, "f4"), (1e-120, "f8"), (1e120, "f8"), (1, "f4")])
 def test_levels_that_float32_cannot_sum_are_still_right(rng, scale, dtype):
     """The second bin has a spike at the pivot, and the third is constant."""

@@ -49,6 +49,8 @@ _LEAST_SQUARE = 1e-28  # a smaller sum of squares has terms that float32 cannot 
 _LEAST_PIVOT = 1e-20  # beside a smaller one, differences of float64 samples can round to 0 and pass for a constant
 _LEAST_SPREAD = 1e-3  # of the sum of squares, once the mean is taken out. Less is left only if the pivot is a spike
 
+Pairs = tuple[Any, ...]  # where one channel's next pairs and its sums are. `_add_pairs` names the parts
+
 
 class Levels(NamedTuple):
     """Of the bins from `first_bin` on. A column is bin * parts + part, and a vector is LANES columns."""
@@ -190,15 +192,23 @@ def _sum(
                 if whole <= vector < right:
                     _add_pairs(raw, pairs, vector, count, True, is_locked[vector])
                     vector += 1
-            for vector in range(left, right * has_limits):
-                if is_locked[vector]:
-                    lowest = highest = read(pivots, vector * LANES)
-                    for n in range(count):
-                        a = _read(raw, row + vector * LANES + n * stride, True, spare)
-                        b = _read(raw, row + vector * LANES - apart - n * stride, True, spare)
-                        lowest, highest = smaller(smaller(a, b), lowest), larger(larger(a, b), highest)
-                    store(smaller(lowest, load(levels.extremes, vector, 0)), levels.extremes, vector, 0)
-                    store(larger(highest, load(levels.extremes, vector, 1)), levels.extremes, vector, 1)
+            if has_limits:
+                _note_extremes(raw, pairs, count, levels, left, right)
+
+
+@inline_kernel
+def _note_extremes(raw: Array, pairs: Pairs, count: int, levels: Levels, left: int, right: int) -> None:
+    """Of the locked vectors, whose samples nothing else reads."""
+    late, early, _, _, stride, _, pivots, _, _, spare = pairs
+    for vector in range(left, right):
+        if levels.is_locked[vector]:
+            lowest = highest = read(pivots, vector * LANES)
+            for n in range(count):
+                a = _read(raw, late + vector * LANES + n * stride, True, spare)
+                b = _read(raw, early + vector * LANES - n * stride, True, spare)
+                lowest, highest = smaller(smaller(a, b), lowest), larger(larger(a, b), highest)
+            store(smaller(lowest, load(levels.extremes, vector, 0)), levels.extremes, vector, 0)
+            store(larger(highest, load(levels.extremes, vector, 1)), levels.extremes, vector, 1)
 
 
 @inline_kernel
@@ -216,9 +226,7 @@ def _sum_alone(raw: Array, all_pivots: Array, origin: int, shape: Shape, levels:
 
 
 @inline_kernel
-def _add_pairs(
-    raw: Array, pairs: tuple[Any, ...], vector: int, count: int, may_overrun: bool, has_carrier: bool
-) -> None:
+def _add_pairs(raw: Array, pairs: Pairs, vector: int, count: int, may_overrun: bool, has_carrier: bool) -> None:
     """Add instants from `late` onwards, and their mirror images from `early` backwards, to one vector's sums."""
     late, early, late_ahead, early_ahead, stride, t, pivots, carriers, sums, spare = pairs
     late, early, pivot = late + vector * LANES, early + vector * LANES, read(pivots, vector * LANES)

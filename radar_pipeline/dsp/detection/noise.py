@@ -110,10 +110,11 @@ def measure_floor(spectra: Spectra, cells: Cells, plan: Transform, floor: Floor,
             gain, share = like(1.0 / sqrt(level), power), like(load(plan.per_channel) / level, power)
             for at in range(count):
                 store(read(power, at) + read(own, at) * share, power, at)
-            for at in range(count * attempt * scales_both):
-                for spectrum in (plain, tapered):
-                    re, im = read_pair(spectrum, at)
-                    store_pair(re * gain, im * gain, spectrum, at)
+            if attempt and scales_both:
+                for at in range(count):
+                    for spectrum in (plain, tapered):
+                        re, im = read_pair(spectrum, at)
+                        store_pair(re * gain, im * gain, spectrum, at)
     _smooth(cells, power, floor.smooth)
 
 

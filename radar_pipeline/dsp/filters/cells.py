@@ -212,7 +212,7 @@ def split(
     share, resolved = 1.0 / larger(dimensions, 1.0), if_below(0.0, dimensions, _RESOLVED, -1.0)
     for at in range(len(beam)):
         b_re = b_im = other_re = other_im = total = other_total = like(0.0, beam)
-        for k in range(len(direction) * any_lane(read(needed, at))):
+        for k in range(len(direction) if any_lane(read(needed, at)) else 0):
             (u_re, u_im), (x_re, x_im) = read_pair(direction, k), read_pair(spectra, k, at)
             b_re, b_im, other_re, other_im = (
                 b_re + u_re * x_re,

@@ -53,8 +53,9 @@ def _conclude(context: Context, start: int, slots: int) -> None:
         if tile.start[lane] == start and work.plans[bin_] == TO_ACQUIRE and history.confirm(context, lane):
             outcome.conclude(context, lane, slots)
             work.plans[bin_], any_concluded = ACQUIRED, True
-    for number in range(len(work.fits) * any_concluded):
-        result_table.publish(context.out, work.fits[number], tile, context.parameters.reference, work.results)
+    if any_concluded:
+        for fit in work.fits:
+            result_table.publish(context.out, fit, tile, context.parameters.reference, work.results)
 
 
 @kernel
