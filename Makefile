@@ -16,7 +16,7 @@ demo: $(VENV)/.product
 # The tests start hundreds more, which would each parse the source where Python is told to keep no bytecode.
 test: setup
 	@$(BIN)/python -m compileall -q radar_pipeline drivers
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 4 --dist worksteal
 
 # It has a kernel cache of its own, since two versions of numba would overwrite each other's files.
 test-lowest-numba: $(LOWEST)/.installed
