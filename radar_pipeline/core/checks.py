@@ -7,9 +7,8 @@ from radar_pipeline.core.errors import InputError, brief
 
 
 def check_range(name: str, value: Any, kind: Any, low: float, high: float) -> None:
-    if value is None or (
-        (type(value) is int or (type(value) is float and kind is Real)) and low <= value <= high
-    ):  # most values, and quicker to see
+    is_plain = type(value) is int or (type(value) is float and kind is Real)  # most values, and quicker to see
+    if value is None or (is_plain and low <= value <= high):
         return
     if isinstance(value, bool) or not isinstance(value, kind) or not low <= value <= high:
         noun = "a whole number" if kind is Integral else "a number"
