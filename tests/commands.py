@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from forking import Forked, run_forked
+from forking import Forked
 
 ROOT = Path(__file__).resolve().parent.parent
 RADAR_PIPELINE = [sys.executable, "-m", "radar_pipeline"]
@@ -31,17 +31,14 @@ def start(*words, **options):
     return subprocess.Popen(words, **options)
 
 
-def run(*words, cwd=None, **options):
-    """A command that needs an environment or streams of its own gets a new interpreter."""
-    words = list(map(str, words))
-    if options or _environment() != _USUAL_ENVIRONMENT:
-        done = subprocess.run(
-            [*RADAR_PIPELINE, *words], capture_output=True, text=True, timeout=300, cwd=cwd, **options
-        )
-    else:
-        done = run_forked("radar_pipeline", words, 300, cwd)
-    assert "Traceback" not in done.stderr, done.stderr
-    return done
+def run(*words, **options):
+    with start(*RADAR_PIPELINE, *words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options) as child:
+        try:
+            out, errors = child.communicate(timeout=300)
+        finally:
+            child.kill()
+    assert "Traceback" not in errors, errors
+    return subprocess.CompletedProcess(child.args, child.returncode, out, errors)
 
 
 def strict_rows(text):

@@ -9,7 +9,7 @@ from commands import start
 from hypothesis import settings
 from live import Daemon
 
-from radar_pipeline.pipeline.preflight import compiling_elsewhere
+from radar_pipeline.pipeline.preflight import KERNELS, compiling_elsewhere
 
 gc.set_threshold(100_000)  # numba and the tests' imports make many objects and little garbage
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
@@ -19,7 +19,7 @@ settings.load_profile("quick")
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes(config):
     """Compile on two cores from the start. The workers would all wait for one kernel, and then for the next."""
-    for kernels in (["optimal"], ["tracking", "paper", "fir"]):
+    for kernels in ({"optimal"}, KERNELS.keys() - {"optimal"}):
         config.add_cleanup(compiling_elsewhere(kernels).wait)
 
 

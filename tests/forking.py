@@ -97,9 +97,3 @@ class Forked:
             finally:
                 self.kill()  # or the readers would never end
         return tuple(output and output.result() for output in outputs)
-
-
-def run_forked(module, words, timeout, cwd=None):
-    with Forked(module, words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=cwd) as child:
-        outputs = child.communicate(timeout=timeout)
-        return subprocess.CompletedProcess(child.args, child.returncode, *outputs)
