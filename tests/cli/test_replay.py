@@ -97,7 +97,7 @@ def test_a_terminal_gets_a_table_and_a_progress_bar(capture):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's account of peak memory")
 def test_memory_does_not_grow_with_the_capture(capture, tmp_path):
     rows_of("replay", capture, *RATE)  # so that the measured run does not compile
-    np.lib.format.open_memmap(tmp_path / "big.npy", "w+", np.complex64, (2**17, 4, 256))  # 1 GiB, sparse
+    np.lib.format.open_memmap(tmp_path / "big.npy", "w+", np.complex64, (2**18, 4, 256))  # 2 GiB, sparse
     program = "import atexit; from radar_pipeline.cli import main; "
     program += "atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])); main()"
     peak_kb = subprocess.check_output([sys.executable, "-c", program, "replay", tmp_path / "big.npy", *RATE])

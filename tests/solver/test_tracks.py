@@ -147,7 +147,8 @@ def test_the_live_solver_equals_replay_and_outlives_the_daemon(daemon, spawn, cl
 
     for life in range(2):
         rows = []
-        wait_for(lambda message: message.topic == "status" and message.body["silent_s"] > 1)
+        alone = wait_for(lambda message: message.topic == "status" and message.body["silent_s"] > 1)
+        assert alone["counters"]["messages_missed"] == 0
         daemon.start(**flat, solver__endpoint=endpoint)
         joined = wait_for(lambda message: message.topic == "status" and message.body["silent_s"] < 0.6)
         sender = daemon.sender()
