@@ -58,6 +58,9 @@ def new_table(slots: int, channels: int, rate_hz: float) -> ResultTable:
     )
 
 
+NO_TABLE = new_table(0, 1, 1.0)
+
+
 def new_results(channels: int) -> Array:
     """Scratch space for `publish`: a row of fields for each channel, then one of the common fields."""
     return aligned_zeros((channels + 1, _COMMON_FIELDS + 1, LANES))

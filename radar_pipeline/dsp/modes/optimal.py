@@ -1,6 +1,7 @@
 """The optimal mode, for a group of bins. In each window it follows locked bins, and acquires other open ones."""
 
 import math
+from typing import Any
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection import gate, noise
@@ -8,11 +9,12 @@ from radar_pipeline.dsp.detection.levels import count_dc_as_power, measure
 from radar_pipeline.dsp.modes import locked, scheduling
 from radar_pipeline.dsp.modes.state import DONE, TO_ACQUIRE, TO_AUDIT, TO_GATE, Context, new_bins, new_work
 from radar_pipeline.dsp.parameters import Parameters
-from radar_pipeline.dsp.result_table import ResultTable
+from radar_pipeline.dsp.result_table import NO_TABLE, ResultTable
 from radar_pipeline.dsp.simd import tiles
 from radar_pipeline.dsp.simd.compiler import compiled, kernel
 from radar_pipeline.dsp.simd.lanes import LANES
-from radar_pipeline.dsp.simd.references import by_reference
+from radar_pipeline.dsp.simd.pinning import Pinned
+from radar_pipeline.dsp.simd.references import overwrite
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.settings import Settings
 
@@ -22,18 +24,21 @@ _AUDIT_GROUP = 16  # bins that share their turn to be audited: whole tiles, and 
 class OptimalBins:
     def __init__(self, settings: Settings, parameters: Parameters, first_bin: int, count: int, tally: Array) -> None:
         bins = new_bins(settings, parameters, first_bin, count, tally)
-        self._state = parameters, bins, new_work(parameters, first_bin, count)
+        work = new_work(parameters, first_bin, count)
+        self._context = Pinned(Context(tiles.NO_SAMPLES, parameters, bins, work, NO_TABLE))
 
     def gate_and_variance(self) -> tuple[gate.Gate, Array]:
-        return self._state[1].gate, self._state[1].levels.variance
+        bins = self._context.bundle.bins
+        return bins.gate, bins.levels.variance
 
     def run(self, source: tiles.FlatSamples, windows: Windows, windows_before: int, out: ResultTable) -> None:
-        arguments = Context(source, *self._state, out), windows.offsets, windows_before
+        arguments: Any = self._context, source, out, windows.offsets, windows_before
         compiled(run, *arguments)(*arguments)
 
 
-def run(whole_context: Context, starts: Array, windows_before: int) -> None:
-    context = by_reference(whole_context)
+def run(context: Context, source: tiles.FlatSamples, out: ResultTable, starts: Array, windows_before: int) -> None:
+    overwrite(context.source, source)
+    overwrite(context.out, out)
     shape, levels, tally = context.parameters.shape, context.bins.levels, context.bins.tally[0]
     context.work.examined[0] = -1
     for index in range(len(starts)):

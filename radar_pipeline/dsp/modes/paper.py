@@ -7,7 +7,7 @@ starts on the EKF's own x1. Both run until the gate closes. docs/method.md lists
 
 import cmath
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,8 @@ from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.simd import tiles
 from radar_pipeline.dsp.simd.compiler import compiled, kernel
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros, load, store
-from radar_pipeline.dsp.simd.references import by_reference
+from radar_pipeline.dsp.simd.pinning import Pinned
+from radar_pipeline.dsp.simd.references import overwrite
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.settings import Settings
 from radar_pipeline.settings.schema import PHASE_DELAY
@@ -96,20 +97,24 @@ class PaperBins:
             floor=new_floor(parameters.cells, shape.channels),
             queue=np.tile(np.arange(count), (2, 1)),
         )
-        self._state = parameters, bins, work
+        self._context = Pinned(_PaperContext(tiles.NO_SAMPLES, parameters, bins, work, result_table.NO_TABLE))
 
     def gate_and_variance(self) -> tuple[gate.Gate, Array]:
-        return self._state[1].gate, self._state[1].levels.variance
+        bins = self._context.bundle.bins
+        return bins.gate, bins.levels.variance
 
     def run(
         self, source: tiles.FlatSamples, windows: Windows, windows_before: int, out: result_table.ResultTable
     ) -> None:
-        arguments = _PaperContext(source, *self._state, out), windows.offsets, windows.follows
+        arguments: Any = self._context, source, out, windows.offsets, windows.follows
         compiled(run, *arguments)(*arguments)
 
 
-def run(whole_context: _PaperContext, starts: Array, follows: Array) -> None:
-    context = by_reference(whole_context)
+def run(
+    context: _PaperContext, source: tiles.FlatSamples, out: result_table.ResultTable, starts: Array, follows: Array
+) -> None:
+    overwrite(context.source, source)
+    overwrite(context.out, out)
     shape, bins, strip, queue = context.parameters.shape, context.bins, context.work.strip, context.work.queue
     for index in range(len(starts)):
         vectors = len(bins.levels.is_locked)

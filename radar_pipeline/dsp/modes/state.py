@@ -116,7 +116,7 @@ class Work(NamedTuple):
 
 
 class Context(NamedTuple):
-    """One call of the kernels."""
+    """All that the kernels work on. `source` and `out` are set anew at each call."""
 
     source: FlatSamples
     parameters: Parameters
@@ -183,5 +183,5 @@ def new_work(parameters: Parameters, first_bin: int, count: int) -> Work:
 
 @inline_kernel
 def take_tile(work: Work, strip: Strip, number: int) -> None:
-    """Turn to one tile of a strip. `work` must be `by_reference`."""
+    """Turn to one tile of a strip. `work` must be a reference."""
     work.tiles, work.values = strip.tiles[number:], strip.values[number]  # type: ignore[misc]

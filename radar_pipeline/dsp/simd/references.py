@@ -1,13 +1,13 @@
 """Lets kernels hand each other a named tuple of arrays as one pointer.
 
 numba passes tuples by value, at seven or more words for each array. For the bundles of state used here that took a
-fifth of the run time and much of the compile time. A hot loop should read the fields it needs into locals first.
+fifth of the run time and much of the compile time. A reference begins as a `Pinned` argument of the outermost kernel.
+A hot loop should read the fields it needs into locals first.
 """
 
 from typing import Any, TypeVar
 
 from numba import types
-from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import (
@@ -19,20 +19,18 @@ from numba.extending import (
     type_callable,
 )
 
-from radar_pipeline.dsp.simd.pointers import field_address
+from radar_pipeline.dsp.simd.pointers import element_address, field_address
 
 T = TypeVar("T")
 
 
-def by_reference(bundle: T) -> T:
-    """Inside a kernel: a view of `bundle` with the same attributes, valid until that kernel returns.
-
-    An attribute that is an array can be set to another, which the caller's `bundle` does not see.
-    """
-    return bundle
+def overwrite(reference: T, bundle: T) -> None:
+    """Inside a kernel: set every field behind a reference, from a named tuple of the same type."""
 
 
-class _Reference(types.Type):  # type: ignore[misc]
+class Reference(types.Type):  # type: ignore[misc]
+    """It has the attributes of its bundle. One that is an array can be set to another."""
+
     def __init__(self, bundle: Any) -> None:
         self.bundle = bundle
         super().__init__(f"&{bundle}")
@@ -45,27 +43,27 @@ class _Reference(types.Type):  # type: ignore[misc]
         """Nested bundles stay references; a tuple of plain numbers is small enough to copy."""
         kind = self.bundle[self.bundle.fields.index(name)]
         is_bundle = isinstance(kind, types.BaseNamedTuple) and not all(isinstance(t, types.Number) for t in kind)
-        return _Reference(kind) if is_bundle else kind
+        return Reference(kind) if is_bundle else kind
 
 
-register_model(_Reference)(models.OpaqueModel)  # a bare address
+register_model(Reference)(models.OpaqueModel)  # a bare address
 
 
 @infer_getattr
 class _Attributes(AttributeTemplate):  # type: ignore[misc]
-    key = _Reference
+    key = Reference
 
-    def generic_resolve(self, kind: _Reference, name: str) -> Any:
+    def generic_resolve(self, kind: Reference, name: str) -> Any:
         return kind.field(name) if name in kind.bundle.fields else None
 
 
-def _locate(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
+def _locate(context: Any, builder: Any, kind: Reference, pointer: Any, name: str) -> Any:
     return field_address(builder, pointer, context.get_value_type(kind.bundle), kind.bundle.fields.index(name))
 
 
-def _read_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
+def _read_field(context: Any, builder: Any, kind: Reference, pointer: Any, name: str) -> Any:
     address, field = _locate(context, builder, kind, pointer, name), kind.field(name)
-    if isinstance(field, _Reference):
+    if isinstance(field, Reference):
         return builder.bitcast(address, context.get_value_type(field))
     # Where numba counts references, as under a test's plain `njit`, it releases what is returned here.
     return impl_ret_borrowed(context, builder, field, builder.load(address, typ=context.get_value_type(field)))
@@ -73,16 +71,22 @@ def _read_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name
 
 def _write_field(context: Any, builder: Any, call: Any, values: Any, name: str) -> None:
     (reference_type, value_type), (pointer, value) = call.args, values
-    if isinstance(value_type, _Reference):  # this would write an address over the bundle's first field
-        raise TypeError(f"The field {name} is a bundle, which cannot be replaced. Set its arrays one by one.")
+    if isinstance(value_type, Reference):  # this would write an address over the bundle's first field
+        raise TypeError(f"The field {name} is a bundle, which cannot be set. Use overwrite.")
     builder.store(value, _locate(context, builder, reference_type, pointer, name))
 
 
-def _make(context: Any, builder: Any, call: Any, values: Any) -> Any:
-    return builder.bitcast(cgutils.alloca_once_value(builder, values[0]), context.get_value_type(call.return_type))
+def _type_of_overwrite(reference: Any, bundle: Any) -> Any:
+    return types.none if isinstance(reference, Reference) and reference.bundle == bundle else None
 
 
-lower_getattr_generic(_Reference)(_read_field)
-lower_setattr_generic(_Reference)(_write_field)
-type_callable(by_reference)(lambda _: lambda bundle: _Reference(bundle))
-lower_builtin(by_reference, types.BaseNamedTuple)(_make)
+def _overwrite(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    pointer, bundle = values
+    builder.store(bundle, element_address(builder, pointer, context.get_value_type(call.args[1])))
+    return context.get_dummy_value()
+
+
+lower_getattr_generic(Reference)(_read_field)
+lower_setattr_generic(Reference)(_write_field)
+type_callable(overwrite)(lambda _: _type_of_overwrite)
+lower_builtin(overwrite, Reference, types.BaseNamedTuple)(_overwrite)

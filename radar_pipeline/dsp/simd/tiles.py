@@ -117,6 +117,9 @@ def _empty_source(stored_as: DType) -> tuple[int, tuple[Any, ...]]:
     return _KERNEL_TYPES.index(_kernel_type(part)), (*arrays, float(lowest), float(highest))
 
 
+NO_SAMPLES = FlatSamples._make(_empty_source(_KERNEL_TYPES[0])[1])
+
+
 @kernel
 def value_at(source: FlatSamples, at: int) -> float:
     if source.float32.size:

@@ -1,5 +1,7 @@
-"""A bundle passed by reference has the attributes of the named tuple itself."""
+"""A pinned bundle has, in a kernel, the attributes of the named tuple itself."""
 
+import copy
+import pickle
 import sys
 from typing import NamedTuple
 
@@ -8,7 +10,8 @@ import numpy as np
 import pytest
 
 from radar_pipeline.dsp.simd.compiler import OPTIONS, kernel
-from radar_pipeline.dsp.simd.references import by_reference
+from radar_pipeline.dsp.simd.pinning import Pinned
+from radar_pipeline.dsp.simd.references import overwrite
 
 
 class Span(NamedTuple):
@@ -49,40 +52,99 @@ def fill(bundle):
 
 
 def test_every_kind_of_field_is_read(bundle):
-    numba.njit(**OPTIONS)(lambda whole: fill(by_reference(whole)))(bundle)
+    numba.njit(**OPTIONS)(fill)(Pinned(bundle))
     expected = np.zeros(9, np.float32)
     expected[2:7] = -0.5 * (bundle.rows.first - bundle.rows.second)[2:7]
     np.testing.assert_array_equal(bundle.out, expected)
 
 
-def test_an_array_that_is_set_shows_through_the_reference_only(bundle):
-    @kernel
-    def replace_second(rows, array):
-        rows.second = array
+class Flags(NamedTuple):
+    one: bool
+    other: bool
 
+
+class Padded(NamedTuple):
+    flag: bool
+    count: int
+    last: bool
+
+
+class Awkward(NamedTuple):
+    """Each field comes after one that leaves it out of line."""
+
+    first: bool
+    flags: Flags
+    second: bool
+    padded: Padded
+    third: bool
+    grid: np.ndarray
+    records: np.ndarray
+
+
+@pytest.mark.parametrize("sense", [True, False])
+def test_the_layout_is_that_of_numba(rng, sense):
     @numba.njit(**OPTIONS)
-    def run(whole, other):
-        view = by_reference(whole)
-        replace_second(view.rows, other)
-        return difference(view.rows, 3), difference(whole.rows, 3)
+    def read(given):
+        flags = given.first, given.flags.one, given.flags.other, given.second, given.third
+        padded = given.padded.flag, given.padded.count, given.padded.last
+        return flags, padded, given.grid[2, 1], given.grid.shape, given.grid.size, given.records[1].weight
 
-    (first, second), other = bundle.rows, np.arange(9.0)
-    assert run(bundle, other) == (first[3] - other[3], first[3] - second[3])
-
-
-def test_an_array_is_not_released_twice_where_numba_counts_references(bundle):
-    holders = sys.getrefcount(bundle.out)
-    returned = numba.njit(lambda whole: by_reference(whole).out[1:])(bundle)
-    assert np.shares_memory(returned, bundle.out)
-    holders_now = sys.getrefcount(bundle.out)
-    assert holders_now > holders
+    records = np.array([(1, 0.5), (2, 0.25)], [("number", np.int32), ("weight", np.float64)])
+    grid = rng.normal(size=(9, 8))[1::2, ::-3]
+    awkward = Awkward(
+        sense, Flags(not sense, sense), not sense, Padded(sense, -(2**40), sense), not sense, grid, records
+    )
+    assert read(Pinned(awkward)) == read(awkward)
 
 
-def test_a_nested_bundle_cannot_be_replaced(bundle):
+def test_what_is_set_stays_for_the_next_call_and_does_not_show_in_the_bundle(bundle):
     @numba.njit(**OPTIONS)
-    def run(whole):
-        view = by_reference(whole)
-        view.rows = by_reference(whole.rows)
+    def replace_second(view, array):
+        view.rows.second = array
+
+    (first, second), other, pinned = bundle.rows, np.arange(9.0), Pinned(bundle)
+    replace_second(pinned, other)
+    assert numba.njit(**OPTIONS)(lambda view: difference(view.rows, 3))(pinned) == first[3] - other[3]
+    assert pinned.bundle.rows.second is second
+
+
+def test_a_nested_bundle_is_overwritten_whole(bundle):
+    @numba.njit(**OPTIONS)
+    def run(view, rows):
+        overwrite(view.rows, rows)
+        fill(view)
+
+    run(Pinned(bundle), Rows(np.full(9, 7.0), np.ones(9)))
+    assert bundle.out.tolist() == [0, 0, -3, -3, -3, -3, -3, 0, 0]
+    with pytest.raises(numba.TypingError, match="overwrite"):
+        run(Pinned(bundle), Rows(np.ones(9, np.float32), np.ones(9, np.float32)))
+
+
+def test_an_array_is_not_released_where_numba_counts_references(bundle):
+    pinned = Pinned(bundle)
+    holders = sys.getrefcount(bundle.out), sys.getrefcount(pinned.address)
+    assert numba.njit(lambda view: view.out[1:].size)(pinned) == 8
+    holders_now = sys.getrefcount(bundle.out), sys.getrefcount(pinned.address)
+    assert holders_now == holders
+
+
+def test_a_nested_bundle_cannot_be_set(bundle):
+    @numba.njit(**OPTIONS)
+    def run(view):
+        view.rows = view.rows
 
     with pytest.raises(TypeError, match="rows is a bundle"):
-        run(bundle)
+        run(Pinned(bundle))
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda pinned: pickle.loads(pickle.dumps(pinned))])
+def test_a_copy_has_its_own_arrays(bundle, duplicate):
+    other = duplicate(Pinned(bundle))
+    numba.njit(**OPTIONS)(fill)(other)
+    assert other.bundle.out.any()
+    assert not bundle.out.any()
+
+
+def test_a_number_of_another_width_is_refused(bundle):
+    with pytest.raises(TypeError, match="float32"):
+        Pinned(bundle._replace(gain=np.float32(0.5)))
