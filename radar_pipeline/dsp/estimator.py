@@ -12,7 +12,6 @@ from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp import result_table
 from radar_pipeline.dsp.collecting import Collector
-from radar_pipeline.dsp.dead_channels import DeadChannels
 from radar_pipeline.dsp.detection import gate
 from radar_pipeline.dsp.modes import optimal, paper
 from radar_pipeline.dsp.parameters import Parameters, parameters_for
@@ -69,23 +68,24 @@ class Estimator:
         self._batch = max(1, _BATCH_SAMPLES // self._window_samples)
         slots, tables = self._batch * layout.bins * parameters.tones, _TABLES if len(self._groups) > 1 else 1
         self._tables = [result_table.new_table(slots, layout.channels, rate_hz) for _ in range(tables)]
-        self._dead_channels = DeadChannels(layout.channels)
+        self._collector = Collector(parameters)
         self._dtype, self._windows_done = layout.dtype, 0
         self.outcomes = np.zeros((0, layout.bins), np.uint8)
 
     def process(self, windows: Windows) -> Measurements | None:
-        collector, count = Collector(self.parameters, windows, self._dead_channels), len(windows.offsets)
-        self._unstarted = self.outcomes = np.zeros((count, self.parameters.shape.bins), np.uint8)
-        batches = [windows.select(first, first + self._batch) for first in range(0, count, self._batch)]
-        is_threaded = len(self._groups) > 1 and count * self._window_samples >= _THREAD_SAMPLES
-        if is_threaded and len(batches) > 1:
-            with on_separate_cores(len(self._groups)):
-                self._run_ahead(batches, collector)
+        count, groups = len(windows.offsets), len(self._groups)
+        self._collector.begin(count)
+        self.outcomes = np.zeros((count, self.parameters.shape.bins), np.uint8)
+        is_threaded = groups > 1 and count * self._window_samples >= _THREAD_SAMPLES
+        if is_threaded and count > self._batch:
+            with on_separate_cores(groups):
+                self._run_ahead(windows)
         else:
-            for batch in batches:
-                jobs = self._start(batch, self._tables[0], own=1 if is_threaded else len(self._groups))
-                _collect(jobs, collector, self._tables[0], batch)
-        return collector.measurements()
+            for first in range(0, count, self._batch):
+                batch = windows.select(first, first + self._batch)
+                jobs = self._start(batch, first, self._tables[0], own=1 if is_threaded else groups)
+                self._collect(jobs, self._tables[0], batch)
+        return self._collector.end()
 
     def tally(self) -> None:
         """Add what the kernels have counted since the last call to the counters."""
@@ -111,32 +111,32 @@ class Estimator:
             [gate.levels(*group.gate_and_variance(), self.parameters.thresholds) for group in self._groups]
         )
 
-    def _run_ahead(self, batches: list[Windows], collector: Collector) -> None:
+    def _run_ahead(self, windows: Windows) -> None:
         """The workers take turns to collect, a batch behind their own, so that none waits for another."""
+        batches = [windows.select(first, first + self._batch) for first in range(0, len(windows.offsets), self._batch)]
         collections: list[Future[None]] = []
         jobs: list[Future[None]] = []
         for number, batch in enumerate(batches):
             if number >= _TABLES:
                 collections[number - _TABLES].result()
-            earlier, jobs = jobs + collections[-1:], self._start(batch, self._tables[number % _TABLES], own=0)
+            earlier = jobs + collections[-1:]
+            jobs = self._start(batch, number * self._batch, self._tables[number % _TABLES], own=0)
             if number:
-                before = collector, self._tables[(number - 1) % _TABLES], batches[number - 1]
-                collections.append(worker(number % len(self._groups)).submit(_collect, earlier, *before))
-        _collect(jobs + collections[-1:], collector, self._tables[(len(batches) - 1) % _TABLES], batches[-1])
+                before = self._tables[(number - 1) % _TABLES], batches[number - 1]
+                collections.append(worker(number % len(self._groups)).submit(self._collect, earlier, *before))
+        self._collect(jobs + collections[-1:], self._tables[(len(batches) - 1) % _TABLES], batches[-1])
 
-    def _start(self, windows: Windows, out: result_table.ResultTable, own: int) -> list[Future[None]]:
-        """Run the first `own` groups here, and hand the others to workers."""
-        count = len(windows.offsets)
-        out, self._unstarted = out._replace(outcomes=self._unstarted[:count].reshape(-1)), self._unstarted[count:]
-        arguments = (flat_samples(windows.samples, self._dtype), windows, self._windows_done, out)
-        self._windows_done += count
+    def _start(self, batch: Windows, first: int, table: result_table.ResultTable, own: int) -> list[Future[None]]:
+        """Run the first `own` groups here, and hand the others to workers. `first` places the batch in its call."""
+        out = table._replace(outcomes=self.outcomes[first:].ravel())
+        arguments = (flat_samples(batch.samples, self._dtype), batch, self._windows_done, out)
+        self._windows_done += len(batch.offsets)
         jobs = [worker(number).submit(group.run, *arguments) for number, group in enumerate(self._groups[own:])]
         for group in self._groups[:own]:
             group.run(*arguments)
         return jobs
 
-
-def _collect(after: list[Future[None]], collector: Collector, out: result_table.ResultTable, batch: Windows) -> None:
-    for job in after:
-        job.result()
-    collector.take(out, len(batch.offsets))
+    def _collect(self, after: list[Future[None]], table: result_table.ResultTable, batch: Windows) -> None:
+        for job in after:
+            job.result()
+        self._collector.take(table, batch)

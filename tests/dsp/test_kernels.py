@@ -9,8 +9,9 @@ import pytest
 from kernels import jit
 from signals import KINDS, nested, noise
 
-from radar_pipeline import Pipeline
+from radar_pipeline import Block, Pipeline
 from radar_pipeline.core.sampletypes import dtype_named
+from radar_pipeline.dsp import collecting
 from radar_pipeline.dsp.detection import levels
 from radar_pipeline.dsp.filters import frequency, phase, spectrum
 from radar_pipeline.dsp.modes import optimal, paper
@@ -117,7 +118,7 @@ def test_spectra_equal_numpys(rng, kind, length, drift):
     np.testing.assert_allclose(out.power[:count], np.mean(np.abs(expected) ** 2, 0), atol=1e-4)
 
 
-@pytest.mark.parametrize("module", [optimal, paper])
+@pytest.mark.parametrize("module", [optimal, paper, collecting])
 def test_every_call_has_the_types_that_were_compiled(rng, monkeypatch, module):
     """Nothing checks them at run time."""
     seen, mode = set(), {"estimator__mode": "paper"} if module is paper else {}
@@ -138,7 +139,7 @@ def test_every_call_has_the_types_that_were_compiled(rng, monkeypatch, module):
         ("cf64_le", 3, {} if module is paper else beyond_the_paper),
     ):
         samples, pipeline = stored(rng, (700, 2, bins), name)[0], Pipeline(nested(**mode, **flat))
-        for part in (samples[:5], samples[5:600:2], np.asfortranarray(samples)):
+        for part in (samples[:5], samples[5:600:2], np.asfortranarray(samples), Block(samples, time_ns=10**18)):
             pipeline.push(part)
     assert len(seen) == 1
 
