@@ -16,8 +16,12 @@ _ROWS = 512  # whose text stays in the cache, and in memory that the allocator k
 def serialisable(column: Array) -> Any:
     """What orjson takes for a column."""
     if isinstance(column, np.ma.MaskedArray):
-        values, is_masked = np.ascontiguousarray(column), np.ma.getmask(column)
-        return np.where(is_masked, None, values).tolist() if np.count_nonzero(is_masked) else values  # type: ignore[call-overload]
+        is_masked = np.ma.getmask(column)
+        masked = np.count_nonzero(is_masked)
+        if masked == column.size == len(column):  # as from a source with no clock
+            return [None] * len(column)
+        values = np.ascontiguousarray(column)
+        return np.where(is_masked, None, values).tolist() if masked else values  # type: ignore[call-overload]
     return column.tolist() if column.dtype.kind in "OU" else np.ascontiguousarray(column)
 
 

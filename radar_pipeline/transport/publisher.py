@@ -62,15 +62,15 @@ class Publisher:
         is_binary = self._is_binary and topic == "phase"
         numbers = sum([column.size * (_LIST_NUMBERS if column.dtype.hasobject else 1) for column in columns.values()])
         step = max(MESSAGE_BYTES * len(starts) // max(numbers * (_BINARY_BYTES if is_binary else _NUMBER_BYTES), 1), 1)
-        whole = columns if is_binary else {name: serialisable(column) for name, column in columns.items()}
         for first in range(0, len(starts), step):
             stop = first + step
             more = stop < len(starts) and bool(starts[stop] == starts[stop - 1])
             reached = stream and (replace(stream, next_sample=int(starts[stop])) if stop < len(starts) else stream)
             about = {"stream": reached, "input_run": input_run} if reached else {}
-            some = {name: column[first:stop] for name, column in whole.items()} if step < len(starts) else whole
+            some = {name: column[first:stop] for name, column in columns.items()} if step < len(starts) else columns
             if is_binary:
                 layout, data = pack(some)
                 self.publish(topic, {"more": more, "columns": layout} | about, data)
             else:
-                self.publish(topic, {"more": more, wire.ROWS_KEY[topic]: some} | about)
+                rows = {**some, "time_ns": serialisable(some["time_ns"])}  # never leave a mask for orjson to honour
+                self.publish(topic, {"more": more, wire.ROWS_KEY[topic]: rows} | about)

@@ -14,6 +14,7 @@ from radar_pipeline.core.errors import InputError, brief
 from radar_pipeline.core.measurements import Measurements, rows_of
 from radar_pipeline.core.sampletypes import dtype_named, name_of
 from radar_pipeline.core.stream_info import StreamInfo
+from radar_pipeline.results.cells import serialisable
 from radar_pipeline.transport.packing import unpack
 from radar_pipeline.transport.shares import Share
 
@@ -171,8 +172,11 @@ def _as_json_has_it(column: Any) -> Any:
 
 
 def encode_message(topic: str, run: str, seq: int, body: dict[str, Any], *data: bytes) -> list[bytes]:
-    """`data` is the third frame of a binary `phase` message."""
-    text = orjson.dumps({"v": VERSION, "run": run, "seq": seq} | body, option=orjson.OPT_SERIALIZE_NUMPY)
+    """`data` is the third frame of a binary `phase` message.
+
+    orjson reads most arrays as they are. Only those that it refuses, such as words, are converted for it.
+    """
+    text = orjson.dumps({"v": VERSION, "run": run, "seq": seq} | body, serialisable, orjson.OPT_SERIALIZE_NUMPY)
     return [topic.encode(), text, *data]
 
 
