@@ -2,7 +2,8 @@
 
 import itertools
 from concurrent.futures import Future
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from radar_pipeline.dsp import result_table
 from radar_pipeline.dsp.collecting import Collector
 from radar_pipeline.dsp.detection import gate
 from radar_pipeline.dsp.modes import optimal, paper
-from radar_pipeline.dsp.parameters import Parameters, parameters_for
-from radar_pipeline.dsp.simd.lanes import aligned_zeros
+from radar_pipeline.dsp.modes.groups import BinGroup, share_of
+from radar_pipeline.dsp.parameters import parameters_for
 from radar_pipeline.dsp.simd.threads import on_separate_cores, split_bins, worker
 from radar_pipeline.dsp.simd.tiles import FlatSamples, flat_samples
 from radar_pipeline.dsp.windows import Windows
@@ -26,21 +27,8 @@ _THREAD_SAMPLES = 2**18  # less work than this is not worth waking a thread for
 _TABLES = 4  # batches that threads may have in hand
 
 
-class BinGroup(Protocol):
-    """One mode's filters, for a range of bins."""
-
-    def __init__(
-        self, settings: Settings, parameters: Parameters, first_bin: int, count: int, tally: Array
-    ) -> None: ...
-
-    def gate_and_variance(self) -> tuple[gate.Gate, Array]: ...
-
-    def run(
-        self, source: FlatSamples, windows: Windows, windows_before: int, out: result_table.ResultTable
-    ) -> None: ...
-
-
 _MODES: dict[str, type[BinGroup]] = {"optimal": optimal.OptimalBins, "paper": paper.PaperBins}
+_Arguments = tuple[FlatSamples, Windows, int, result_table.ResultTable]  # of `BinGroup.run`
 
 
 class Strongest(NamedTuple):
@@ -57,48 +45,47 @@ class Estimator:
     def __init__(self, settings: Settings, layout: Layout, counters: Counters) -> None:
         self.parameters = parameters = parameters_for(settings, layout)
         self._counters, rate_hz = counters, float(layout.sample_rate_hz or 1.0)
-        self._edges = split_bins(settings, layout.bins)
-        self._tallies = [aligned_zeros(1, gate.TALLY) for _ in self._edges[1:]]
-        self._totals = [tally.view(np.int64)[: len(gate.COUNTERS)] for tally in self._tallies]
-        self._groups = [
-            _MODES[settings.kernels](settings, parameters, first, stop - first, tally)
-            for (first, stop), tally in zip(itertools.pairwise(self._edges), self._tallies, strict=True)
-        ]
+        self._mode = _MODES[settings.kernels]
+        self._bins = self._mode.new_bins(settings, parameters)
+        self._ranges = list(itertools.pairwise(split_bins(settings, layout.bins)))
+        self._tallies = [(0, self._bins.tally)]  # of each group, with its first bin
         self._window_samples = settings.window * layout.channels * layout.bins
         self._batch = max(1, _BATCH_SAMPLES // self._window_samples)
-        slots, tables = self._batch * layout.bins * parameters.tones, _TABLES if len(self._groups) > 1 else 1
+        slots, tables = self._batch * layout.bins * parameters.tones, _TABLES if len(self._ranges) > 1 else 1
         self._tables = [result_table.new_table(slots, layout.channels, rate_hz) for _ in range(tables)]
         self._collector = Collector(parameters)
         self._dtype, self._windows_done = layout.dtype, 0
         self.outcomes = np.zeros((0, layout.bins), np.uint8)
 
     def process(self, windows: Windows) -> Measurements | None:
-        count, groups = len(windows.offsets), len(self._groups)
+        count, threads = len(windows.offsets), len(self._ranges)
         self._collector.begin(count)
         self.outcomes = np.zeros((count, self.parameters.shape.bins), np.uint8)
-        is_threaded = groups > 1 and count * self._window_samples >= _THREAD_SAMPLES
+        is_threaded = threads > 1 and count * self._window_samples >= _THREAD_SAMPLES
         if is_threaded and count > self._batch:
-            with on_separate_cores(groups):
+            with on_separate_cores(threads):
                 self._run_ahead(windows)
         else:
+            here, *elsewhere = self._shares if is_threaded else [self._whole]
             for first in range(0, count, self._batch):
                 batch = windows.select(first, first + self._batch)
-                jobs = self._start(batch, first, self._tables[0], own=1 if is_threaded else groups)
+                arguments = self._arguments(batch, first, self._tables[0])
+                jobs = _start(elsewhere, arguments)
+                here.run(*arguments)
                 self._collect(jobs, self._tables[0], batch)
         return self._collector.end()
 
     def tally(self) -> None:
         """Add what the kernels have counted since the last call to the counters."""
-        for totals in self._totals:
+        for _, tally in self._tallies:
+            totals = tally.view(np.int64)[: len(gate.COUNTERS)]
             for name, total in zip(gate.COUNTERS, totals.tolist(), strict=True):
                 if total:
                     setattr(self._counters, name, getattr(self._counters, name) + total)
             totals.fill(0)
 
     def strongest(self) -> Strongest | None:
-        first, (tally,) = max(
-            zip(self._edges, self._tallies, strict=False), key=lambda pair: pair[1]["strongest_ratio"][0]
-        )
+        first, (tally,) = max(self._tallies, key=lambda pair: pair[1]["strongest_ratio"][0])
         if not tally["strongest_ratio"]:
             return None
         variance = float(tally["strongest_variance"])
@@ -107,9 +94,19 @@ class Estimator:
 
     def gate_levels(self) -> Array:
         """(variance, floor, threshold) x bin, after the last window."""
-        return np.hstack(
-            [gate.levels(*group.gate_and_variance(), self.parameters.thresholds) for group in self._groups]
-        )
+        return gate.levels(self._bins.gate, self._bins.levels.variance, self.parameters.thresholds)
+
+    @cached_property
+    def _whole(self) -> BinGroup:
+        """All the bins as one group, for work that is too small to share out."""
+        return self._mode(self.parameters, self._bins)
+
+    @cached_property
+    def _shares(self) -> list[BinGroup]:
+        """A group for each thread."""
+        shares = [share_of(self._bins, self.parameters.shape, first, stop) for first, stop in self._ranges]
+        self._tallies += [(bins.levels.first_bin, bins.tally) for bins in shares]
+        return [self._mode(self.parameters, bins) for bins in shares]
 
     def _run_ahead(self, windows: Windows) -> None:
         """The workers take turns to collect, a batch behind their own, so that none waits for another."""
@@ -120,23 +117,24 @@ class Estimator:
             if number >= _TABLES:
                 collections[number - _TABLES].result()
             earlier = jobs + collections[-1:]
-            jobs = self._start(batch, number * self._batch, self._tables[number % _TABLES], own=0)
+            jobs = _start(self._shares, self._arguments(batch, number * self._batch, self._tables[number % _TABLES]))
             if number:
                 before = self._tables[(number - 1) % _TABLES], batches[number - 1]
-                collections.append(worker(number % len(self._groups)).submit(self._collect, earlier, *before))
+                collections.append(worker(number % len(self._ranges)).submit(self._collect, earlier, *before))
         self._collect(jobs + collections[-1:], self._tables[(len(batches) - 1) % _TABLES], batches[-1])
 
-    def _start(self, batch: Windows, first: int, table: result_table.ResultTable, own: int) -> list[Future[None]]:
-        """Run the first `own` groups here, and hand the others to workers. `first` places the batch in its call."""
-        out = table._replace(outcomes=self.outcomes[first:].ravel())
-        arguments = (flat_samples(batch.samples, self._dtype), batch, self._windows_done, out)
+    def _arguments(self, batch: Windows, first: int, table: result_table.ResultTable) -> _Arguments:
+        """Call this for each batch in turn. `first` counts the windows before it in this call of `process`."""
+        out, before = table._replace(outcomes=self.outcomes[first:].ravel()), self._windows_done
         self._windows_done += len(batch.offsets)
-        jobs = [worker(number).submit(group.run, *arguments) for number, group in enumerate(self._groups[own:])]
-        for group in self._groups[:own]:
-            group.run(*arguments)
-        return jobs
+        return flat_samples(batch.samples, self._dtype), batch, before, out
 
     def _collect(self, after: list[Future[None]], table: result_table.ResultTable, batch: Windows) -> None:
         for job in after:
             job.result()
         self._collector.take(table, batch)
+
+
+def _start(groups: list[BinGroup], arguments: _Arguments) -> list[Future[None]]:
+    """Hand each group to a worker of its own."""
+    return [worker(number).submit(group.run, *arguments) for number, group in enumerate(groups)]

@@ -127,6 +127,23 @@ def test_many_batches_equal_one(rng, monkeypatch, threads):
     assert_identical(process(samples, runtime__threads=threads), expected)
 
 
+@pytest.mark.parametrize("mode", ["optimal", "paper"])
+def test_a_stream_may_go_to_threads_and_come_back(rng, monkeypatch, mode):
+    """One window is too little to share out, so it goes through one group of all the bins. Two are enough."""
+    samples = scene(rng, 80 * 128, 2, 48)[0]
+    samples[:, :, ::3] = noise(rng, (80 * 128, 2, 16))
+    monkeypatch.setattr("radar_pipeline.dsp.estimator._THREAD_SAMPLES", 2 * samples[:128].size)
+    alone, shared = (Pipeline(nested(estimator__mode=mode, runtime__threads=threads)) for threads in (1, 3))
+    parts = []
+    for block in np.split(samples, [128 * window for window in range(80) if window % 4 != 3]):
+        parts.append((shared.push(block), alone.push(block)))
+        np.testing.assert_array_equal(shared._run.estimator.gate_levels(), alone._run.estimator.gate_levels())
+    assert_identical(*(Measurements.concatenate(each) for each in zip(*parts, strict=True)))
+    assert shared.counters == alone.counters
+    assert shared._run.estimator.strongest() == alone._run.estimator.strongest()
+    assert {"_whole", "_shares"} <= set(vars(shared._run.estimator))
+
+
 def test_the_largest_bin_count(rng):
     samples = noise(rng, (16, 2, 65_536)).astype(np.complex64)
     samples[:, :, -1:] += tone(16, 1.0, np.zeros((2, 1)), 30)

@@ -13,6 +13,7 @@ import numpy as np
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection.constants import FLOOR_MEMORY
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel
+from radar_pipeline.dsp.simd.lanes import aligned_zeros
 from radar_pipeline.settings import Settings
 
 AUDIT_WINDOWS = 64
@@ -57,6 +58,10 @@ def new_gate(settings: Settings, bins: int, channels: int) -> Gate:
     floor, age = (0.0, 0) if noise == "auto" else (noise, GIVEN)
     fixed = math.nan if threshold == "auto" else threshold
     return Gate(fixed, np.full((bins, channels), floor), np.full(bins, age))
+
+
+def new_tally() -> Array:
+    return aligned_zeros(1, TALLY)
 
 
 def levels(gate: Gate, variance: Array, thresholds: Array) -> Array:

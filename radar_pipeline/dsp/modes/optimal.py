@@ -7,7 +7,7 @@ from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection import gate, noise
 from radar_pipeline.dsp.detection.levels import count_dc_as_power, measure
 from radar_pipeline.dsp.modes import locked, scheduling
-from radar_pipeline.dsp.modes.state import DONE, TO_ACQUIRE, TO_AUDIT, TO_GATE, Context, new_bins, new_work
+from radar_pipeline.dsp.modes.state import DONE, TO_ACQUIRE, TO_AUDIT, TO_GATE, Bins, Context, new_bins, new_work
 from radar_pipeline.dsp.parameters import Parameters
 from radar_pipeline.dsp.result_table import NO_TABLE, ResultTable
 from radar_pipeline.dsp.simd import tiles
@@ -16,20 +16,16 @@ from radar_pipeline.dsp.simd.lanes import LANES
 from radar_pipeline.dsp.simd.pinning import Pinned
 from radar_pipeline.dsp.simd.references import overwrite
 from radar_pipeline.dsp.windows import Windows
-from radar_pipeline.settings import Settings
 
 _AUDIT_GROUP = 16  # bins that share their turn to be audited: whole tiles, and the same on every processor
 
 
 class OptimalBins:
-    def __init__(self, settings: Settings, parameters: Parameters, first_bin: int, count: int, tally: Array) -> None:
-        bins = new_bins(settings, parameters, first_bin, count, tally)
-        work = new_work(parameters, first_bin, count)
-        self._context = Pinned(Context(tiles.NO_SAMPLES, parameters, bins, work, NO_TABLE))
+    new_bins = staticmethod(new_bins)
 
-    def gate_and_variance(self) -> tuple[gate.Gate, Array]:
-        bins = self._context.bundle.bins
-        return bins.gate, bins.levels.variance
+    def __init__(self, parameters: Parameters, bins: Bins) -> None:
+        work = new_work(parameters, bins.levels.first_bin, len(bins.locks))
+        self._context = Pinned(Context(tiles.NO_SAMPLES, parameters, bins, work, NO_TABLE))
 
     def run(self, source: tiles.FlatSamples, windows: Windows, windows_before: int, out: ResultTable) -> None:
         arguments: Any = self._context, source, out, windows.offsets, windows_before

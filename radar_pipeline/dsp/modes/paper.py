@@ -69,13 +69,14 @@ class _PaperContext(NamedTuple):
 
 
 class PaperBins:
-    def __init__(self, settings: Settings, parameters: Parameters, first_bin: int, count: int, tally: Array) -> None:
+    @staticmethod
+    def new_bins(settings: Settings, parameters: Parameters) -> _Bins:
         shape = parameters.shape
-        rows = shape.channels * shape.parts
-        bins = _Bins(
-            levels=new_levels(shape, first_bin, count),
+        count, rows = shape.bins, shape.channels * shape.parts
+        return _Bins(
+            levels=new_levels(shape, 0, count),
             gate=gate.new_gate(settings, count, shape.channels),
-            tally=tally,
+            tally=gate.new_tally(),
             quiet_windows=np.zeros(count, np.int64),
             dc=np.zeros((count, rows)),
             noise=np.zeros((count, shape.channels)),
@@ -83,6 +84,10 @@ class PaperBins:
             ekf=np.zeros((count, 5 + 4 * rows)),
             sums=np.zeros((count, 2, rows, 5)),
         )
+
+    def __init__(self, parameters: Parameters, bins: _Bins) -> None:
+        shape = parameters.shape
+        count, rows = len(bins.elapsed), shape.channels * shape.parts
         work = _Work(
             strip=tiles.new_strip(shape, 1, np.float64),
             filters=aligned_zeros(1, frequency.ekf_type(np.float64)),
@@ -98,10 +103,6 @@ class PaperBins:
             queue=np.tile(np.arange(count), (2, 1)),
         )
         self._context = Pinned(_PaperContext(tiles.NO_SAMPLES, parameters, bins, work, result_table.NO_TABLE))
-
-    def gate_and_variance(self) -> tuple[gate.Gate, Array]:
-        bins = self._context.bundle.bins
-        return bins.gate, bins.levels.variance
 
     def run(
         self, source: tiles.FlatSamples, windows: Windows, windows_before: int, out: result_table.ResultTable

@@ -7,7 +7,7 @@ import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection.bands import Bands, new_bands
-from radar_pipeline.dsp.detection.gate import Gate, new_gate
+from radar_pipeline.dsp.detection.gate import Gate, new_gate, new_tally
 from radar_pipeline.dsp.detection.judge import EVIDENCE, USUAL_HUMP, Survey, new_survey
 from radar_pipeline.dsp.detection.levels import Levels, new_levels
 from radar_pipeline.dsp.detection.noise import COLOUR, WHITENESS, Floor, new_floor
@@ -125,12 +125,12 @@ class Context(NamedTuple):
     out: ResultTable
 
 
-def new_bins(settings: Settings, parameters: Parameters, first_bin: int, count: int, tally: Array) -> Bins:
-    shape = parameters.shape
+def new_bins(settings: Settings, parameters: Parameters) -> Bins:
+    shape, count = parameters.shape, parameters.shape.bins
     return Bins(
-        levels=new_levels(shape, first_bin, count),
+        levels=new_levels(shape, 0, count),
         gate=new_gate(settings, count, shape.channels),
-        tally=tally,
+        tally=new_tally(),
         locks=np.full(count, np.array((math.nan, 0, 0), LOCK)),
         colours=np.zeros(count, COLOUR),
         usual_humps=np.zeros(count, USUAL_HUMP),
