@@ -29,7 +29,7 @@ from radar_pipeline.dsp.simd.lanes import (
     load,
     odds,
     pick,
-    prefetch_far,
+    prefetch,
     read,
     read_pair,
     smaller,
@@ -41,9 +41,9 @@ from radar_pipeline.dsp.simd.tiles import FlatSamples, Shape, value_at
 
 _PAIRS = 4  # of instants, mirrored about the centre, that are summed between visits to the running sums
 _EACH_PAIR = tuple(range(_PAIRS))  # a loop over a tuple is unrolled
-# Asking for lines ahead speeds the pass up on a Zen 4. On a Zen 3, which has 8 lanes, it costs half as much again.
+# Asking for lines ahead speeds the pass up on a Zen 5. On a Zen 3, which has 8 lanes, asking a channel ahead slowed it.
 _PREFETCHES = LANES == 16
-_AHEAD = 384  # values
+_AHEAD = 192  # values, in the order in which they are read
 _ROWS_AT_ONCE = 2**14  # columns times channels, whose running sums fit in the second cache
 _LEAST_SQUARE = 1e-28  # a smaller sum of squares has terms that float32 cannot hold
 _LEAST_PIVOT = 1e-20  # beside a smaller one, differences of float64 samples can round to 0 and pass for a constant
@@ -161,7 +161,9 @@ def _sum(
 ) -> None:
     window, channels, parts, bins = shape
     is_locked, spare, stride = levels.is_locked, levels.spare, channels * bins * parts
-    lead = min(-(-_AHEAD // (bins * parts)), channels)  # the channel that is fetched is so many ahead
+    # From the vector `turn` on, the values that are fetched lie `lead` channels ahead and `back` columns back.
+    turn, back = right - _AHEAD // LANES, max((right - left) * LANES - _AHEAD, 0)
+    lead = min(-(-_AHEAD // (bins * parts)), channels)
     for k in range(channels):
         middle = origin + window // 2 * stride + k * bins * parts
         for column in range(left * LANES, right * LANES, LANES):
@@ -177,8 +179,9 @@ def _sum(
         for k in range(channels):
             row, pivots, sums = origin + first * stride + k * bins * parts, all_pivots[k], _sums_of(levels, k)
             wraps = k + lead >= channels  # to the next instants
-            ahead, onwards = (lead - wraps * channels) * bins * parts, wraps * _PAIRS * stride
-            pairs = row, row - apart, ahead + onwards, ahead - onwards, stride, t, pivots, levels.carriers, sums, spare
+            ahead, onwards = (lead - wraps * channels) * bins * parts - back, wraps * _PAIRS * stride
+            leaps = ahead + onwards, ahead - onwards
+            pairs = row, row - apart, turn, leaps, stride, t, pivots, levels.carriers, sums, spare
             whole = min((raw.size - row - (_PAIRS - 1) * stride) // LANES, right) if count == _PAIRS else left
             vector = left
             while vector < right:
@@ -220,7 +223,7 @@ def _sum_alone(raw: Array, all_pivots: Array, origin: int, shape: Shape, levels:
         row, pivots, sums = origin + k * bins * parts, all_pivots[k], _sums_of(levels, k)
         for first in range((window + 1) // 2, stop, _PAIRS):
             late, early = row + first * stride, row + (window - 1 - first) * stride
-            pairs = late, early, 0, 0, stride, 0.0, pivots, levels.carriers, sums, levels.spare
+            pairs = late, early, 0, (0, 0), stride, 0.0, pivots, levels.carriers, sums, levels.spare
             _add_pairs(raw, pairs, vector, _PAIRS, False, False)
     return stop
 
@@ -228,7 +231,8 @@ def _sum_alone(raw: Array, all_pivots: Array, origin: int, shape: Shape, levels:
 @inline_kernel
 def _add_pairs(raw: Array, pairs: Pairs, vector: int, count: int, may_overrun: bool, has_carrier: bool) -> None:
     """Add instants from `late` onwards, and their mirror images from `early` backwards, to one vector's sums."""
-    late, early, late_ahead, early_ahead, stride, t, pivots, carriers, sums, spare = pairs
+    late, early, turn, leaps, stride, t, pivots, carriers, sums, spare = pairs
+    late_ahead, early_ahead = (_AHEAD, _AHEAD) if vector < turn else leaps
     late, early, pivot = late + vector * LANES, early + vector * LANES, read(pivots, vector * LANES)
     x1 = xx = xc = xs = xu = xo = like(0.0, carriers)
     for n in _EACH_PAIR:
@@ -237,8 +241,8 @@ def _add_pairs(raw: Array, pairs: Pairs, vector: int, count: int, may_overrun: b
         a = like(_read(raw, late + n * stride, may_overrun, spare) - pivot, carriers)
         b = like(_read(raw, early - n * stride, may_overrun, spare) - pivot, carriers)
         if _PREFETCHES:
-            prefetch_far(raw, late + n * stride + late_ahead)
-            prefetch_far(raw, early - n * stride + early_ahead)
+            prefetch(raw, late + n * stride + late_ahead)
+            prefetch(raw, early - n * stride + early_ahead)
         even, odd = a + b, a - b
         x1, xx = x1 + even, fused(b, b, fused(a, a, xx))
         if has_carrier:

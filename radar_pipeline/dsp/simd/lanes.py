@@ -87,10 +87,6 @@ def prefetch(array: Array, index: int) -> None:
     """Ask for a cache line that will be read soon. The index may be out of bounds."""
 
 
-def prefetch_far(array: Array, index: int) -> None:
-    """The same for a line that will be read later. It goes only as far as the second cache."""
-
-
 def prefetch_to_write(array: Array, *index: int) -> None:
     """The same for a line that will be written, which another core may hold."""
 
@@ -269,8 +265,8 @@ def _emit_pick(call: _Call) -> Any:
     return call.converted(vector)
 
 
-def _emit_prefetch(call: _Call, writes: int = 0, nearness: int = 3) -> Any:
-    address, is_data = element_address(call.builder, call.address(0), BYTE), 1
+def _emit_prefetch(call: _Call, writes: int = 0) -> Any:
+    address, nearness, is_data = element_address(call.builder, call.address(0), BYTE), 3, 1
     _intrinsic(call.builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INT32, (writes, nearness, is_data)))
     return call.context.get_dummy_value()
 
@@ -323,5 +319,4 @@ _define(pick, _precision_of, _emit_pick)
 _define(store_where, lambda *_: types.none, _emit_store_where)
 _define(store, lambda *_: types.none, _emit_store)
 _define(prefetch, lambda *_: types.none, _emit_prefetch)
-_define(prefetch_far, lambda *_: types.none, partial(_emit_prefetch, nearness=2))
 _define(prefetch_to_write, lambda *_: types.none, partial(_emit_prefetch, writes=1))

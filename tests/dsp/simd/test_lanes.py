@@ -170,7 +170,6 @@ def test_prefetches_are_emitted_and_harmless_at_any_address():
     @numba.njit
     def run(array):
         lanes.prefetch(array, 1 << 40)
-        lanes.prefetch_far(array, 1 << 40)
         lanes.prefetch_to_write(array, 3)
 
     run(array := np.arange(8.0))
