@@ -161,8 +161,8 @@ def _sum(
 ) -> None:
     window, channels, parts, bins = shape
     is_locked, spare, stride = levels.is_locked, levels.spare, channels * bins * parts
-    # From the vector `turn` on, the values that are fetched lie `lead` channels ahead and `back` columns back.
-    turn, back = right - _AHEAD // LANES, max((right - left) * LANES - _AHEAD, 0)
+    # From the vector `edge` on, the values that are fetched lie `lead` channels ahead and `back` columns back.
+    edge, back = right - _AHEAD // LANES, max((right - left) * LANES - _AHEAD, 0)
     lead = min(-(-_AHEAD // (bins * parts)), channels)
     for k in range(channels):
         middle = origin + window // 2 * stride + k * bins * parts
@@ -181,7 +181,7 @@ def _sum(
             wraps = k + lead >= channels  # to the next instants
             ahead, onwards = (lead - wraps * channels) * bins * parts - back, wraps * _PAIRS * stride
             leaps = ahead + onwards, ahead - onwards
-            pairs = row, row - apart, turn, leaps, stride, t, pivots, levels.carriers, sums, spare
+            pairs = row, row - apart, edge, leaps, stride, t, pivots, levels.carriers, sums, spare
             whole = min((raw.size - row - (_PAIRS - 1) * stride) // LANES, right) if count == _PAIRS else left
             vector = left
             while vector < right:
@@ -231,8 +231,8 @@ def _sum_alone(raw: Array, all_pivots: Array, origin: int, shape: Shape, levels:
 @inline_kernel
 def _add_pairs(raw: Array, pairs: Pairs, vector: int, count: int, may_overrun: bool, has_carrier: bool) -> None:
     """Add instants from `late` onwards, and their mirror images from `early` backwards, to one vector's sums."""
-    late, early, turn, leaps, stride, t, pivots, carriers, sums, spare = pairs
-    late_ahead, early_ahead = (_AHEAD, _AHEAD) if vector < turn else leaps
+    late, early, edge, leaps, stride, t, pivots, carriers, sums, spare = pairs
+    late_ahead, early_ahead = (_AHEAD, _AHEAD) if vector < edge else leaps
     late, early, pivot = late + vector * LANES, early + vector * LANES, read(pivots, vector * LANES)
     x1 = xx = xc = xs = xu = xo = like(0.0, carriers)
     for n in _EACH_PAIR:
