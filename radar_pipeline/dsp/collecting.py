@@ -1,7 +1,6 @@
 """Takes the filled slots out of the kernels' table, batch by batch, and makes `Measurements` of them."""
 
 import math
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,7 @@ _SPARE = 1.1  # room for rows, over what the windows so far lead us to expect
 _KINDS = np.array(ECHO_KINDS)
 _LETTERS = _KINDS[:, None].view(np.uint32)
 _GROUPS = NUMBERS, BY_CHANNEL, PLACES, MARKS[:HAS_NO_TIME]
-_FIELDS = [name for group in _GROUPS for name in group]
-_SPLITTERS = [itemgetter(*range(len(group))) for group in _GROUPS]  # a loop over an array would end in an exception
+_FIELDS = [(name, group, at) for group, names in enumerate(_GROUPS) for at, name in enumerate(names)]
 _OF_THE_REFERENCE = [NUMBERS.index(name) for name in ("reference_std_rad", "phase_rad", "phase_std_rad")]
 
 
@@ -42,7 +40,7 @@ class Collector:
 
     def begin(self, windows: int) -> None:
         self._windows, self._columns = windows, self._no_columns
-        self._rows = self._room = self._windows_done = 0
+        self._rows = self._windows_done = 0
 
     def take(self, table: ResultTable, batch: Windows) -> None:
         """Empty the table, which holds the windows of this batch."""
@@ -62,12 +60,13 @@ class Collector:
             return None
         groups = _rows(self._columns, 0, self._rows) if self._rows < self._room else self._columns
         self.begin(0)
-        arrays: list[Array] = []
-        for split, group in zip(_SPLITTERS, groups, strict=False):
-            arrays += split(group)
-        columns: dict[str, Any] = dict(zip(_FIELDS, arrays, strict=True))
+        columns: dict[str, Any] = {name: groups[group][at] for name, group, at in _FIELDS}
         columns["time_ns"] = np.ma.MaskedArray(columns["time_ns"], groups.marks[HAS_NO_TIME])
         return Measurements(**columns, echo=groups.letters.view(_KINDS.dtype)[0, :, 0])
+
+    @property
+    def _room(self) -> int:
+        return int(self._columns.places.shape[1])
 
     def _null_dead_channels(self, rows: Columns, strengths: Array) -> None:
         (faint,) = rows.marks[IS_FAINT].nonzero()
@@ -79,11 +78,9 @@ class Collector:
 
     def _grow(self, needed: int) -> None:
         """To what the remaining windows will need at the rate so far, and at least by half, to keep the cost linear."""
-        self._room, before = needed, self._columns
-        if left := self._windows - self._windows_done:
-            expected = max(math.ceil(needed / self._windows_done * left * _SPARE), needed // 2)
-            self._room += min(expected, left * self._slots_in_window)
-        self._columns = _blank_columns(self._room, self._channels)
+        left, before = self._windows - self._windows_done, self._columns
+        expected = max(math.ceil(needed / self._windows_done * left * _SPARE), needed // 2)
+        self._columns = _blank_columns(needed + min(expected, left * self._slots_in_window), self._channels)
         if self._rows:
             for new, old in zip(self._columns, before, strict=True):
                 new[:, : self._rows] = old[:, : self._rows]
