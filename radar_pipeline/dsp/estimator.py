@@ -61,15 +61,15 @@ class Estimator:
         count, threads = len(windows.offsets), len(self._ranges)
         self._collector.begin(count)
         self.outcomes = np.zeros((count, self.parameters.shape.bins), np.uint8)
+        batches = [windows.select(first, first + self._batch) for first in range(0, count, self._batch)]
         is_threaded = threads > 1 and count * self._window_samples >= _THREAD_SAMPLES
-        if is_threaded and count > self._batch:
+        if is_threaded and len(batches) > 1:
             with on_separate_cores(threads):
-                self._run_ahead(windows)
+                self._run_ahead(batches)
         else:
             here, *elsewhere = self._shares if is_threaded else [self._whole]
-            for first in range(0, count, self._batch):
-                batch = windows.select(first, first + self._batch)
-                arguments = self._arguments(batch, first, self._tables[0])
+            for number, batch in enumerate(batches):
+                arguments = self._arguments(batch, number, self._tables[0])
                 jobs = _start(elsewhere, arguments)
                 here.run(*arguments)
                 self._collect(jobs, self._tables[0], batch)
@@ -108,24 +108,23 @@ class Estimator:
         self._tallies += [(bins.levels.first_bin, bins.tally) for bins in shares]
         return [self._mode(self.parameters, bins) for bins in shares]
 
-    def _run_ahead(self, windows: Windows) -> None:
+    def _run_ahead(self, batches: list[Windows]) -> None:
         """The workers take turns to collect, a batch behind their own, so that none waits for another."""
-        batches = [windows.select(first, first + self._batch) for first in range(0, len(windows.offsets), self._batch)]
         collections: list[Future[None]] = []
         jobs: list[Future[None]] = []
         for number, batch in enumerate(batches):
             if number >= _TABLES:
                 collections[number - _TABLES].result()
             earlier = jobs + collections[-1:]
-            jobs = _start(self._shares, self._arguments(batch, number * self._batch, self._tables[number % _TABLES]))
+            jobs = _start(self._shares, self._arguments(batch, number, self._tables[number % _TABLES]))
             if number:
                 before = self._tables[(number - 1) % _TABLES], batches[number - 1]
                 collections.append(worker(number % len(self._ranges)).submit(self._collect, earlier, *before))
         self._collect(jobs + collections[-1:], self._tables[(len(batches) - 1) % _TABLES], batches[-1])
 
-    def _arguments(self, batch: Windows, first: int, table: result_table.ResultTable) -> _Arguments:
-        """Call this for each batch in turn. `first` counts the windows before it in this call of `process`."""
-        out, before = table._replace(outcomes=self.outcomes[first:].ravel()), self._windows_done
+    def _arguments(self, batch: Windows, number: int, table: result_table.ResultTable) -> _Arguments:
+        """Call this for each batch in turn. `number` counts those before it in this call of `process`."""
+        out, before = table._replace(outcomes=self.outcomes[number * self._batch :].ravel()), self._windows_done
         self._windows_done += len(batch.offsets)
         return flat_samples(batch.samples, self._dtype), batch, before, out
 
