@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import zmq
+from numpy.ma import MaskedArray
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.core.stream_info import StreamInfo
@@ -72,5 +73,11 @@ class Publisher:
                 layout, data = pack(some)
                 self.publish(topic, {"more": more, "columns": layout} | about, data)
             else:
-                rows = {**some, "time_ns": serialisable(some["time_ns"])}  # never leave a mask for orjson to honour
-                self.publish(topic, {"more": more, wire.ROWS_KEY[topic]: rows} | about)
+                self.publish(topic, {"more": more, wire.ROWS_KEY[topic]: _without_masks(some)} | about)
+
+
+def _without_masks(columns: Mapping[str, Array]) -> dict[str, Any]:
+    """A version of orjson that took a masked array for a plain one would write the values under its mask."""
+    return {
+        name: serialisable(column) if isinstance(column, MaskedArray) else column for name, column in columns.items()
+    }
