@@ -16,6 +16,7 @@ from radar_pipeline.dsp.detection import levels
 from radar_pipeline.dsp.filters import frequency, phase, spectrum
 from radar_pipeline.dsp.modes import optimal, paper
 from radar_pipeline.dsp.simd import tiles
+from radar_pipeline.dsp.simd.compiler import compiled
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
 
 measure, gather, transform = map(jit, (levels.measure, tiles.gather, spectrum.transform))
@@ -122,7 +123,14 @@ def test_spectra_equal_numpys(rng, kind, length, drift):
 def test_every_call_has_the_types_that_were_compiled(rng, monkeypatch, module):
     """Nothing checks them at run time."""
     seen, mode = set(), {"estimator__mode": "paper"} if module is paper else {}
-    monkeypatch.setattr(module, "compiled", lambda _, *given: seen.add(numba.typeof(given)) or (lambda *_: None))
+
+    def checked(function, *given):
+        """The real kernel must still run, or the stages after it would read memory that nothing has written."""
+        seen.add(numba.typeof(given))
+        assert len(seen) == 1
+        return compiled(function, *given)
+
+    monkeypatch.setattr(module, "compiled", checked)
     whole_numbers = {"gate__threshold": 1, "estimator__noise_variance": 1, "estimator__frequency_range_hz": [9, 99]}
     beyond_the_paper = {
         "estimator__max_tones": 2,
@@ -141,7 +149,7 @@ def test_every_call_has_the_types_that_were_compiled(rng, monkeypatch, module):
         samples, pipeline = stored(rng, (700, 2, bins), name)[0], Pipeline(nested(**mode, **flat))
         for part in (samples[:5], samples[5:600:2], np.asfortranarray(samples), Block(samples, time_ns=10**18)):
             pipeline.push(part)
-    assert len(seen) == 1
+    assert seen
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
