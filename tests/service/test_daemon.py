@@ -126,7 +126,7 @@ def test_overload(daemon, rng, policy):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's account of memory")
 def test_a_stalled_subscriber_costs_bounded_memory_and_learns_its_loss(daemon, context, rng):
-    daemon.start(may_fork=False, gate__window=8, output__queue_bytes=2**22)
+    daemon.start(may_fork=False, gate__window=8, input__queue_bytes=2**23, output__queue_bytes=2**22)
     stalled = context.socket(zmq.SUB)
     stalled.rcvhwm = 1
     stalled.subscribe("")
@@ -138,7 +138,7 @@ def test_a_stalled_subscriber_costs_bounded_memory_and_learns_its_loss(daemon, c
     for _ in range(50):  # 300 MB of results, which neither subscriber reads meanwhile
         sender.send(samples)
     until(lambda: "samples_processed_total 3264" in daemon.get("/metrics")[1])
-    assert daemon.resident_mb < before + 80  # the input queue may hold 64
+    assert daemon.resident_mb < before + 60  # the three queues may hold 17, and a block in flight takes 4
     status = daemon.settled(samples_received=3264)
     assert daemon.subscriber.missed > 0
     assert len(daemon.parts) < status["published"]["phase"] <= len(daemon.parts) + daemon.subscriber.missed
