@@ -12,7 +12,7 @@ from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.simd.compiler import Record, allocating_kernel
 from radar_pipeline.tracking import constants, kalman, matrices
 from radar_pipeline.tracking.readings import DOPPLER, RANGE, length_of, look_at
-from radar_pipeline.tracking.tracks import UNSEEN, Store, TrackRules
+from radar_pipeline.tracking.tracks import Store, TrackRules
 
 _WANDER = 0.25  # of the distance that a crossing object has gone unseen
 
@@ -20,12 +20,13 @@ _WANDER = 0.25  # of the distance that a crossing object has gone unseen
 @allocating_kernel
 def remember(store: Store, rules: TrackRules, track: Record) -> None:
     """Keep the id of a track that has ended, if it may come back. The oldest makes room."""
-    book, ended, unseen = store.book[0], store.ended, _as_last_seen(track, rules, store.book[0])
-    if unseen[0].may_stop or unseen[0].is_crossing:
+    book, ended, unseen = store.book[0], store.ended, store.unseen[0]
+    _note_last_sighting(unseen, track, rules, book)
+    if unseen.may_stop or unseen.is_crossing:
         if book.ended == len(ended):
             ended[0].id = 0
             _forget(book, ended, rules)
-        ended[book.ended] = unseen[0]
+        ended[book.ended] = unseen
         book.ended += 1
 
 
@@ -41,24 +42,22 @@ def _forget(book: Record, ended: Array, rules: TrackRules) -> None:
 
 
 @allocating_kernel
-def _as_last_seen(track: Record, rules: TrackRules, book: Record) -> Array:
-    """Return an array of one UNSEEN."""
-    out, memory = np.zeros(1, UNSEEN), track.filter
+def _note_last_sighting(unseen: Record, track: Record, rules: TrackRules, book: Record) -> None:
+    """Set every field of `unseen` from the track as it was last seen."""
+    memory = track.filter
     state, covariance = kalman.mixed(memory.weights[:], memory.states[:], memory.covariances[:])
-    unseen = out[0]
     unseen.id, unseen.seen_s = track.id, track.seen_s
     for i in range(6):
         unseen.state[i] = state[i]
     unseen.radius_m = rules.size_m + constants.DOUBT * math.sqrt(matrices.trace(covariance, 0, 3) + track.bias[RANGE])
     unseen.is_crossing = abs(look_at(state)[0][DOPPLER]) < 2 * book.blind_m_s
     unseen.may_stop = length_of(state, 3) < constants.FASTEST_WALK_M_S
-    return out
 
 
 @allocating_kernel
 def confirm(store: Store, rules: TrackRules) -> None:
     """Name the tracks that have earned it. A coasting track whose id is taken over ends."""
-    book, ended = store.book[0], store.ended
+    book, ended, unseen = store.book[0], store.ended, store.unseen[0]
     tracks, ready, count = store.tracks[: book.tracks], np.zeros(book.tracks, np.int64), 0
     for at in range(len(tracks)):
         track = tracks[at]
@@ -74,8 +73,8 @@ def confirm(store: Store, rules: TrackRules) -> None:
     for at in range(len(tracks)):
         track = tracks[at]
         if track.id and track.seen_sample != book.sample and book.time_s - track.seen_s <= rules.memory_s:
-            unseen = _as_last_seen(track, rules, book)
-            _offer(unseen[0], tracks, ready, book.time_s, ids, distances_m)
+            _note_last_sighting(unseen, track, rules, book)
+            _offer(unseen, tracks, ready, book.time_s, ids, distances_m)
     for number in range(count):
         if ids[number]:
             for at in range(book.ended):

@@ -44,7 +44,7 @@ class Tracker:
         self._rules = rules = _rules_of(options, radar, self.has_doppler)
         book, blank, ended = np.zeros(1, BOOK), np.zeros(1, TRACK), np.zeros(options.max_tracks, UNSEEN)
         blank["filter"], past = kalman.blank(rules.tuning, rules.parts)
-        self._store = Store(book, blank.copy(), past[None].copy(), ended, blank, past)
+        self._store = Store(book, blank.copy(), past[None].copy(), ended, np.zeros(1, UNSEEN), blank, past)
         self._book = book[0]
         self._book["last_id"] = last_id
 

@@ -120,5 +120,6 @@ class Store(NamedTuple):
     tracks: Array
     pasts: Array  # (track, row, part): for each one's filter
     ended: Array  # of UNSEEN, oldest first
+    unseen: Array  # one UNSEEN, as scratch space
     blank: Array  # one TRACK
     blank_past: Array
