@@ -2,21 +2,27 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+# More processes than the two cores that are assumed, since many tests wait for a daemon or a timeout.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 4 --dist worksteal
 
 LOWEST := build/lowest-numba
 LOWEST_NUMBA = $(shell sed -n 's/^ *"numba>=\([0-9.]*\).*/\1/p' pyproject.toml)
 
-.PHONY: demo test test-lowest-numba lint setup constraints clean
+.PHONY: demo test test-poisoned test-lowest-numba lint setup constraints clean
 
 demo: $(VENV)/.product
 	@mkdir -p build
 	@$(BIN)/radar-pipeline demo --report build/demo.html
 
-# More processes than the two cores that are assumed, since many tests wait for a daemon or a timeout.
 # The tests start hundreds more, which would each parse the source where Python is told to keep no bytecode.
 test: setup
 	@$(BIN)/python -m compileall -q radar_pipeline drivers
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 4 --dist worksteal
+	$(PYTEST)
+
+# glibc fills new memory with the byte 0x7E and freed memory with 0x81, unless it passes through a thread's cache.
+test-poisoned: setup
+	GLIBC_TUNABLES=glibc.malloc.perturb=129:glibc.malloc.tcache_count=0 $(PYTEST) \
+		tests/dsp tests/frontends tests/pipeline tests/solver tests/tracking
 
 # It has a kernel cache of its own, since two versions of numba would overwrite each other's files.
 test-lowest-numba: $(LOWEST)/.installed
