@@ -14,7 +14,7 @@ demo: $(VENV)/.product
 	@mkdir -p build
 	@$(BIN)/radar-pipeline demo --report build/demo.html
 
-# The tests start hundreds more, which would each parse the source where Python is told to keep no bytecode.
+# The tests start hundreds of processes, which would each parse the source where Python is told to keep no bytecode.
 test: setup
 	@$(BIN)/python -m compileall -q radar_pipeline drivers
 	$(PYTEST)
