@@ -15,8 +15,8 @@ from radar_pipeline.frontends.channels import ChannelChoice
 from radar_pipeline.frontends.conjugate import Conjugation, RealConjugation
 from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.frontends.fmcw import RangeTransform
-from radar_pipeline.frontends.fold import FrameAverager, PulseFolder, SlotFolder
 from radar_pipeline.frontends.midpoint import Midpoint
+from radar_pipeline.frontends.periods import FrameAverager, PulseCutter, SlotStacker
 from radar_pipeline.frontends.plan import Plan, plan_of_source
 from radar_pipeline.frontends.ranges import RangeAxis
 from radar_pipeline.frontends.stage import FrontEnd
@@ -26,8 +26,8 @@ FRONT_ENDS: tuple[type[FrontEnd], ...] = (
     ChannelChoice,
     Midpoint,
     Conjugation,
-    PulseFolder,
-    SlotFolder,
+    PulseCutter,
+    SlotStacker,
     VirtualArray,
     BurstMender,
     IqBalance,

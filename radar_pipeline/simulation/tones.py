@@ -132,9 +132,9 @@ def compare(scene: Scene, target: Target, found: Measurements, settings: Setting
     ]
     rows = found[(found.bin == target.bin) & np.isin(found.start_sample, starts)]
     time_s = (rows.start_sample + (window - 1) / 2) / scene.sample_rate_hz
-    fold = np.abs if scene.kind == "real" else np.asarray
+    as_seen = np.abs if scene.kind == "real" else np.asarray
     rivals = [other for other in scene.targets or () if other.bin == target.bin]
-    distances = [np.abs(fold(_frequency_hz(scene, other, time_s)) - rows.frequency_hz) for other in rivals]
+    distances = [np.abs(as_seen(_frequency_hz(scene, other, time_s)) - rows.frequency_hz) for other in rivals]
     own = np.argmin(distances, 0) == rivals.index(target)
     rows = rows[own]
     frequency_hz = _frequency_hz(scene, target, time_s[own])
@@ -143,4 +143,4 @@ def compare(scene: Scene, target: Target, found: Measurements, settings: Setting
     mirrored = (frequency_hz < 0) & (scene.kind == "real")
     truth = wrap(np.outer(1 - 2 * mirrored, phases - phases[reference]))
     errors = wrap(rows.phase_diff_rad - truth)[:, others]
-    return Comparison(len(starts), rows, fold(frequency_hz), truth, errors, rows.phase_diff_std_rad[:, others])
+    return Comparison(len(starts), rows, as_seen(frequency_hz), truth, errors, rows.phase_diff_std_rad[:, others])

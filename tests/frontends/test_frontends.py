@@ -76,7 +76,7 @@ def test_transmitters_that_take_turns(rng, mimo, conjugate):
     assert np.abs(wrap(row["phase_diff_rad"] - (truth.ravel() - truth[1, 1]))).max() < 0.015
 
 
-def test_pulses_fold_into_bins_and_keep_their_place_across_a_gap(rng):
+def test_pulses_are_cut_into_bins_and_keep_their_place_across_a_gap(rng):
     cube = noise(rng, (400, 3, 10))
     cube[:, :, 6:7] += tone(400, 0.9, PHASES[:, None], 25)
     stream = np.concatenate([np.zeros((3, 3)), cube.transpose(0, 2, 1).reshape(-1, 3)])

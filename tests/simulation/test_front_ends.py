@@ -116,8 +116,8 @@ CHIRPS = {
         {},
     ),
     "reference in the second slot": (TWO_TX | {"inverted_receivers": [1]}, {"estimator": {"reference_channel": 5}}),
-    "folded": ({"fmcw": {"layout": "continuous"}}, {}),
-    "folded turns in frames": (TWO_TX | {"fmcw": {"layout": "continuous"} | FRAMES}, {}),
+    "continuous": ({"fmcw": {"layout": "continuous"}}, {}),
+    "continuous turns in frames": (TWO_TX | {"fmcw": {"layout": "continuous"} | FRAMES}, {}),
     "interference": (TWO_TX | {"inverted_receivers": [2]}, {"interference": {"enabled": True, "guard_bins": 3}}),
 }
 
@@ -163,7 +163,7 @@ def test_chosen_channels_of_chirps(layout, channels, elements):
     assert_sees(solved(*simulated(radar, given=given))[0], NEAR)
 
 
-def test_a_folded_stream_that_starts_within_a_chirp():
+def test_a_continuous_stream_that_starts_within_a_chirp():
     blocks, settings = simulated({"fmcw": {"layout": "continuous"}}, given={"pulsed": {"first_sample": 250 - 70}})
     assert_sees(solved(without_first(blocks, 70), settings)[0], NEAR)
 

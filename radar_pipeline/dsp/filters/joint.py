@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.filters import folded
+from radar_pipeline.dsp.filters import mirrored
 from radar_pipeline.dsp.filters.cells import absolute
 from radar_pipeline.dsp.filters.gram import TINY, column, fill_steady, sweep
 from radar_pipeline.dsp.filters.phase import RESOLUTION, make_carrier
@@ -52,8 +52,8 @@ class Joint(NamedTuple):
     levels: int  # columns of the DC level that are fitted: 0, or one for each part
     weights: Array  # (taper, power, time): the taper times t to that power
     totals: Array  # (taper, power): their sums
-    quick: folded.Table  # in float32
-    precise: folded.Table
+    quick: mirrored.Table  # in float32
+    precise: mirrored.Table
     rounded: Array  # (tone, time, 2): the carriers in float32
     rounded_amplitudes: Array  # (term, 2): one channel's, likewise
     used: Array  # (term): 1 or 0
@@ -66,7 +66,7 @@ class Joint(NamedTuple):
     noise: Array  # (channel)
     gram: Array  # (column, column), swept on the linear columns
     sums: Array  # (channel, column)
-    steady_sums: Array  # (tone, channel, 4): as `folded.take_sums` leaves them
+    steady_sums: Array  # (tone, channel, 4): as `mirrored.take_sums` leaves them
     summed_at: Array  # (tone): the w of those, or NaN
     moments: Array  # (2, power, 2)
     slopes: Array  # (2, parameter)
@@ -86,7 +86,7 @@ def new_joint(shape: Shape, tones: int, has_drift: bool, removes_dc: bool) -> Jo
     weights = tapers[:, None] * t ** np.arange(3 * orders)[:, None]
     arrays = (aligned_zeros((*size, LANES)) for size in sizes)
     rounded = (aligned_zeros((*size, 2, LANES), np.float32) for size in ((tones, shape.window), (1 + tones,)))
-    quick, precise = (folded.new_table(weights, precision) for precision in (np.float32, np.float64))
+    quick, precise = (mirrored.new_table(weights, precision) for precision in (np.float32, np.float64))
     joint = Joint(orders, shape.parts * removes_dc, weights, weights.sum(2), quick, precise, *rounded, *arrays)
     joint.used[0], joint.carriers[0, :, 0] = removes_dc, 1
     return joint
@@ -183,9 +183,9 @@ def _fill_steady_sums(joint: Joint, tones: int, values: Array, shape: Shape, tap
         store_where(is_due, w, joint.summed_at, tone)
         is_quick = is_due * load(joint.is_quick)
         if any_lane(is_quick):
-            folded.take_sums(w, values, shape, taper, joint.quick, is_quick, own)
+            mirrored.take_sums(w, values, shape, taper, joint.quick, is_quick, own)
         if any_lane(is_due - is_quick):
-            folded.take_sums(w, values, shape, taper, joint.precise, is_due - is_quick, own)
+            mirrored.take_sums(w, values, shape, taper, joint.precise, is_due - is_quick, own)
         for k in range(shape.channels):
             for at in (0, 1, 2, 3):
                 total = if_below(0.0, used, load(own, k, at), 0.0)

@@ -1,4 +1,4 @@
-"""Folds a stream that repeats with a fixed period: pulses into bins, turns into channels, frames into instants."""
+"""Cuts a stream at a fixed period: a pulse becomes bins, turns become channels, and a frame becomes an instant."""
 
 import logging
 from dataclasses import replace
@@ -30,7 +30,7 @@ class _Periodic(Reducer):
         return samples[: count * self._step].reshape(count, self._step, *samples.shape[1:])
 
 
-class PulseFolder(_Periodic):
+class PulseCutter(_Periodic):
     """(time, channel, 1) to (pulse, channel, sample within the pulse)."""
 
     def __init__(
@@ -61,7 +61,7 @@ class PulseFolder(_Periodic):
         return self._periods(samples, count)[:, self._bins, :, 0].transpose(0, 2, 1)
 
 
-class SlotFolder(_Periodic):
+class SlotStacker(_Periodic):
     """(chirp, receiver, fast time) to (loop, slot * receivers + receiver, fast time)."""
 
     @classmethod
