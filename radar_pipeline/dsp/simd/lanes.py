@@ -24,8 +24,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.simd.lowering import item_address
-from radar_pipeline.dsp.simd.pointers import BYTE, INT32, element_address
+from radar_pipeline.dsp.simd.pointers import BYTE, INT32, element_address, item_address
 
 
 def _lane_count() -> int:

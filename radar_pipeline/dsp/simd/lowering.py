@@ -14,22 +14,7 @@ from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.lowering import Lower
 from numba.np.arrayobj import load_item, store_item
 
-
-def item_address(
-    context: Any, builder: Any, kind: Any, array: Any, index: list[Any], wraps: bool = False, last: tuple[int, ...] = ()
-) -> Any:
-    """The address of one element. With `wraps`, a negative index counts from the end.
-
-    `last` gives the lengths of the last axes, where they are known. Each saves a multiplication and a register.
-    """
-    place = context.data_model_manager[kind].get_field_position
-    shape, strides = (
-        [builder.extract_value(array, [place(field), axis]) if is_needed else None for axis in range(kind.ndim)]
-        for field, is_needed in (("shape", True), ("strides", kind.layout not in "CF"))
-    )
-    shape[kind.ndim - len(last) :] = map(cgutils.intp_t, last)
-    data = builder.extract_value(array, place("data"))
-    return cgutils.get_item_pointer2(context, builder, data, shape, strides, kind.layout, index, wraps)
+from radar_pipeline.dsp.simd.pointers import item_address
 
 
 class _Unrolled(ir.MDValue):  # type: ignore[misc]

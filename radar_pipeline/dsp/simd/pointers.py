@@ -7,6 +7,7 @@ type that it reads, and pointer types are made here alone.
 from typing import Any
 
 from llvmlite import binding, ir
+from numba.core import cgutils
 
 BYTE, INT32 = ir.IntType(8), ir.IntType(32)
 
@@ -28,6 +29,23 @@ def field_address(builder: Any, start: Any, structure: Any, position: int) -> An
     """The address of a field, with the memory at `start` seen as a value of the LLVM type `structure`."""
     field = structure.elements[position]
     return _address(builder, start, structure, [INT32(0), INT32(position)], field, inbounds=True)
+
+
+def item_address(
+    context: Any, builder: Any, kind: Any, array: Any, index: list[Any], wraps: bool = False, last: tuple[int, ...] = ()
+) -> Any:
+    """The address of one element. With `wraps`, a negative index counts from the end.
+
+    `last` gives the lengths of the last axes, where they are known. Each saves a multiplication and a register.
+    """
+    place = context.data_model_manager[kind].get_field_position
+    shape, strides = (
+        [builder.extract_value(array, [place(field), axis]) if is_needed else None for axis in range(kind.ndim)]
+        for field, is_needed in (("shape", True), ("strides", kind.layout not in "CF"))
+    )
+    shape[kind.ndim - len(last) :] = map(cgutils.intp_t, last)
+    data = builder.extract_value(array, place("data"))
+    return cgutils.get_item_pointer2(context, builder, data, shape, strides, kind.layout, index, wraps)
 
 
 def _address(builder: Any, start: Any, layout: Any, indices: list[Any], target: Any, inbounds: bool) -> Any:
