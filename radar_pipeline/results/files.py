@@ -3,12 +3,13 @@
 import contextlib
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from pathlib import Path
 
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.rows import Rows
+from radar_pipeline.core.threads import helper_thread
 from radar_pipeline.results.jsonl import JsonlWriter
 from radar_pipeline.results.tabular import CsvWriter, ParquetWriter
 
@@ -69,7 +70,8 @@ def _in_background(writer: _Writer) -> Iterator[Write]:
         else:
             pending.append(thread.submit(writer.write, found.columns()))
 
-    with ThreadPoolExecutor(1, "radar-pipeline-writer") as thread:
+    thread, _ = helper_thread("radar-pipeline-writer")
+    with thread:
         yield write
         if pending:
             pending.pop().result()

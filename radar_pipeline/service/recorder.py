@@ -15,6 +15,7 @@ from typing import NamedTuple
 from radar_pipeline.captures.sigmf.writer import SigmfWriter
 from radar_pipeline.core.block import Block
 from radar_pipeline.core.errors import SettingsError
+from radar_pipeline.core.threads import needed_for
 from radar_pipeline.core.timeline import Timeline
 from radar_pipeline.service.backlog import cost_bytes
 from radar_pipeline.settings import Settings
@@ -74,7 +75,8 @@ class Recorder:
         self._numbers = itertools.count(max(numbers, default=-1) + 1)  # so that names sort in order after a reload
         self._older: list[tuple[Path, int]] = []  # finished parts, oldest first, with their sizes
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
-        self._thread.start()
+        with needed_for("the recorder"):
+            self._thread.start()
 
     @property
     def samples_unrecorded(self) -> int:

@@ -14,6 +14,7 @@ import zmq
 
 from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.core.text import read_text
+from radar_pipeline.core.threads import needed_for
 from radar_pipeline.settings.service import Security
 
 log = logging.getLogger(__name__)
@@ -97,7 +98,8 @@ class Guard:
             quiet = logging.getLogger("zmq.auth")
             quiet.setLevel(logging.ERROR)
             self._authenticator = ThreadAuthenticator(context, log=quiet)
-            self._authenticator.start()
+            with needed_for("checking keys"):
+                self._authenticator.start()
             self._authenticator.configure_curve_callback("*", self)
 
     def protect(self, socket: Socket) -> None:

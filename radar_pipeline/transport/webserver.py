@@ -12,6 +12,7 @@ from typing import Any
 from urllib.parse import SplitResult, urlsplit
 
 from radar_pipeline.core.errors import SettingsError
+from radar_pipeline.core.threads import needed_for
 from radar_pipeline.transport.sockets import is_loopback
 
 log = logging.getLogger(__name__)
@@ -62,8 +63,9 @@ def serving(host: str, port: int, answer: Answer, what: str) -> Iterator[None]:
         raise SettingsError(f"cannot serve {what} on {host}:{port}: {error.strerror}") from None
     if not is_loopback(host):
         log.warning("Serving %s on %s:%d, open to anyone on the network.", what, host, port)
-    threading.Thread(target=server.serve_forever, args=(0.1,), name=what, daemon=True).start()
     with server:
+        with needed_for(what):
+            threading.Thread(target=server.serve_forever, args=(0.1,), name=what, daemon=True).start()
         try:
             yield
         finally:

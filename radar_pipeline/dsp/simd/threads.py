@@ -5,8 +5,9 @@ import itertools
 import os
 import threading
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 
+from radar_pipeline.core.threads import helper_thread
 from radar_pipeline.dsp.simd.lanes import LANES
 from radar_pipeline.settings import Settings
 
@@ -29,18 +30,16 @@ def split_bins(settings: Settings, bins: int) -> list[int]:
     return [min(vectors * n // threads * LANES, bins) for n in range(threads + 1)]
 
 
-class _Worker(ThreadPoolExecutor):
-    def __init__(self) -> None:
-        super().__init__(1, "radar-pipeline")
-        self.thread_id = self.submit(threading.get_native_id).result()
-
-
-def worker(number: int) -> _Worker:
+def worker(number: int) -> Executor:
     """One of the calling thread's own workers. They end with it, and are made anew after a fork."""
+    return _worker_and_id(number)[0]
+
+
+def _worker_and_id(number: int) -> tuple[Executor, int | None]:
     workers, key = vars(_callers), f"{os.getpid()} {number}"
     if key not in workers:
-        workers[key] = _Worker()
-    found: _Worker = workers[key]
+        workers[key] = helper_thread("radar-pipeline")
+    found: tuple[Executor, int | None] = workers[key]
     return found
 
 
@@ -48,10 +47,10 @@ def worker(number: int) -> _Worker:
 def on_separate_cores(count: int) -> Iterator[None]:
     """Where that many workers need every core. In a virtual machine, Linux often starts them all on one."""
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    threads = [worker(number).thread_id for number in range(count)] if count == len(cores) else []
+    threads = [_worker_and_id(number)[1] for number in range(count)] if count == len(cores) else []
 
     def allow(choices: Iterable[list[int]]) -> None:
-        for thread, chosen in zip(threads, choices, strict=False):
+        for thread, chosen in zip(filter(None, threads), choices, strict=False):
             with contextlib.suppress(OSError):
                 os.sched_setaffinity(thread, chosen)
 
