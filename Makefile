@@ -8,7 +8,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 4 --dist
 LOWEST := build/lowest-numba
 LOWEST_NUMBA = $(shell sed -n 's/^ *"numba>=\([0-9.]*\).*/\1/p' pyproject.toml)
 
-.PHONY: demo test test-poisoned test-lowest-numba lint setup constraints clean
+.PHONY: demo test test-poisoned test-stock-numba test-lowest-numba lint setup constraints clean
 
 demo: $(VENV)/.product
 	@mkdir -p build
@@ -24,10 +24,14 @@ test-poisoned: setup
 	GLIBC_TUNABLES=glibc.malloc.perturb=129:glibc.malloc.tcache_count=0 $(PYTEST) \
 		tests/dsp tests/frontends tests/pipeline tests/solver tests/tracking
 
+# The default kernel, compiled without the shortcuts and with bounds checks, against the usual one.
+test-stock-numba: setup
+	RADAR_PIPELINE_STOCK_NUMBA=1 $(BIN)/python -m pytest tests/dsp/simd/test_shortcuts.py
+
 # It has a kernel cache of its own, since two versions of numba would overwrite each other's files.
 test-lowest-numba: $(LOWEST)/.installed
 	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest \
-		tests/dsp/simd/test_lanes.py tests/dsp/simd/test_references.py tests/dsp/simd/test_lowering.py \
+		tests/dsp/simd/test_lanes.py tests/dsp/simd/test_references.py \
 		tests/dsp/test_tone.py tests/solver/test_phase_sense.py
 
 lint: setup

@@ -2,8 +2,7 @@
 
 import numba
 
-from radar_pipeline.dsp.simd import compiler
-from radar_pipeline.dsp.simd.linking import linked_once
+from radar_pipeline.dsp.simd import compiler, shortcuts
 
 
 def jit(function):
@@ -11,7 +10,7 @@ def jit(function):
     dispatcher = numba.njit(**compiler.OPTIONS)(function)
 
     def call(*arguments):
-        with linked_once(function.__qualname__, compiler._inner_names):
+        with shortcuts.linking(function.__qualname__, compiler._inner_names):
             return dispatcher(*arguments)
 
     call.dispatcher = dispatcher

@@ -1,4 +1,4 @@
-"""Makes numba's disk cache quick to load from, and never a reason to fail."""
+"""Sees to it that numba's disk cache is never a reason to fail."""
 
 import contextlib
 import hashlib
@@ -9,26 +9,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
+from radar_pipeline.dsp.simd import shortcuts
 
 log = logging.getLogger(__name__)
 
 _WAIT_S, _QUIET_WAITS, _MOST_WAITS = 0.05, 60, 3600
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """numba would first import all that it can compile, which takes a fifth of a command's start."""
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
-
-
 def through_cache(entry: Any, signature: tuple[Any, ...]) -> Any:
     """numba runs whatever it finds in its cache, so a checksum kept beside the files is verified first."""
     function = entry.py_func
-    entry._cache = _Cache(function)
+    shortcuts.enable_caching(entry)
     folder, pattern = Path(entry.stats.cache_path), f"*.{function.__qualname__}-*.py3{sys.version_info.minor}*.nb[ic]"
     checksum = folder / f"{function.__qualname__}-py{sys.version_info.minor}.sha256"
     with _in_turn(checksum.with_suffix(".lock")):

@@ -7,8 +7,9 @@ import threading
 import time
 import types
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 from numba.core import event
@@ -16,9 +17,8 @@ from numba.extending import register_jitable
 
 from radar_pipeline import dsp
 from radar_pipeline.core import limits
+from radar_pipeline.dsp.simd import shortcuts
 from radar_pipeline.dsp.simd.caching import digest, through_cache
-from radar_pipeline.dsp.simd.linking import linked_once
-from radar_pipeline.dsp.simd.passes import KernelCompiler
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +28,13 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Most kernels allocate nothing, so they need no reference counts, which would cost an atomic operation for every array
 # passed. Division by zero gives infinity or NaN, as in numpy.
 _ALLOCATING = {"error_model": "numpy", "_nrt": True, "no_cfunc_wrapper": True}
-OPTIONS = _ALLOCATING | {"_nrt": False, "pipeline_class": KernelCompiler}
+OPTIONS = _ALLOCATING | {"_nrt": False} | shortcuts.options()
 
 _PROGRESS_S = 8.0
 
 _lock = threading.Lock()
 _inner_names: set[str] = set()
-_entries: dict[Callable[..., Any], tuple[Any, Any]] = {}  # numba's dispatcher, which owns the code, and its entry point
+_entries: dict[Callable[..., Any], Any] = {}  # numba's dispatcher of each outermost kernel
 
 
 def kernel(function: F) -> F:
@@ -58,15 +58,22 @@ def allocating_kernel(function: F) -> F:
 def compiled(function: F, *example: Any, allocates: bool = False) -> F:
     """`function` as machine code for the types of these arguments. It never compiles again.
 
-    Later arguments must be of the very same types, which is not checked: that takes numba longer than a small window.
+    A later call raises TypeError if any argument has another type, or is an array of another dtype, rank or layout.
     """
     with _lock:
         if function not in _entries:
-            dispatcher = _load_or_compile(
-                function, tuple(map(numba.typeof, example)), _ALLOCATING if allocates else OPTIONS
-            )
-            _entries[function] = dispatcher, dispatcher.get_overload(dispatcher.signatures[0])
-        return cast(F, _entries[function][1])
+            signature = tuple(map(numba.typeof, example))
+            dispatcher = _load_or_compile(function, signature, _ALLOCATING if allocates else OPTIONS)
+            # numba's own `disable_compile` would convert instead, even a float to an integer.
+            dispatcher.compile = partial(_refuse, function, signature)
+            _entries[function] = dispatcher
+        return cast(F, _entries[function])
+
+
+def _refuse(function: Callable[..., Any], expected: tuple[Any, ...], given: tuple[Any, ...]) -> NoReturn:
+    arguments = zip(function.__code__.co_varnames, expected, given, strict=False)
+    wrong = [f"{name} is {kind}, and must be {wanted}" for name, wanted, kind in arguments if kind != wanted]
+    raise TypeError(f"The kernel {function.__name__} was compiled for other types: {'; '.join(wrong)}.")
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -105,10 +112,11 @@ def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...], o
     # numba notices a change only in the file of the outermost kernel, so the cached name carries a digest of them all.
     sources = digest(kernel_sources(function))[:12]
     mode = "tracking" if ".tracking." in function.__module__ else function.__module__.rpartition(".")[2]
+    way = "_stock" * (not shortcuts.ARE_TAKEN) + "_checked" * bool(numba.config.BOUNDSCHECK)
     renamed = types.FunctionType(function.__code__, function.__globals__)
-    renamed.__qualname__ = name = f"{mode}_{function.__name__}_{sources}"
+    renamed.__qualname__ = name = f"{mode}_{function.__name__}_{sources}{way}"
     announcing = event.install_listener("numba:compile", _Announcer(mode))
-    with announcing, linked_once(name, _inner_names), _without_collecting():
+    with announcing, shortcuts.linking(name, _inner_names), _without_collecting():
         try:
             entry = through_cache(numba.njit(nogil=True, **options)(renamed), signature)
         except (OSError, RuntimeError) as error:

@@ -18,13 +18,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import TypingError, types
 from numba.core import cgutils, codegen, config
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.simd.pointers import BYTE, INT32, element_address, item_address
+from radar_pipeline.dsp.simd.pointers import BYTE, INT32, check_bounds, element_address, item_address
 
 
 def _lane_count() -> int:
@@ -148,6 +148,13 @@ def _precision_of(array: Any, *_: Any) -> Any:
     return _NARROW if array.dtype in (types.float32, types.int16) else _WIDE
 
 
+def _stored_in(array: Any) -> Any:
+    """Return the type of a store's result, which is none. Raises TypingError if the array cannot take a vector."""
+    if array.dtype not in (types.float32, types.float64) or not array.mutable:
+        raise TypingError(f"a vector can be stored only in a writable array of float32 or float64, and not in {array}")
+    return types.none
+
+
 def _define(function: Any, result: Callable[..., Any], emit: Callable[..., Any]) -> None:
     """Teach numba `function`. `result` gives its type from those of its arguments, and `emit` writes its code."""
     is_ours = function.__module__ == __name__
@@ -189,20 +196,19 @@ class _Call:
         first = self.builder.insert_element(self.result.vector(None), number, INT32(0))
         return _shuffle(self.builder, first, first, [0] * LANES)
 
-    def address(self, at: int, stop: int | None = None, last: tuple[int, ...] = (LANES,)) -> Any:
+    def address(self, at: int, stop: int | None = None, last: tuple[int, ...] = (LANES,), reach: int = LANES) -> Any:
         """Of the element named by the arguments from `at` on: an array and its leading indices.
 
-        `last` gives the lengths of the last axes, should any index be left out.
+        `last` gives the lengths of the last axes, should any index be left out. `reach` is the number of elements that
+        will be touched, for the bounds check.
         """
-        context, builder, (kind, *kinds), (array, *values) = (
-            self.context,
-            self.builder,
-            self.kinds[at:stop],
-            self.values[at:stop],
-        )
-        index = [context.cast(builder, *pair, types.intp) for pair in zip(values, kinds, strict=True)]
+        (kind, *kinds), (array, *values) = self.kinds[at:stop], self.values[at:stop]
+        index = [self.context.cast(self.builder, *pair, types.intp) for pair in zip(values, kinds, strict=True)]
         left_out = [cgutils.intp_t(0)] * (kind.ndim - len(index))
-        return item_address(context, builder, kind, array, index + left_out, last=last if left_out else ())
+        last = last if left_out else ()
+        if reach:
+            check_bounds(self.context, self.builder, kind, array, index + left_out, reach, last)
+        return item_address(self.context, self.builder, kind, array, index + left_out, last=last)
 
     def stored_element(self, at: int) -> Any:
         """The LLVM type of one element of an argument that is an array."""
@@ -254,18 +260,20 @@ def _emit_store_where(call: _Call) -> Any:
 
 
 def _emit_pick(call: _Call) -> Any:
-    builder, start, offsets = call.builder, call.address(0, 2), call.address(2)
+    builder, start, offsets = call.builder, call.address(0, 2, reach=0), call.address(2)
     value_type, offset_type = call.stored_element(0), call.stored_element(2)
     vector = ir.VectorType(value_type, LANES)(None)
     for lane in map(INT32, range(LANES)):
         offset = builder.load(element_address(builder, offsets, offset_type, lane), typ=offset_type)
+        place = builder.add(call.values[1], offset)
+        check_bounds(call.context, builder, call.kinds[0], call.values[0], [place], 1)
         value = builder.load(element_address(builder, start, value_type, offset), typ=value_type)
         vector = builder.insert_element(vector, value, lane)
     return call.converted(vector)
 
 
 def _emit_prefetch(call: _Call, writes: int = 0) -> Any:
-    address, nearness, is_data = element_address(call.builder, call.address(0), BYTE), 3, 1
+    address, nearness, is_data = element_address(call.builder, call.address(0, reach=0), BYTE), 3, 1
     _intrinsic(call.builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INT32, (writes, nearness, is_data)))
     return call.context.get_dummy_value()
 
@@ -313,9 +321,9 @@ _define(any_lane, lambda _: types.boolean, _emit_any)
 _define(read, _precision_of, _emit_load)
 _define(load, _widest, _emit_load)
 _define(read_pair, lambda array, *_: types.UniTuple(_precision_of(array), 2), _emit_load_pair)
-_define(store_pair, lambda *_: types.none, partial(_emit_store, last=(2, LANES)))
+_define(store_pair, lambda _, __, array, *index: _stored_in(array), partial(_emit_store, last=(2, LANES)))
 _define(pick, _precision_of, _emit_pick)
-_define(store_where, lambda *_: types.none, _emit_store_where)
-_define(store, lambda *_: types.none, _emit_store)
+_define(store_where, lambda _, __, array, *index: _stored_in(array), _emit_store_where)
+_define(store, lambda _, array, *index: _stored_in(array), _emit_store)
 _define(prefetch, lambda *_: types.none, _emit_prefetch)
 _define(prefetch_to_write, lambda *_: types.none, partial(_emit_prefetch, writes=1))

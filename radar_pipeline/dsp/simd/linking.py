@@ -1,4 +1,4 @@
-"""Has LLVM optimise the kernels, and generate their machine code, only once.
+"""Has LLVM optimise the kernels, and generate their machine code, only once, and loads that quickly.
 
 numba does both for every function, each time with all that it calls linked in. Only the outermost kernel is ever run
 from Python, so for the others that work is wasted, and it is most of the time that compiling takes.
@@ -9,9 +9,11 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from llvmlite import binding
+from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
@@ -78,12 +80,20 @@ class _Outermost(_Library):
         self._finalize_final_module()
 
     def _optimize_final_module(self) -> None:
-        """Loops are neither vectorised nor unrolled unasked: the hot ones are on vectors, and the rest are short."""
+        """Loops are neither vectorised nor unrolled: the hot ones are on vectors, and the rest are short."""
         tuning = binding.create_pipeline_tuning_options(speed_level=2)
         tuning.loop_unrolling = tuning.loop_interleaving = False
         tuning.slp_vectorization = tuning.loop_vectorization = False
         builder = binding.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
+
+
+class QuickCache(FunctionCache):  # type: ignore[misc]
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba would first import all that it can compile, which takes a fifth of a command's start."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 @contextlib.contextmanager

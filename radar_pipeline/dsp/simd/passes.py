@@ -7,22 +7,13 @@ all of them in every function, and analyse the function again after each look.
 from typing import Any
 
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
-from numba.core.compiler_machinery import PassManager, register_pass
-from numba.core.typed_passes import NativeLowering
-
-from radar_pipeline.dsp.simd.lowering import KernelLower
+from numba.core.compiler_machinery import PassManager
 
 _signatures: dict[Any, Any] = {}
 _NEEDED = {
     *("translate_bytecode", "fixup_args", "ir_processing", "dead_branch_prune", "generic_rewrites", "reconstruct_ssa"),
-    *("nopython_type_inference", "strip_phis", "nopython_backend"),
+    *("nopython_type_inference", "strip_phis", "native_lowering", "nopython_backend"),
 }
-
-
-@register_pass(mutates_CFG=False, analysis_only=False)
-class _Lowering(NativeLowering):  # type: ignore[misc]
-    _name = "kernel_lowering"
-    lowering_class = KernelLower
 
 
 class _Remembering:
@@ -47,9 +38,7 @@ class KernelCompiler(CompilerBase):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
         manager = PassManager("kernel")
         for step, description in DefaultPassBuilder.define_nopython_pipeline(self.state).passes:
-            if step is NativeLowering:
-                manager.add_pass(_Lowering, description)
-            elif step.name() in _NEEDED:
+            if step.name() in _NEEDED:
                 manager.add_pass(step, description)
         self.state.type_annotation, self.state.typingctx = None, _Remembering(self.state.typingctx)
         manager.finalize()

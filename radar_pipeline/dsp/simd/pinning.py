@@ -5,10 +5,11 @@ window does, and the code for it took a tenth of the compile time.
 """
 
 import struct
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar
 
+import numba
 import numpy as np
-from numba.extending import NativeValue, typeof_impl, unbox
+from numba.extending import NativeValue, unbox
 
 from radar_pipeline.dsp.simd.references import Reference
 
@@ -16,6 +17,8 @@ T = TypeVar("T", bound=tuple[Any, ...])
 
 _CODES = {bool: "?", int: "q", float: "d", np.float64: "d"}  # of the module `struct`
 _TO_A_WORD = "0q"
+
+_types: dict[tuple[Any, ...], Reference] = {}  # by outline, since numba takes milliseconds to find one
 
 
 class Pinned(Generic[T]):
@@ -28,21 +31,29 @@ class Pinned(Generic[T]):
     def __init__(self, bundle: T) -> None:
         self.bundle = bundle
         values: list[Any] = []
-        self._memory = np.frombuffer(bytearray(struct.pack(_flatten(bundle, values), *values)), np.uint8)
+        outline: list[Any] = []
+        self._memory = np.frombuffer(bytearray(struct.pack(_flatten(bundle, values, outline), *values)), np.uint8)
         self.address = self._memory.ctypes.data
+        if (key := tuple(outline)) not in _types:
+            _types[key] = Reference(numba.typeof(bundle))
+        self._numba_type_ = _types[key]  # numba reads this at each call, in place of looking at every array
 
-    def __reduce__(self) -> tuple[type, tuple[T]]:
-        """A copy must point to its own arrays."""
-        return type(self), (self.bundle,)
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A pinned bundle holds addresses, and cannot be copied. Copy its arrays, and pin those.")
 
 
-def _flatten(field: Any, values: list[Any]) -> str:
-    """Append the field's values as numba holds them, and return their format, which follows the layout of C."""
+def _flatten(field: Any, values: list[Any], outline: list[Any]) -> str:
+    """Append the field's values as numba holds them, and return their format, which follows the layout of C.
+
+    `outline` gets all that decides the field's type in numba.
+    """
+    outline.append(type(field))
     if isinstance(field, np.ndarray):  # the two zeros say that nothing counts references to it
         values += 0, 0, field.size, field.itemsize, field.ctypes.data, *field.shape, *field.strides
+        outline += field.dtype, field.ndim, field.flags.c_contiguous, field.flags.f_contiguous, field.flags.writeable
         return f"PPnnP{2 * field.ndim}n"
     if isinstance(field, tuple):
-        codes = "".join([_flatten(each, values) for each in field])
+        codes = "".join([_flatten(each, values, outline) for each in field])
         return _TO_A_WORD + codes + _TO_A_WORD if codes.strip("?") else codes
     if type(field) not in _CODES:
         raise TypeError(f"A pinned bundle cannot hold a value of the type {type(field).__name__}.")
@@ -58,5 +69,4 @@ def _unbox(kind: Reference, pinned: Any, unboxing: Any) -> Any:
     return NativeValue(unboxing.builder.bitcast(address, unboxing.context.get_value_type(kind)))
 
 
-typeof_impl.register(Pinned)(lambda pinned, context: Reference(typeof_impl(pinned.bundle, context)))
 unbox(Reference)(_unbox)

@@ -4,6 +4,7 @@ llvmlite is removing typed pointers, which know what they point to. So every `lo
 type that it reads, and pointer types are made here alone.
 """
 
+import functools
 from typing import Any
 
 from llvmlite import binding, ir
@@ -31,10 +32,8 @@ def field_address(builder: Any, start: Any, structure: Any, position: int) -> An
     return _address(builder, start, structure, [INT32(0), INT32(position)], field, inbounds=True)
 
 
-def item_address(
-    context: Any, builder: Any, kind: Any, array: Any, index: list[Any], wraps: bool = False, last: tuple[int, ...] = ()
-) -> Any:
-    """The address of one element. With `wraps`, a negative index counts from the end.
+def item_address(context: Any, builder: Any, kind: Any, array: Any, index: list[Any], last: tuple[int, ...]) -> Any:
+    """The address of one element.
 
     `last` gives the lengths of the last axes, where they are known. Each saves a multiplication and a register.
     """
@@ -45,7 +44,26 @@ def item_address(
     )
     shape[kind.ndim - len(last) :] = map(cgutils.intp_t, last)
     data = builder.extract_value(array, place("data"))
-    return cgutils.get_item_pointer2(context, builder, data, shape, strides, kind.layout, index, wraps)
+    return cgutils.get_item_pointer2(context, builder, data, shape, strides, kind.layout, index)
+
+
+def check_bounds(
+    context: Any, builder: Any, kind: Any, array: Any, index: list[Any], reach: int, last: tuple[int, ...] = ()
+) -> None:
+    """If numba checks bounds, raise IndexError unless `reach` elements from `index` on lie within the last axis.
+
+    The last axes must also have the lengths in `last`.
+    """
+    if not context.enable_boundscheck:
+        return
+    shape = cgutils.unpack_tuple(builder, context.make_array(kind)(context, builder, array).shape)
+    ends = [*index[:-1], builder.add(index[-1], cgutils.intp_t(reach - 1))]
+    faults = [builder.icmp_unsigned(">=", *pair) for pair in zip(index + ends, shape + shape, strict=True)]
+    for length, wanted in zip(reversed(shape), reversed(last), strict=False):
+        faults.append(builder.icmp_unsigned("!=", length, cgutils.intp_t(wanted)))
+    with cgutils.if_unlikely(builder, functools.reduce(builder.or_, faults)):
+        text = f"a vector in {builder.function.name} does not fit its array"
+        context.call_conv.return_user_exc(builder, IndexError, (text,))
 
 
 def _address(builder: Any, start: Any, layout: Any, indices: list[Any], target: Any, inbounds: bool) -> Any:

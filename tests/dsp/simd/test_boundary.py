@@ -2,10 +2,11 @@
 
 import ast
 import re
-import tomllib
 
 import pytest
 from commands import ROOT
+
+from radar_pipeline.dsp.simd.shortcuts import NEWEST_KNOWN
 
 SIMD = ROOT / "radar_pipeline/dsp/simd"
 PRIVATE = re.compile(r"llvmlite\b|numba\.(core|cpython|misc|np|parfors|_[a-z]\w*)\b")
@@ -68,8 +69,6 @@ def test_a_typed_pointer_is_noticed(source):
     assert typed_pointer_uses(source)
 
 
-def test_the_ceiling_is_the_numba_that_is_tested():
-    dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    (allowed,) = [line for line in dependencies if line.startswith("numba")]
-    major, minor = re.search(r"^numba==(\d+)\.(\d+)", (ROOT / "constraints.txt").read_text(), re.MULTILINE).groups()
-    assert allowed.endswith(f",<{major}.{int(minor) + 1}")
+def test_the_newest_numba_that_the_shortcuts_know_is_the_one_that_is_tested():
+    pinned = re.search(r"^numba==(\d+)\.(\d+)", (ROOT / "constraints.txt").read_text(), re.MULTILINE).groups()
+    assert tuple(map(int, pinned)) == NEWEST_KNOWN

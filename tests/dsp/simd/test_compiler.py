@@ -5,11 +5,12 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from commands import ROOT
 
 from radar_pipeline.dsp.modes import optimal
-from radar_pipeline.dsp.simd.compiler import kernel_sources
+from radar_pipeline.dsp.simd.compiler import compiled, kernel_sources
 from radar_pipeline.tracking import stepping
 
 PROGRAM = """
@@ -76,3 +77,24 @@ def test_the_digest_covers_every_module_that_holds_a_kernel():
     assert len({path.parent for path in holders}) > 3
     assert of_tracking <= set(kernel_sources(stepping.step))
     assert holders - of_tracking | {ROOT / "radar_pipeline/core/limits.py"} <= set(kernel_sources(optimal.run))
+
+
+def corner(values, count):
+    return values[0, 1] * count
+
+
+@pytest.mark.parametrize(
+    ("values", "count", "culprit"),
+    [
+        (np.ones((2, 2), np.float32), 3, "values is array.float32"),
+        (np.ones(4), 3, "values is array.float64, 1d"),
+        (np.ones((2, 2), order="F"), 3, "values is array.float64, 2d, F"),
+        (np.ones((2, 4))[:, ::2], 3, "values is array.float64, 2d, A"),
+        (np.ones((2, 2)), 2.5, "count is float64"),
+    ],
+)
+def test_a_call_with_other_types_is_refused(values, count, culprit):
+    entry = compiled(corner, np.ones((2, 2)), 3)
+    with pytest.raises(TypeError, match=f"other types: {culprit}"):
+        entry(values, count)
+    assert entry(np.ones((5, 5)), 3) == 3

@@ -184,3 +184,28 @@ def test_aligned_zeros_start_on_a_pair_of_cache_lines():
     for rows, array in enumerate(arrays, 1):
         np.testing.assert_array_equal(array, np.zeros((rows, 3), np.float32), strict=True)
         assert array.ctypes.data % 128 == 0
+
+
+@pytest.mark.parametrize("out", [np.zeros(LANES, np.int64), np.frombuffer(bytes(8 * LANES))])
+def test_a_store_needs_a_writable_array_of_floats(out):
+    with pytest.raises(numba.TypingError, match="writable array of float32 or float64"):
+        numba.njit(lambda out: store(splat(1.0), out))(out)
+
+
+def test_bounds_are_checked_on_request():
+    checked = numba.njit(boundscheck=True)
+    by_row = checked(lambda values, row: store(load(values, row), values, 0))
+    by_place = checked(lambda values, at: store(read(values, at), values, 0))
+    scattered = checked(lambda values, at, offsets: store(pick(values, at, offsets), values, 0))
+    fitting = (by_row, np.ones((2, LANES)), 1), (by_place, np.ones(LANES + 1), 1)
+    for function, *arguments in (*fitting, (scattered, np.ones(LANES), 0, np.arange(LANES))):
+        function(*arguments)
+    for function, *arguments in (
+        (by_row, np.ones((2, LANES)), 2),
+        (by_row, np.ones((2, LANES + 1)), 0),
+        (by_place, np.ones(LANES + 1), 2),
+        (by_place, np.ones(LANES + 1), -1),
+        (scattered, np.ones(LANES), 1, np.arange(LANES)),
+    ):
+        with pytest.raises(IndexError, match="does not fit"):
+            function(*arguments)

@@ -137,12 +137,18 @@ def test_a_nested_bundle_cannot_be_set(bundle):
         run(Pinned(bundle))
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda pinned: pickle.loads(pickle.dumps(pinned))])
-def test_a_copy_has_its_own_arrays(bundle, duplicate):
-    other = duplicate(Pinned(bundle))
-    numba.njit(**OPTIONS)(fill)(other)
-    assert other.bundle.out.any()
-    assert not bundle.out.any()
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, pickle.dumps])
+def test_it_refuses_to_be_copied(bundle, duplicate):
+    with pytest.raises(TypeError, match="holds addresses"):
+        duplicate(Pinned(bundle))
+
+
+def test_its_type_follows_every_array(bundle):
+    frozen = np.frombuffer(bytes(36), np.float32)
+    arrays = bundle.out, np.zeros(9), np.zeros((9, 1), np.float32), np.zeros(18, np.float32)[::2], frozen
+    for out in arrays:
+        changed = bundle._replace(out=out)
+        assert numba.typeof(Pinned(changed)).bundle == numba.typeof(changed)
 
 
 def test_a_number_of_another_width_is_refused(bundle):
