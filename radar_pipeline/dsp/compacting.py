@@ -17,8 +17,10 @@ NUMBERS = *COMMON, "range_m"
 PLACES = "bin", "tone", "start_sample", "time_ns", "n_samples"
 MARKS = "poor_fit", "clipped", "calibrated", "model_based", "has_no_time", "is_faint"
 
-_BIN, _TONE, _START, _TIME, _LENGTH = range(len(PLACES))
-_POOR_FIT, _CLIPPED, _CALIBRATED, _MODEL_BASED, HAS_NO_TIME, IS_FAINT = range(len(MARKS))
+_RANGE = NUMBERS.index("range_m")
+_BIN, _TONE, _START, _TIME, _LENGTH = map(PLACES.index, ("bin", "tone", "start_sample", "time_ns", "n_samples"))
+_POOR_FIT, _CLIPPED, _CALIBRATED, _MODEL_BASED = map(MARKS.index, ("poor_fit", "clipped", "calibrated", "model_based"))
+HAS_NO_TIME, IS_FAINT = map(MARKS.index, ("has_no_time", "is_faint"))
 
 
 class Columns(NamedTuple):
@@ -48,7 +50,7 @@ def compact(table: ResultTable, legend: Legend, starts: Array, times: Array, out
     Returns the number of rows that have a faint channel. Their strengths are moved to the front of the table's.
     """
     flags, strengths, places, marks = table.flags, table.strengths, out.places, out.marks
-    slots, row, faint = places[_LENGTH], first_row, 0  # the last of the places is lent until the numbers are copied
+    slots, row, faint = places[_LENGTH], first_row, 0  # the lengths' row is lent until the numbers are copied
     for window in range(len(starts)):
         for at in range(legend.bins * legend.tones):
             slot = window * legend.bins * legend.tones + at
@@ -77,5 +79,5 @@ def compact(table: ResultTable, legend: Legend, starts: Array, times: Array, out
             for k in range(table.channels.shape[2]):
                 out.by_channel[field, each, k] = table.channels[field, np.uint64(slots[each]), k]
     for each in range(first_row, row):
-        out.numbers[-1, each], places[_LENGTH, each] = math.nan, legend.window
+        out.numbers[_RANGE, each], places[_LENGTH, each] = math.nan, legend.window
     return faint

@@ -26,15 +26,14 @@ from radar_pipeline.dsp.simd.lanes import (
 FOUND, POOR_FIT, CLIPPED, HAS_FAINT_CHANNEL = 1, 2, 4, 8
 KIND_SHIFT = 4  # the flags' upper bits give the kind of echo
 TONE, SPREAD, BROADBAND = (kind << KIND_SHIFT for kind in range(3))
-# The fields of `Measurements` that the table holds, in its order.
+# The fields of `Measurements` that the table holds. Their order is free.
 COMMON = (
     *("frequency_hz", "frequency_std_hz", "alpha", "reference_std_rad", "snr_db", "drift_hz_per_s", "spread_hz"),
     *("coherence", "phase_rad", "phase_std_rad"),
 )
 BY_CHANNEL = "phase_diff_rad", "phase_diff_std_rad", "amplitude"
 FREQUENCY_STD, _SNR = COMMON.index("frequency_std_hz"), COMMON.index("snr_db")
-_COMMON_FIELDS = _FAINTEST = len(COMMON)
-_CHANNEL_FIELDS = _STRENGTH = len(BY_CHANNEL)
+_COMMON_FIELDS, _CHANNEL_FIELDS = len(COMMON), len(BY_CHANNEL)
 _IN_A_LINE = 8
 
 UNIFORM_VARIANCE = math.pi**2 / 3  # of a phase about which nothing is known
@@ -61,9 +60,27 @@ def new_table(slots: int, channels: int, rate_hz: float) -> ResultTable:
 NO_TABLE = new_table(0, 1, 1.0)
 
 
-def new_results(channels: int) -> Array:
-    """Scratch space for `publish`: a row of fields for each channel, then one of the common fields."""
-    return aligned_zeros((channels + 1, _COMMON_FIELDS + 1, LANES))
+class Staging(NamedTuple):
+    """One tile's results on their way to the table. `publish` stores each by name, and then copies them all."""
+
+    echo: Array  # one record, with a vector for each of COMMON, and `faintest`
+    channels: Array  # (channel): records with a vector for each of BY_CHANNEL, and `strength`
+    echo_fields: Array  # the memory of `echo`, as (field, lane)
+    channel_fields: Array  # that of `channels`, as (channel, field, lane)
+
+
+def new_staging(channels: int) -> Staging:
+    """A field that `publish` does not store stays NaN."""
+
+    def records(count: int, *names: str) -> tuple[Array, Array]:
+        named = aligned_zeros(count, np.dtype([(name, np.float64, (LANES,)) for name in names], align=True))
+        fields = named.view(np.float64).reshape(count, len(names), LANES)
+        fields.fill(math.nan)
+        return named, fields
+
+    echo, echo_fields = records(1, *COMMON, "faintest")
+    by_channel, channel_fields = records(channels, *BY_CHANNEL, "strength")
+    return Staging(echo, by_channel, echo_fields[0], channel_fields)
 
 
 @kernel
@@ -98,14 +115,14 @@ def _phase_variance(fit: Record, tile: Record, k: int) -> Lanes:
 
 
 @kernel
-def publish(table: ResultTable, fit: Record, tile: Record, reference: int, out: Array) -> None:
+def publish(table: ResultTable, fit: Record, tile: Record, reference: int, staging: Staging) -> None:
     """Write the lanes of a fit that have claimed a slot, in the units of the samples."""
     any_due = False
     for lane in range(LANES):
         any_due |= fit.is_due[lane] != 0
     if not any_due:
         return
-    channels, of_frequency = len(out) - 1, load(fit.frequency_variance)
+    channels, of_frequency = len(staging.channels), load(fit.frequency_variance)
     own_reference = _phase_variance(fit, tile, reference)
     reference_re, reference_im = load(fit.phasor, 2 * reference), load(fit.phasor, 2 * reference + 1)
     inflation = others = snr = live = splat(0.0)
@@ -125,35 +142,46 @@ def publish(table: ResultTable, fit: Record, tile: Record, reference: int, out: 
         strength = if_below(0.0, unit, load(fit.explained, k) * per_noise, math.nan)
         faintest = smaller(strength, faintest)
         difference = angle_of(if_below(variance, math.inf, re * reference_re + im * reference_im, math.nan), across)
-        for at, value in enumerate((difference, sqrt(variance), sqrt(power) * unit, strength)):
-            store(value, out, k, at)
+        channel = staging.channels[k]
+        store(difference, channel.phase_diff_rad)
+        store(sqrt(variance), channel.phase_diff_std_rad)
+        store(sqrt(power) * unit, channel.amplitude)
+        store(strength, channel.strength)
     # Every difference holds the reference's error. Its stated share stays below each whole, so that the covariance
     # matrix of the differences is positive definite.
     share = if_below(0.0, others, smaller(0.9999 * smallest, own_reference * inflation / others), own_reference)
     alpha, _ = turn(load(fit.frequency))
     slope = load(fit.phase_slope, reference)
     of_phase = smaller(UNIFORM_VARIANCE, own_reference + slope * slope * of_frequency + load(fit.shared_variance))
-    hz, phase = table.hz_per_radian, angle_of(reference_re + 0.0 * of_phase, reference_im)
-    of_the_echo = load(fit.frequency) * hz, sqrt(of_frequency) * hz, alpha, sqrt(share), snr / live
-    of_its_shape = load(fit.drift) * (2 * math.pi * hz * hz), load(fit.spread) * hz, load(fit.coherence)
-    for at, value in enumerate(of_the_echo + of_its_shape + (phase, sqrt(of_phase), faintest)):
-        store(value, out, channels, at)
-    _copy_due_lanes(out, fit, table)
+    hz, echo = table.hz_per_radian, staging.echo[0]
+    store(load(fit.frequency) * hz, echo.frequency_hz)
+    store(sqrt(of_frequency) * hz, echo.frequency_std_hz)
+    store(alpha, echo.alpha)
+    store(sqrt(share), echo.reference_std_rad)
+    store(snr / live, echo.snr_db)  # it becomes decibels as it is copied
+    store(load(fit.drift) * (2 * math.pi * hz * hz), echo.drift_hz_per_s)
+    store(load(fit.spread) * hz, echo.spread_hz)
+    store(load(fit.coherence), echo.coherence)
+    store(angle_of(reference_re + 0.0 * of_phase, reference_im), echo.phase_rad)
+    store(sqrt(of_phase), echo.phase_std_rad)
+    store(faintest, echo.faintest)
+    _copy_due_lanes(staging, fit, table)
 
 
 @inline_kernel
-def _copy_due_lanes(results: Array, fit: Record, table: ResultTable) -> None:
-    channels, common, by_channel = len(results) - 1, table.common, table.channels
+def _copy_due_lanes(staging: Staging, fit: Record, table: ResultTable) -> None:
+    echo, echo_fields, channel_fields = staging.echo[0], staging.echo_fields, staging.channel_fields
+    channels, common, by_channel = len(channel_fields), table.common, table.channels
     for lane in range(LANES):
         if fit.is_due[lane]:
             slot, fit.is_due[lane] = np.uint64(fit.slot[lane]), False
             for k in range(channels):
                 for field in range(_CHANNEL_FIELDS):
-                    by_channel[field, slot, k] = results[k, field, lane]
+                    by_channel[field, slot, k] = channel_fields[k, field, lane]
             for field in range(_COMMON_FIELDS):
-                common[field, slot] = results[channels, field, lane]
-            common[_SNR, slot] = 10 * math.log10(results[channels, _SNR, lane])
-            if results[channels, _FAINTEST, lane] < CLEARLY_HEARD:
+                common[field, slot] = echo_fields[field, lane]
+            common[_SNR, slot] = 10 * math.log10(echo.snr_db[lane])
+            if echo.faintest[lane] < CLEARLY_HEARD:
                 table.flags[slot] |= HAS_FAINT_CHANNEL
                 for k in range(channels):
-                    table.strengths[slot, k] = results[k, _STRENGTH, lane]
+                    table.strengths[slot, k] = staging.channels[k].strength[lane]

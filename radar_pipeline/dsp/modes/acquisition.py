@@ -36,7 +36,7 @@ def examine(context: Context) -> None:
     smooth = work.spectral_floor.smooth
     band_count = bands.find(work.bands, parameters.cells, work.spectra, smooth, work.survey, lanes.wanted, needed)
     _choose_tone_cells(context, count, band_count)
-    tone_count = tones.fit_tones(context, work.masks[0])
+    tone_count = tones.fit_tones(context, work.tone_cells)
     tones.export_tones(context, tone_count, PLAIN)
     if _sort_by_residual(context, count, tone_count, band_count):
         if tone_count:
@@ -87,12 +87,12 @@ def _take_spectra(context: Context, count: int) -> None:
         hump += larger(power - quiet, 0.0)
         highest, left_out = larger(power * is_allowed, highest), larger(power * (1 - is_allowed), left_out)
     store(hump * live, lanes.hump)
-    store(left_out * below(highest, left_out), lanes.spare)
+    store(left_out * below(highest, left_out), lanes.left_out)
     for lane in range(LANES):
         lanes.wanted[lane], lanes.reason[lane] = parameters.tones * (lane < count), gate.ONLY_NOISE
         if lane < count:
             work.bands.arrival[lane], channels = history.arrival(context, lane), int(work.survey.live[lane])
-            if surprise(lanes.spare[0, lane], channels, KNOWN) > 2 * parameters.surprise_needed:
+            if surprise(lanes.left_out[lane], channels, KNOWN) > 2 * parameters.surprise_needed:
                 lanes.reason[lane] = gate.OUT_OF_RANGE
     for fit in work.fits:
         store(splat(0.0), fit.energy)
@@ -102,12 +102,12 @@ def _take_spectra(context: Context, count: int) -> None:
 def _choose_tone_cells(context: Context, count: int, band_count: int) -> None:
     """An echo that is wider than the tones on offer is left to be measured whole. A sweep can be of any width.
 
-    The first mask gets the cells in which to look for tones, and the second those that are known to hold an echo.
+    It fills `tone_cells` and `echo_cells`.
     """
     parameters, work = context.parameters, context.work
     lanes, widest = work.lanes[0], math.inf if parameters.most_drift else constants.TONE_CELLS * parameters.tones
-    sums.fill(work.masks[0], parameters.cells.allowed)
-    work.masks[1].fill(0.0)
+    sums.fill(work.tone_cells, parameters.cells.allowed)
+    work.echo_cells.fill(0.0)
     for lane in range(LANES):
         lanes.wanted[lane] = parameters.tones * (lane < count)
     for number in range(band_count):
@@ -115,11 +115,11 @@ def _choose_tone_cells(context: Context, count: int, band_count: int) -> None:
         for lane in range(LANES):
             echoes = 2 if band.is_mixed[lane] and band.coherence[lane] < constants.TWO_ECHOES else 1
             is_wide = band.equivalent[lane] > echoes * widest and not bands.may_be_hump(band, lane)
-            lanes.spare[0, lane] = band.is_due[lane] and is_wide
-            lanes.wanted[lane] -= int(lanes.spare[0, lane])
-        sums.remove(work.masks[0], work.bands.insides[number], load(lanes.spare))
+            lanes.is_taken[lane] = band.is_due[lane] and is_wide
+            lanes.wanted[lane] -= int(lanes.is_taken[lane])
+        sums.remove(work.tone_cells, work.bands.insides[number], load(lanes.is_taken))
         sums.add(
-            work.masks[1],
+            work.echo_cells,
             work.bands.insides[number],
             load(band.is_due) * below(load(band.equivalent), constants.TONE_CELLS),
         )
@@ -133,16 +133,16 @@ def _sort_by_residual(context: Context, count: int, tone_count: int, band_count:
         parameters.shape,
         work.lanes[0],
         work.whiteness[0],
-        work.masks[1],
+        work.kept_cells,
         False,
     )
     sums.fill(kept, cells.usable)
     for tone in range(tone_count):
         centre = load(work.fits[tone].frequency) * (cells.length / (2 * math.pi))
-        sums.mark(cells, centre, splat(-1.0), splat(1.0), cells.usable, work.masks[2])
-        sums.remove(kept, work.masks[2], load(work.joint.used, 1 + tone))
+        sums.mark(cells, centre, splat(-1.0), splat(1.0), cells.usable, work.near_cells)
+        sums.remove(kept, work.near_cells, load(work.joint.used, 1 + tone))
     noise.survey_whiteness(
-        work.residual_spectra if tone_count else work.spectra, work.transform, kept, work.masks[2], whiteness
+        work.residual_spectra if tone_count else work.spectra, work.transform, kept, work.near_cells, whiteness
     )
     if parameters.clutter_memory:
         clutter.measure(work.residual if tone_count else work.values, shape, parameters.clutter_memory, work.clutter)

@@ -19,9 +19,9 @@ def look(context: Context, band_count: int, needed: float) -> None:
     for number in range(band_count):
         band = work.bands.found[number]
         for lane in range(LANES):
-            lanes.spare[0, lane] = band.verdict[lane] == gate.REPORTED
-            source.is_due[lane] *= parameters.takes_broadband or not lanes.spare[0, lane]
-        sums.remove(rest, work.bands.insides[number], load(lanes.spare))
+            lanes.is_taken[lane] = band.verdict[lane] == gate.REPORTED
+            source.is_due[lane] *= parameters.takes_broadband or not lanes.is_taken[lane]
+        sums.remove(rest, work.bands.insides[number], load(lanes.is_taken))
     for lane in range(LANES):
         any_found |= source.is_due[lane] > 0
     if not any_found:
@@ -44,12 +44,11 @@ def look(context: Context, band_count: int, needed: float) -> None:
 def _gather(context: Context, band_count: int) -> None:
     """The lumps in a source's spectrum are part of it. A carrier that has nearly all the power stays a tone."""
     work, cells = context.work, context.parameters.cells
-    last, spare = len(work.bands.found) - 1, work.lanes[0].spare
+    last, lanes = len(work.bands.found) - 1, work.lanes[0]
     source, rest, own = work.bands.found[last], work.bands.insides[last], work.bands.directions[last]
     store(splat(0.0), source.centre)
     store(splat(float(cells.length)), source.half)
-    store(splat(0.0), spare)
-    bands.choose_peaks(cells, work.spectra.power, rest, spare[0], source.peak)
+    bands.choose_peaks(cells, work.spectra.power, rest, lanes.no_clutter, source.peak)
     bands.describe(work.bands, last, cells, work.spectra, work.spectral_floor.smooth, work.survey)
     for number in range(band_count):
         band, other = work.bands.found[number], work.bands.directions[number]
@@ -59,12 +58,12 @@ def _gather(context: Context, band_count: int) -> None:
                 beam += complex(own[k, 0, lane], -own[k, 1, lane]) * complex(other[k, 0, lane], other[k, 1, lane])
             is_carrier = not band.is_due[lane] and constants.TONE_LEFTOVER * band.energy[lane] > source.energy[lane]
             is_parallel = band.verdict[lane] == gate.REPORTED and abs(beam) ** 2 > constants.PARALLEL
-            spare[0, lane] = source.is_due[lane] and is_parallel and not is_carrier
-            if spare[0, lane]:
+            lanes.is_taken[lane] = source.is_due[lane] and is_parallel and not is_carrier
+            if lanes.is_taken[lane]:
                 band.is_due[lane] = False
                 for tone in work.tones:
                     tone.is_accepted[lane] &= tone.band[lane] != number
-        sums.add(rest, work.bands.insides[number], load(spare))
+        sums.add(rest, work.bands.insides[number], load(lanes.is_taken))
     bands.describe(work.bands, last, cells, work.spectra, work.spectral_floor.smooth, work.survey)
     for lane in range(LANES):
         if source.is_due[lane]:  # the source itself has raised the floor of the spectrum

@@ -66,8 +66,8 @@ def choose(context: Context, tone_count: int, band_count: int) -> None:
             survey.along,
             survey.across,
         )
-        store(sums.mean(survey.along, work.bands.insides[number]), lanes.spare, 0)
-        store(sums.mean(survey.along, work.bands.flanks[number]), lanes.spare, 1)
+        store(sums.mean(survey.along, work.bands.insides[number]), lanes.left_inside)
+        store(sums.mean(survey.along, work.bands.flanks[number]), lanes.left_beside)
         _test_humps(context, number)
         for lane in range(LANES):
             first = 0
@@ -79,33 +79,32 @@ def choose(context: Context, tone_count: int, band_count: int) -> None:
 
 @kernel
 def _test_humps(context: Context, number: int) -> None:
-    """Set the third row of `spare` where the strongest tone's band has no direction once the tones are taken out."""
+    """Set `is_on_hump` where the strongest tone's band has no direction once the tones are taken out."""
     work, any_hump = context.work, False
-    band, spare, left = work.bands.found[number], work.lanes[0].spare, work.residual_spectra
+    band, lanes, left = work.bands.found[number], work.lanes[0], work.residual_spectra
     for lane in range(LANES):
         strongest = work.tones[0]
-        spare[2, lane] = (
+        lanes.is_on_hump[lane] = (
             strongest.band[lane] == number and strongest.is_accepted[lane] and bands.may_be_hump(band, lane)
         )
-        any_hump |= spare[2, lane] > 0
+        any_hump |= lanes.is_on_hump[lane] > 0
     if any_hump:
         inside, least = work.bands.insides[number], bands.strong_cells(work.survey)
         judge.survey_direction(work.survey, context.parameters.cells, left, TAPERED, inside, least)
         for lane in range(LANES):
-            spare[2, lane] *= judge.direction_surprise(work.survey, lane) < -math.log(constants.COLOUR_RATE)
+            lanes.is_on_hump[lane] *= judge.direction_surprise(work.survey, lane) < -math.log(constants.COLOUR_RATE)
 
 
 @kernel
 def _choose_for_band(context: Context, lane: int, number: int, first: int, tone_count: int) -> None:
-    """`spare` holds the level that the tones leave along the band's direction, inside it and in its flanks."""
     work, channels = context.work, context.parameters.shape.channels
     band, evidence = work.bands.found[number], work.bands.evidence[number]
-    main, spare = work.tones[first], work.lanes[0].spare
+    main, lanes = work.tones[first], work.lanes[0]
     vouches = main.is_accepted[lane] and main.along[lane] > constants.VOUCHING_SHARE * band.energy[lane]
     vouches &= band.verdict[lane] != gate.OUT_OF_RANGE
     if band.verdict[lane] != gate.REPORTED and not vouches:
         return
-    left, level = spare[0, lane], spare[1, lane] if spare[1, lane] > 0 else 1.0
+    left, level = lanes.left_inside[lane], lanes.left_beside[lane] if lanes.left_beside[lane] > 0 else 1.0
     excess = surprise(left / level, evidence.inside_values[lane], evidence.flank_values[lane] or KNOWN)
     is_clean = excess < -math.log(constants.COLOUR_RATE)
     others, has_sidebands = 0.0, False
@@ -117,7 +116,7 @@ def _choose_for_band(context: Context, lane: int, number: int, first: int, tone_
             if tone.is_sideband[lane] and not is_clear:
                 has_sidebands, tone.is_accepted[lane] = True, False
     share = constants.MIXED_LEFTOVER if band.is_mixed[lane] and main.is_accepted[lane] else constants.TONE_LEFTOVER
-    is_clean = (is_clean and not has_sidebands) or spare[2, lane] > 0
+    is_clean = (is_clean and not has_sidebands) or lanes.is_on_hump[lane] > 0
     if is_clean or (left - level) * band.count[lane] + others < share * band.energy[lane]:
         main.is_accepted[lane], band.is_due[lane] = True, False
         main.is_poor[lane] |= not is_clean

@@ -41,7 +41,7 @@ def follow(context: Context, count: int, start: int, slots: int) -> None:
             else:
                 work.queue[moved] = tile.bin[lane]
                 moved += 1
-        result_table.publish(context.out, fit, tile, context.parameters.reference, work.results)
+        result_table.publish(context.out, fit, tile, context.parameters.reference, work.staging)
     for first in range(0, moved, len(strip.tiles) * LANES):
         used = tiles.assign(strip, work.queue, first, moved, start)
         for number in range(used):
@@ -54,7 +54,7 @@ def follow(context: Context, count: int, start: int, slots: int) -> None:
             for lane in range(work.tiles[0].count):
                 if phase.is_near(fit, lane, shape.window):
                     _conclude(context, lane, slots)
-            result_table.publish(context.out, fit, work.tiles[0], context.parameters.reference, work.results)
+            result_table.publish(context.out, fit, work.tiles[0], context.parameters.reference, work.staging)
 
 
 @kernel

@@ -80,7 +80,7 @@ def judge_tone(context: Context, number: int) -> None:
         work.direction,
         load(survey.live),
     )
-    flanks, near, per_radian, spare = work.masks[1], work.masks[2], cells.length / (2 * math.pi), work.lanes[0].spare
+    flanks, near, per_radian, lanes = work.kept_cells, work.near_cells, cells.length / (2 * math.pi), work.lanes[0]
     centre, energy = load(tapered.frequency) * per_radian, splat(0.0)
     for k in range(len(direction)):
         energy += load(tapered.explained, k) * (0.5 / HANN_BANDWIDTH)
@@ -106,31 +106,31 @@ def judge_tone(context: Context, number: int) -> None:
         apart = sums.wrapped(cells.frequency[at] - like(centre, near), cells.period) * (2 / constants.FLANK_CELLS)
         store(read(flanks, at) / (1.0 + apart * apart), near, at)
     along, across, (count, values) = sums.mean(survey.along, near), sums.mean(survey.across, near), sums.extent(near)
-    store(across, spare, 0)
-    store(along, spare, 1)
-    store(sidebands, spare, 2)
-    store(is_due, spare, 3)
+    store(across, lanes.across)
+    store(along, lanes.along)
+    store(sidebands, lanes.sidebands)
+    store(is_due, lanes.is_judged)
     for lane in range(LANES):
-        if not spare[3, lane]:
+        if not lanes.is_judged[lane]:
             continue
         channels, tilt = int(survey.live[lane]), tilt_at(cells, tapered.frequency[lane] * per_radian)
         verdict = judge.verdict(evidence, lane, channels, tilt, parameters.tone_trials, parameters.surprise_needed)
-        is_on_hump = judge.is_mixed(evidence, lane, channels, spare[0, lane])
-        has_sidebands = judge.is_above(spare[2, lane], 2.0, spare[1, lane], evidence.flank_values[lane])
+        is_on_hump = judge.is_mixed(evidence, lane, channels, lanes.across[lane])
+        has_sidebands = judge.is_above(lanes.sidebands[lane], 2.0, lanes.along[lane], evidence.flank_values[lane])
         tone.is_accepted[lane], tone.is_poor[lane] = verdict == REPORTED, is_on_hump or has_sidebands
-        spare[0, lane] = evidence.inside[ACROSS, lane] / spare[0, lane] if is_on_hump else 1.0
-        spare[1, lane] = spare[2, lane] / spare[1, lane] if has_sidebands else 1.0
-    hump, smear, noise = load(spare, 0), load(spare, 1), if_below(0.0, across, across, 1.0)
+        lanes.hump_factor[lane] = evidence.inside[ACROSS, lane] / lanes.across[lane] if is_on_hump else 1.0
+        lanes.smear_factor[lane] = lanes.sidebands[lane] / lanes.along[lane] if has_sidebands else 1.0
+    hump, smear, noise = load(lanes.hump_factor), load(lanes.smear_factor), if_below(0.0, across, across, 1.0)
     where = below(0.0, count)
     sums.split(spectra.channels[PLAIN], direction, live, near, survey.beam, survey.along, survey.across)
     # Something leaks into the fit with no taper if it shows beside the tone, or turns the fit by more than noise could.
     leaks = larger(
         sums.mean(survey.across, near) / HANN_BANDWIDTH, _turn_from(direction, plain) * energy / (live - 1.0)
     )
-    store(below(across, leaks), spare, 0)
+    store(below(across, leaks), lanes.leaks)
     for lane in range(LANES):
         is_drawn_off = abs(plain.frequency[lane] - tapered.frequency[lane]) > math.pi / parameters.shape.window
-        tone.taper[lane] = TAPERED if work.lanes[0].has_line[lane] and (spare[0, lane] or is_drawn_off) else PLAIN
+        tone.taper[lane] = TAPERED if work.lanes[0].has_line[lane] and (lanes.leaks[lane] or is_drawn_off) else PLAIN
     with_taper = where * load(tone.taper)
     if any_lane(with_taper):
         _restate(context, tapered, with_taper, TAPERED, noise, along * smear, hump * HANN_BANDWIDTH * _student(values))
@@ -169,7 +169,7 @@ def _restate(
     store_where(where, of_frequency, fit.frequency_variance)
     store_where(where, of_phase, fit.shared_variance)
     _set_error_bars(
-        context, fit, where, work.residual_spectra.channels[taper], work.direction, work.masks[2], noise, factor
+        context, fit, where, work.residual_spectra.channels[taper], work.direction, work.near_cells, noise, factor
     )
 
 
@@ -187,10 +187,10 @@ def measure_band(context: Context, number: int) -> None:
     )
     flanks, inside = load(evidence.flanks, ACROSS), load(evidence.inside, ACROSS)
     leaks = below(HANN_CORRELATION * larger(inside, flanks), _measure_whole(context, number, PLAIN, splat(1.0)))
-    store(leaks * load(band.is_due) * below(1.0, load(work.survey.live)), work.lanes[0].spare, 0)
+    store(leaks * load(band.is_due) * below(1.0, load(work.survey.live)), work.lanes[0].leaks)
     for lane in range(LANES):
-        if work.lanes[0].spare[0, lane]:
-            _measure_whole(context, number, TAPERED, load(work.lanes[0].spare, 0))
+        if work.lanes[0].leaks[lane]:
+            _measure_whole(context, number, TAPERED, load(work.lanes[0].leaks))
             break
     radians = 2 * math.pi / cells.length
     store(load(band.centroid) * radians, fit.frequency)

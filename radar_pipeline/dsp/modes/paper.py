@@ -31,6 +31,7 @@ from radar_pipeline.settings.schema import PHASE_DELAY
 
 _CLOSED = -1
 _PRINTED, _FROM_SAMPLES = range(2)
+_CC, _CS, _SS, _XC, _XS = range(5)  # the phase filter's sums of products of the cosine, the sine and the value x
 
 
 class _Bins(NamedTuple):
@@ -53,11 +54,12 @@ class _Work(NamedTuple):
     misfit: Array  # (lane): sum of (v - x1)^2
     gain: Array  # (lane): C11 before the update
     phase_sums: Array  # (row, sum, lane)
-    results: Array
+    staging: result_table.Staging
     transform: spectrum.Transform
     spectra: spectrum.Spectra
     floor: Floor
-    queue: Array  # (2, bin): every bin; those whose filters run
+    every_bin: Array  # (bin)
+    running_bins: Array  # (bin): those whose filters run
 
 
 class _PaperContext(NamedTuple):
@@ -96,11 +98,12 @@ class PaperBins:
             misfit=aligned_zeros(LANES),
             gain=aligned_zeros(LANES),
             phase_sums=aligned_zeros((rows, SUMS, LANES)),
-            results=result_table.new_results(shape.channels),
+            staging=result_table.new_staging(shape.channels),
             transform=spectrum.new_transform(shape),
             spectra=spectrum.new_spectra(shape),
             floor=new_floor(parameters.cells, shape.channels),
-            queue=np.tile(np.arange(count), (2, 1)),
+            every_bin=np.arange(count),
+            running_bins=np.arange(count),
         )
         self._context = Pinned(_PaperContext(tiles.NO_SAMPLES, parameters, bins, work, result_table.NO_TABLE))
 
@@ -116,26 +119,26 @@ def run(
 ) -> None:
     overwrite(context.source, source)
     overwrite(context.out, out)
-    shape, bins, strip, queue = context.parameters.shape, context.bins, context.work.strip, context.work.queue
+    shape, bins, strip, work = context.parameters.shape, context.bins, context.work.strip, context.work
     for index in range(len(starts)):
         vectors = len(bins.levels.is_locked)
         bins.tally[0].values_not_finite += measure(context.source, starts[index], shape, bins.levels, 0, vectors)
         if bins.gate.age[0] != gate.GIVEN:
             for first in range(0, len(bins.elapsed), LANES):
-                tiles.assign(strip, queue[0], first, len(bins.elapsed), starts[index])
+                tiles.assign(strip, work.every_bin, first, len(bins.elapsed), starts[index])
                 _measure_noise(context)
         running, slots = 0, index * shape.bins + bins.levels.first_bin
         for bin_ in range(len(bins.elapsed)):
             if _passes_gate(context, bin_, follows[index], slots):
-                queue[1, running] = bin_
+                work.running_bins[running] = bin_
                 running += 1
         for first in range(0, running, LANES):
-            tiles.assign(strip, queue[1], first, running, starts[index])
+            tiles.assign(strip, work.running_bins, first, running, starts[index])
             _filter(context)
             for lane in range(strip.tiles[0].count):
                 _judge(context, lane, slots)
             result_table.publish(
-                context.out, context.work.fits[0], strip.tiles[0], context.parameters.reference, context.work.results
+                context.out, context.work.fits[0], strip.tiles[0], context.parameters.reference, context.work.staging
             )
             for lane in range(strip.tiles[0].count):
                 slot = slots + strip.tiles[0].bin[lane]
@@ -273,17 +276,17 @@ def _filter(context: _PaperContext) -> None:
 @kernel
 def observe(sums: Array, cos: float, sin: float, value: float, variance: float) -> None:
     """One step of the Kalman filter for a constant (c1, c2), with value = c1 cos + c2 sin + error."""
-    sums[0] += cos * cos / variance
-    sums[1] += cos * sin / variance
-    sums[2] += sin * sin / variance
-    sums[3] += cos * value / variance
-    sums[4] += sin * value / variance
+    sums[_CC] += cos * cos / variance
+    sums[_CS] += cos * sin / variance
+    sums[_SS] += sin * sin / variance
+    sums[_XC] += cos * value / variance
+    sums[_XS] += sin * value / variance
 
 
 @kernel
 def phasor(sums: Array) -> complex:
     """c1 - j c2. Its angle is the paper's atan2(c1, c2) less a quarter turn, which cancels in a difference."""
-    cc, cs, ss, xc, xs = sums[0], sums[1], sums[2], sums[3], sums[4]
+    cc, cs, ss, xc, xs = sums[_CC], sums[_CS], sums[_SS], sums[_XC], sums[_XS]
     scale = 1 / (cc * ss - cs * cs)
     return complex((ss * xc - cs * xs) * scale, (cs * xc - cc * xs) * scale)
 

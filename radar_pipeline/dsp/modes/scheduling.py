@@ -55,7 +55,7 @@ def _conclude(context: Context, start: int, slots: int) -> None:
             work.plans[bin_], any_concluded = ACQUIRED, True
     if any_concluded:
         for fit in work.fits:
-            result_table.publish(context.out, fit, tile, context.parameters.reference, work.results)
+            result_table.publish(context.out, fit, tile, context.parameters.reference, work.staging)
 
 
 @kernel

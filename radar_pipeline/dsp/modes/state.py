@@ -16,7 +16,7 @@ from radar_pipeline.dsp.filters.joint import Joint, new_joint
 from radar_pipeline.dsp.filters.phase import SUMS, new_fits
 from radar_pipeline.dsp.filters.spectrum import Spectra, Transform, new_spectra, new_transform
 from radar_pipeline.dsp.parameters import Parameters
-from radar_pipeline.dsp.result_table import ResultTable, new_results
+from radar_pipeline.dsp.result_table import ResultTable, Staging, new_staging
 from radar_pipeline.dsp.simd.compiler import inline_kernel
 from radar_pipeline.dsp.simd.lanes import LANES, aligned_zeros
 from radar_pipeline.dsp.simd.tiles import FlatSamples, Strip, new_strip
@@ -43,7 +43,26 @@ LANE = np.dtype(
         ("last_step", np.float64, (LANES,)),  # of that iteration, squared
         ("reason", np.int64, (LANES,)),  # why it gives no row, should it give none
         ("seed", np.float64, (3, LANES)),  # w, drift and height
-        ("spare", np.float64, (4, LANES)),
+        (
+            "left_out",
+            np.float64,
+            (LANES,),
+        ),  # the highest power outside the frequency range, if none is higher
+        ("is_taken", np.float64, (LANES,)),  # its band's cells are taken out of a mask
+        ("before_ekf", np.float64, (LANES,)),  # its seed's w
+        ("peak", np.float64, (LANES,)),  # the cell of its highest peak
+        ("left_inside", np.float64, (LANES,)),  # what its tones leave along a band's direction, inside the band
+        ("left_beside", np.float64, (LANES,)),  # and in the band's flanks
+        ("is_on_hump", np.float64, (LANES,)),  # its band has no direction once the tones are out
+        ("across", np.float64, (LANES,)),  # the noise beside a tone, across its direction
+        ("along", np.float64, (LANES,)),  # and along it
+        ("sidebands", np.float64, (LANES,)),  # what is left within the tone's lobe
+        ("is_judged", np.float64, (LANES,)),  # it has the tone in hand
+        ("hump_factor", np.float64, (LANES,)),  # on the variance of the tone's phase differences
+        ("smear_factor", np.float64, (LANES,)),  # on that of its frequency
+        ("leaks", np.float64, (LANES,)),  # something stronger leaks into a fit with no taper
+        ("no_clutter", np.float64, (LANES,)),  # zeros
+        ("ekf_step", np.float64, (2, LANES)),  # from its seed, in w and in drift
     ],
     align=True,
 )
@@ -96,7 +115,10 @@ class Work(NamedTuple):
     spectral_floor: Floor
     survey: Survey
     bands: Bands
-    masks: Array  # (3, cell, lane)
+    tone_cells: Array  # (cell, lane): in which to look for tones
+    echo_cells: Array  # likewise: those that are known to hold an echo
+    kept_cells: Array  # those that a test takes as noise
+    near_cells: Array  # those near a tone
     direction: Array  # (channel, 2, lane)
     whiteness: Array  # one WHITENESS
     evidence: Array  # one EVIDENCE
@@ -111,7 +133,7 @@ class Work(NamedTuple):
     examined: Array  # (1): the number of the strip's tile that was examined last in this call, or -1
     plans: Array  # (bin): what is left to do with it in this window
     gate_states: Array  # (bin)
-    results: Array
+    staging: Staging
     queue: Array  # (bin)
 
 
@@ -161,7 +183,10 @@ def new_work(parameters: Parameters, first_bin: int, count: int) -> Work:
         spectral_floor=new_floor(cells, shape.channels),
         survey=new_survey(cells, shape.channels),
         bands=bands,
-        masks=aligned_zeros((3, *bands.free.shape), np.float32),
+        tone_cells=aligned_zeros(bands.free.shape, np.float32),
+        echo_cells=aligned_zeros(bands.free.shape, np.float32),
+        kept_cells=aligned_zeros(bands.free.shape, np.float32),
+        near_cells=aligned_zeros(bands.free.shape, np.float32),
         direction=aligned_zeros((shape.channels, 2, LANES), np.float32),
         whiteness=aligned_zeros(1, WHITENESS),
         evidence=aligned_zeros(1, EVIDENCE),
@@ -176,7 +201,7 @@ def new_work(parameters: Parameters, first_bin: int, count: int) -> Work:
         examined=np.zeros(1, np.int64),
         plans=np.zeros(count, np.int8),
         gate_states=np.zeros(count, np.int8),
-        results=new_results(shape.channels),
+        staging=new_staging(shape.channels),
         queue=np.zeros(count, np.int64),
     )
 

@@ -60,7 +60,7 @@ def take_last_step(fit: Record, lane: int, parameters: Parameters) -> None:
 def run_ekf(context: Context, values: Array, estimates: Array) -> None:
     """Replace each lane's seed by the EKF's estimate, unless the filter has lost its lock."""
     work, shape = context.work, context.parameters.shape
-    seeds = work.lanes[0].spare[0]
+    seeds = work.lanes[0].before_ekf[:]
     store(load(estimates), seeds)
     if shape.window <= frequency.LONGEST_IN_FLOAT32:
         frequency.estimate(work.quick_filters[0], values, shape, estimates)
@@ -142,7 +142,7 @@ def _seed(context: Context, tone: int, candidates: Array) -> bool:
         sums.mark(cells, centre, splat(-1.0), splat(constants.APART_CELLS), cells.usable, work.survey.weights)
         sums.remove(candidates, work.survey.weights, splat(1.0))
         sums.mark(cells, centre, splat(-1.0), splat(float(constants.FLANK_CELLS)), cells.usable, work.survey.weights)
-        sums.remove(work.masks[1], work.survey.weights, splat(1.0))  # a band vouches for only one tone
+        sums.remove(work.echo_cells, work.survey.weights, splat(1.0))  # a band vouches for only one tone
     _search(context, values, tone, candidates)
     for lane in range(LANES):
         live = work.survey.live[lane]
@@ -160,10 +160,10 @@ def _seed(context: Context, tone: int, candidates: Array) -> bool:
         run_ekf(context, values, both.values[_W, tone])
         return True
     joint.update_carrier(both, tone)
-    frequency.run_drifting(work.filters[0], values, parameters.shape, both.carriers[1 + tone], lanes.spare)
+    frequency.run_drifting(work.filters[0], values, parameters.shape, both.carriers[1 + tone], lanes.ekf_step)
     for lane in range(LANES):
-        if abs(lanes.spare[_W, lane]) < 2 * math.pi / parameters.shape.window:  # or else the filter has lost its lock
-            _move(context, tone, lane, lanes.spare[_W, lane], lanes.spare[_DRIFT, lane])
+        if abs(lanes.ekf_step[_W, lane]) < 2 * math.pi / parameters.shape.window:  # or else it has lost its lock
+            _move(context, tone, lane, lanes.ekf_step[_W, lane], lanes.ekf_step[_DRIFT, lane])
     return True
 
 
@@ -179,7 +179,7 @@ def _any(flags: Array) -> bool:
 def _search(context: Context, values: Array, tone: int, candidates: Array) -> None:
     """Put the best peak in each lane's `seed`. With drift, it tries de-chirped spectra two cells of sweep apart."""
     parameters, work = context.parameters, context.work
-    shape, cells, seed, peaks = parameters.shape, parameters.cells, work.lanes[0].seed, work.lanes[0].spare[0]
+    shape, cells, seed, peaks = parameters.shape, parameters.cells, work.lanes[0].seed, work.lanes[0].peak[:]
     reach = math.ceil(parameters.most_drift * shape.window**2 / (4 * math.pi))
     power = work.residual_spectra.power if tone or reach else work.spectra.power
     for lane in range(LANES):
@@ -205,7 +205,7 @@ def _search(context: Context, values: Array, tone: int, candidates: Array) -> No
             if height > seed[_HEIGHT, lane]:
                 w = allowed((cells.frequency[at] + shift) * (2 * math.pi / cells.length), parameters)
                 seed[_W, lane], seed[_DRIFT, lane], seed[_HEIGHT, lane] = w, drift, height
-                work.lanes[0].is_in_echo[lane] = work.masks[1, at, lane] > 0
+                work.lanes[0].is_in_echo[lane] = work.echo_cells[at, lane] > 0
 
 
 @kernel
