@@ -18,6 +18,8 @@ from radar_pipeline.core.sampletypes import Array
 FEWEST_CHANNELS = 3
 _MOST_DIRECTIONS = 200_000
 _STEPS = 6
+_SEARCHED_AT_ONCE = 2**16  # row x direction x channel
+_LEAST_EIGENVALUE = 1e-13  # of a correlation matrix: below this is rounding
 _LONGEST_STEP_RAD = 0.03
 
 
@@ -45,11 +47,22 @@ class Bearing(NamedTuple):
     misfit: float
 
 
+class Waves(NamedTuple):
+    """These are plane waves that were fitted to whitened phasors. Every field has a first axis for the rows."""
+
+    angles: Array  # (angle): the azimuth, and the elevation if the array has height
+    covariance: Array  # (angle, angle)
+    amplitude: Array
+    phase_rad: Array  # (channel)
+    phase_covariance: Array  # (channel, channel)
+    misfit: Array
+
+
 class _WaveFit(NamedTuple):
-    """This is a plane wave from one direction, fitted to whitened phasors."""
+    """For each row, this is a plane wave from one direction, fitted to whitened phasors."""
 
     step: Array  # (angle)
-    amplitude: complex
+    amplitude: Array
     wave: Array  # (channel): its steering vector
     slopes: Array  # (channel, angle): of its phases
     left: Array  # (channel): what it does not explain
@@ -84,41 +97,59 @@ class Directions:
         axes = [azimuth, elevation] if has_height else [azimuth]
         self._search = DirectionSearch(self.positions, axes, _LONGEST_STEP_RAD, _STEPS)
 
-    def fit(self, phasors: Array, whitener: Array, length: int) -> Bearing:
-        """Return the bearing that best explains `phasors`, shaped (channel,), which are means over `length` samples.
+    def fit(self, phasors: Array, whiteners: Array, lengths: Array) -> Waves:
+        """Return the wave that best explains each row of `phasors`. No row's result depends on another.
 
-        `whitener` takes a plane wave's phasors to channels of unit noise, in which `phasors` have been averaged.
+        Args:
+            phasors: (row, channel): means over time, of channels that have unit noise.
+            whiteners: (row, channel, channel): each takes a plane wave's phasors to those channels.
+            lengths: (row): the number of samples in each mean.
         """
-        height = np.empty(len(self._search.grid))
-        for piece, steering in self._search.pieces():
-            candidates = steering @ whitener.T
-            height[piece] = np.abs(candidates @ phasors.conj()) ** 2 / (np.abs(candidates) ** 2).sum(1)
-        angles, fit = self._search.refine(self._search.grid[height.argmax()], partial(self._fit_at, phasors, whitener))
-        covariance = fit.inverse / (2 * length)
-        return Bearing(
-            azimuth_rad=angles[0],
-            azimuth_std_rad=float(np.sqrt(covariance[0, 0])),
-            elevation_rad=angles[1] if self.angles == 2 else 0.0,
-            amplitude=abs(fit.amplitude),
+        columns = phasors[:, :, None]
+        angles, fit = self._search.refine(self._coarse(columns, whiteners), partial(self._fit_at, columns, whiteners))
+        covariance = fit.inverse / (2 * lengths[:, None, None])
+        return Waves(
+            angles=angles,
+            covariance=covariance,
+            amplitude=np.abs(fit.amplitude),
             phase_rad=np.angle(fit.wave),
-            phase_covariance=fit.slopes @ covariance @ fit.slopes.T,
-            misfit=length * np.vdot(fit.left, fit.left).real / (len(phasors) - 1 - self.angles / 2),
+            phase_covariance=fit.slopes @ covariance @ adjoint(fit.slopes),
+            misfit=lengths * (np.abs(fit.left) ** 2).sum(1) / (phasors.shape[1] - 1 - self.angles / 2),
         )
 
-    def _fit_at(self, phasors: Array, whitener: Array, angles: Array) -> _WaveFit:
-        azimuth, elevation = np.r_[angles, 0.0][:2]
-        turns = direction_slopes(azimuth, elevation)
-        slopes = 2 * np.pi * self.positions @ np.transpose(turns[: self.angles])
-        wave = steering_vector(self.positions, azimuth, elevation)
-        seen = whitener @ wave
-        tangent = whitener @ (1j * slopes * wave[:, None])
-        power = np.vdot(seen, seen).real
-        amplitude = np.vdot(seen, phasors) / power
-        tangent = amplitude * (tangent - np.outer(seen, seen.conj() @ tangent) / power)
-        left = phasors - amplitude * seen
-        information = (tangent.conj().T @ tangent).real
-        inverse = np.linalg.inv(information + 1e-12 * (np.trace(information) + power) * np.eye(self.angles))
-        return _WaveFit(inverse @ (tangent.conj().T @ left).real, amplitude, wave, slopes, left, inverse)
+    def _coarse(self, columns: Array, whiteners: Array) -> Array:
+        """Return each row's best direction on the grid."""
+        grid = self._search.grid
+        best, count = np.empty(len(columns), np.intp), max(1, _SEARCHED_AT_ONCE // (len(grid) * columns.shape[1]))
+        for first in range(0, len(columns), count):
+            rows = slice(first, first + count)
+            height = np.empty((len(best[rows]), len(grid)))
+            for piece, steering in self._search.pieces():
+                seen = whiteners[rows] @ steering.T
+                power = (seen.real**2 + seen.imag**2).sum(1)
+                height[:, piece] = np.abs(adjoint(columns[rows]) @ seen)[:, 0] ** 2 / power
+            best[rows] = height.argmax(1)
+        return np.asarray(grid[best])
+
+    def _fit_at(self, columns: Array, whiteners: Array, angles: Array) -> _WaveFit:
+        azimuth, elevation = angles[:, 0], angles[:, 1] if self.angles == 2 else np.zeros(len(angles))
+        slopes = 2 * np.pi * self.positions @ np.stack(direction_slopes(azimuth, elevation)[: self.angles], -1)
+        wave = steering_vector(self.positions, azimuth, elevation)[:, :, None]
+        seen, tangent = whiteners @ wave, whiteners @ (1j * slopes * wave)
+        power = (adjoint(seen) @ seen).real
+        amplitude = adjoint(seen) @ columns / power
+        tangent = amplitude * (tangent - seen @ (adjoint(seen) @ tangent) / power)
+        left = columns - amplitude * seen
+        information = (adjoint(tangent) @ tangent).real
+        loading = 1e-12 * (np.trace(information, axis1=1, axis2=2)[:, None, None] + power)
+        inverse = np.linalg.inv(information + loading * np.eye(self.angles))
+        step = inverse @ (adjoint(tangent) @ left).real
+        return _WaveFit(step[:, :, 0], amplitude[:, 0, 0], wave[:, :, 0], slopes, left[:, :, 0], inverse)
+
+
+def adjoint(matrices: Array) -> Array:
+    """Return the conjugate transpose of each matrix in a stack."""
+    return matrices.conj().swapaxes(-1, -2)
 
 
 def whitener_of(covariance: Array) -> Array:
@@ -126,13 +157,26 @@ def whitener_of(covariance: Array) -> Array:
 
     A constant channel gets no weight.
     """
+    correlation, scale = _as_correlation(covariance)
+    values, vectors = np.linalg.eigh(correlation)
+    root = (vectors / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))[..., None, :]) @ adjoint(vectors)
+    return np.asarray(root * scale[..., None, :] * (scale > 0)[..., :, None])
+
+
+def whitened_power(covariance: Array, other: Array) -> Array:
+    """Return the trace of W `other` W^H, for the W of `covariance`. This is far quicker than finding W."""
+    correlation, scale = _as_correlation(covariance)
+    correlation += _LEAST_EIGENVALUE * np.eye(scale.shape[-1])
+    whitened = np.linalg.solve(correlation, other * scale[..., :, None] * scale[..., None, :])
+    return np.asarray(np.einsum("...kk->...", whitened).real)
+
+
+def _as_correlation(covariance: Array) -> tuple[Array, Array]:
+    """Return the covariances scaled to a diagonal of ones, and each channel's scale, which is 0 if it is constant."""
     power = np.einsum("...kk->...k", covariance).real
     scale = np.divide(1, np.sqrt(power), out=np.zeros_like(power), where=power > 0)
-    values, vectors = np.linalg.eigh(
-        covariance * scale[..., :, None] * scale[..., None, :] + (power == 0)[..., None] * np.eye(power.shape[-1])
-    )
-    root = (vectors / np.sqrt(np.maximum(values, 1e-13))[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
-    return np.asarray(root * scale[..., None, :] * (power > 0)[..., :, None])
+    scaled = covariance * scale[..., :, None] * scale[..., None, :]
+    return scaled + (power == 0)[..., None] * np.eye(power.shape[-1]), scale
 
 
 def whitened_bearing(
@@ -163,4 +207,14 @@ def whitened_bearing(
     whitener = whitener_of(free.T @ free.conj() / len(free))
     spectrum = np.fft.fft(x @ whitener.T, 16 * len(x), axis=0) / len(x)
     peak = int((np.abs(spectrum) ** 2).sum(1).argmax())
-    return float(2 * np.pi * np.fft.fftfreq(len(spectrum))[peak]), directions.fit(spectrum[peak], whitener, len(x))
+    wave = directions.fit(spectrum[None, peak], whitener[None], np.array([len(x)]))
+    bearing = Bearing(
+        azimuth_rad=wave.angles[0, 0],
+        azimuth_std_rad=float(np.sqrt(wave.covariance[0, 0, 0])),
+        elevation_rad=wave.angles[0, 1] if directions.angles == 2 else 0.0,
+        amplitude=wave.amplitude[0],
+        phase_rad=wave.phase_rad[0],
+        phase_covariance=wave.phase_covariance[0],
+        misfit=wave.misfit[0],
+    )
+    return float(2 * np.pi * np.fft.fftfreq(len(spectrum))[peak]), bearing

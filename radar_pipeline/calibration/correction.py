@@ -141,10 +141,11 @@ class Corrector:
             log.warning(_STALE, staleness)
         self._staleness = self._staleness or staleness  # tuning back need not bring the old offsets back
 
-    def correct(
-        self, found: Measurements, windows: Windows, slips: Slips, removes_offsets: bool = True
-    ) -> Measurements:
-        """Call this for all windows in turn. Without `removes_offsets`, only their uncertainty is added."""
+    def correct(self, found: Measurements, windows: Windows, slips: Slips) -> Measurements:
+        """Call this for all windows in turn.
+
+        A row that is `model_based` was fitted through the `response`, so it gets only the offsets' uncertainty.
+        """
         if self.reflector is None and not self.holds:
             return found
         shape = found.amplitude.shape
@@ -169,6 +170,7 @@ class Corrector:
         if self.holds and slips.first is not None:
             self._staleness = f"the phase of channel {slips.channel} has jumped in its steady echoes"
             log.warning(_STALE, self._staleness)
+        removes_offsets = ~found.model_based[:, None]
         return replace(
             found,
             phase_diff_rad=wrap(found.phase_diff_rad - offset * removes_offsets),

@@ -8,6 +8,7 @@ from radar_pipeline.core.block import Block, Layout
 from radar_pipeline.core.counters import Counters
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array, at_limits
+from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.frontends.antennas import VirtualArray
 from radar_pipeline.frontends.balance import IqBalance
 from radar_pipeline.frontends.bursts import BurstMender
@@ -15,11 +16,12 @@ from radar_pipeline.frontends.channels import ChannelChoice
 from radar_pipeline.frontends.conjugate import Conjugation, RealConjugation
 from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.frontends.fmcw import RangeTransform
+from radar_pipeline.frontends.interference import Rejector
 from radar_pipeline.frontends.midpoint import Midpoint
 from radar_pipeline.frontends.periods import FrameAverager, PulseCutter, SlotStacker
 from radar_pipeline.frontends.plan import Plan, plan_of_source
 from radar_pipeline.frontends.ranges import RangeAxis
-from radar_pipeline.frontends.stage import FrontEnd
+from radar_pipeline.frontends.stage import FrontEnd, Response
 from radar_pipeline.settings import Settings
 
 FRONT_ENDS: tuple[type[FrontEnd], ...] = (
@@ -36,6 +38,7 @@ FRONT_ENDS: tuple[type[FrontEnd], ...] = (
     RangeTransform,
     RealConjugation,
     RangeAxis,
+    Rejector,
 )
 
 
@@ -59,8 +62,9 @@ class FrontEnds:
                 self._links.append(_Link(built[0], signal.step))
                 signal = built[1]
         self.plan = Plan(settings, signal)
+        self.most_windows = min(filter(None, (link.stage.most_windows for link in self._links)), default=None)
         # The kernels see clipping themselves, but only in integers that reach them as they are.
-        self._hides_clipping = signal.layout.dtype != source.dtype or settings.interference.enabled
+        self._hides_clipping = signal.layout.dtype != source.dtype
         self._clipped = np.empty((2, 0), np.int64)  # ranges of slow time
 
     @property
@@ -78,6 +82,12 @@ class FrontEnds:
                 block = link.stage.process(block, follows)
         self._note_clipping(source)
         return block
+
+    def prepare(self, windows: Windows, response: Response) -> Windows:
+        """Return the windows as the estimator is to see them. Give it no more than `most_windows`."""
+        for link in self._links:
+            windows = link.stage.prepare(windows, response)
+        return windows
 
     def finish(self, found: Measurements) -> Measurements:
         """Complete the rows with what the estimator cannot know."""

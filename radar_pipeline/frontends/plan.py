@@ -31,7 +31,7 @@ class Plan(NamedTuple):
         """What the estimator gets. It always has a rate."""
         return self.signal.layout._replace(sample_rate_hz=self.rate_hz, frame_samples=None)
 
-    def slot_turns(self, w: float) -> Array:
+    def slot_turns(self, w: float | Array) -> Array:
         """The factor that each channel gains from its slot and its antennas, for a tone of `w` in slow time."""
         return np.asarray(np.exp(1j * (w * self.rate_hz * self.signal.delays_s + np.pi * self.signal.inverted)))
 

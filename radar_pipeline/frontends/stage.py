@@ -1,5 +1,6 @@
 """The interface that every front end has, and the description of the stream that passes from one to the next."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -7,7 +8,10 @@ from radar_pipeline.core.block import Block, Layout
 from radar_pipeline.core.counters import Counters
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.settings import Settings
+
+Response = Callable[[Measurements], Array]  # gives the channels' complex gains for each row, as far as they are known
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Signal:
 
 
 class FrontEnd:
-    """One stage ahead of the estimator. It changes the samples on their way in, the rows on their way out, or both.
+    """One stage ahead of the estimator. It may change blocks or windows on their way in, and rows on their way out.
 
     To add one, subclass this, and put it in `chain.FRONT_ENDS`. One that lowers the rate subclasses `Reducer`, and its
     section of the settings states the factor as `reduction`.
@@ -75,6 +79,15 @@ class FrontEnd:
     def process(self, block: Block, follows: bool) -> Block | None:
         """The output for this block, or None if it completes none. `follows` is false after a gap or other break."""
         return block
+
+    @property
+    def most_windows(self) -> int | None:
+        """How many windows `prepare` can take at once, or None for any number."""
+        return None
+
+    def prepare(self, windows: Windows, response: Response) -> Windows:
+        """The windows as the estimator is to see them. If they give rows, those go to `finish` next."""
+        return windows
 
     def finish(self, found: Measurements) -> Measurements:
         """Complete or correct the rows. Stages are asked in reverse order."""

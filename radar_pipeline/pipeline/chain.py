@@ -12,6 +12,7 @@ from radar_pipeline.calibration.file import Calibration
 from radar_pipeline.calibration.jumps import NO_SLIPS, JumpWatch
 from radar_pipeline.core.block import Block, is_retune
 from radar_pipeline.core.continuity import Continuity
+from radar_pipeline.core.copying import OwnsItsArrays
 from radar_pipeline.core.counters import Counters
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.measurements import Measurements
@@ -20,7 +21,6 @@ from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.dsp.estimator import Estimator
 from radar_pipeline.dsp.windows import Windower, Windows
 from radar_pipeline.frontends.chain import FrontEnds
-from radar_pipeline.frontends.interference import Rejector
 from radar_pipeline.frontends.plan import Plan
 from radar_pipeline.pipeline.observers import Observer, Snapshot
 from radar_pipeline.pipeline.summary import count_rows, explain_silence
@@ -29,7 +29,7 @@ from radar_pipeline.settings import Settings, SettingsLike, as_settings
 log = logging.getLogger(__name__)
 
 
-class Pipeline:
+class Pipeline(OwnsItsArrays):
     """A pipeline turns a stream of samples into measurements.
 
     The results do not depend on how the stream is cut into blocks. It knows nothing of sockets or clocks, and reads no
@@ -125,7 +125,6 @@ class _Run:
         plan = self._front_ends.plan
         self._step = plan.signal.step
         self.corrector = Corrector(calibration, plan, block.run)
-        self._rejector = Rejector(plan) if settings.interference.enabled else None
         if block.sample_rate_hz and not np.isclose(plan.source_rate_hz, block.sample_rate_hz, rtol=1e-6, atol=0):
             text = "stream.sample_rate_hz is %g, and overrides the source's %g Hz."
             log.warning(text, plan.source_rate_hz, block.sample_rate_hz)
@@ -135,8 +134,7 @@ class _Run:
         self._counters = counters
         self._window, self._frame = self.settings.window, self.settings.slow_frame
         self._windower = Windower(self._window, self._frame, plan.rate_hz, counters)
-        slow = plan.slow._replace(dtype=np.dtype(np.complex128)) if self._rejector else plan.slow
-        self.estimator = Estimator(self.settings, slow, counters)
+        self.estimator = Estimator(self.settings, plan.slow, counters)
         self._nothing = Measurements.empty(plan.slow.channels)
         self.plan = plan
         self._jumps = JumpWatch(self._window, plan.rate_hz, settings.estimator.reference_channel, counters)
@@ -182,21 +180,19 @@ class _Run:
         )
 
     def _measure(self, windows: Windows) -> Iterator[Measurements]:
-        rejector = self._rejector
         count = len(windows.offsets)
         first = 0
         while first < count:
             self._review()
-            size = 1 if rejector else min((observer.wants() or count for observer in self._observers), default=count)
+            limits = count, self._front_ends.most_windows, *(observer.wants() for observer in self._observers)
+            size = min(filter(None, limits))
             batch = windows.select(first, first + size)
             first = first + size
-            found = self.estimator.process(rejector.whiten(batch) if rejector else batch)
-            if found and rejector:
-                found = rejector.measure(found, self.corrector.response(found))
+            found = self.estimator.process(self._front_ends.prepare(batch, self.corrector.response))
             found = self._front_ends.finish(found) if found else self._nothing
             unwatched = None if self.corrector.holds else found  # only under a calibration does a jump change rows
             slips = self._jumps.look(found) if unwatched is None else NO_SLIPS
-            found = self.corrector.correct(found, batch, slips, not rejector)
+            found = self.corrector.correct(found, batch, slips)
             self._unreviewed = _Batch(batch, found, unwatched)
             if found:
                 yield found

@@ -12,7 +12,6 @@ from radar_pipeline.core.block import Block, Layout
 from radar_pipeline.dsp.parameters import parameters_for
 from radar_pipeline.frontends.chain import FrontEnds
 from radar_pipeline.frontends.decimate import Decimator
-from radar_pipeline.frontends.interference import directions_for
 from radar_pipeline.pipeline.chain import process
 from radar_pipeline.settings import Settings
 from radar_pipeline.tracking import tracker
@@ -23,8 +22,6 @@ def check_layout(settings: Settings, layout: Layout, calibration: Calibration | 
     plan = FrontEnds(settings, layout).plan
     parameters_for(plan.settings, plan.slow)
     check_calibration(calibration, plan)
-    if settings.interference.enabled:
-        directions_for(plan)
 
 
 def kernels_of(settings: Settings) -> set[str]:

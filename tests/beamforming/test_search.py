@@ -61,8 +61,9 @@ def test_the_widest_array_of_64_elements(rng, peak_bytes):
 
 def test_the_widest_array_beside_interference(rng, peak_bytes):
     positions = ring(rng, 10)
-    bearing = Directions(positions).fit(steering_vector(positions, *ANGLES[1]), np.eye(64, dtype=complex), 100)
-    assert [bearing.azimuth_rad, bearing.elevation_rad] == pytest.approx(ANGLES[1], abs=1e-6)
+    phasors, whiteners = steering_vector(positions, *ANGLES[1])[None], np.eye(64, dtype=complex)[None]
+    waves = Directions(positions).fit(phasors, whiteners, np.array([100]))
+    assert waves.angles[0] == pytest.approx(ANGLES[1], abs=1e-6)
     assert peak_bytes() < MOST_BYTES
 
 
