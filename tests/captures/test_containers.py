@@ -10,8 +10,9 @@ import scipy.io
 import soundfile
 from signals import noise
 
-from radar_pipeline import InputError, open_capture
+from radar_pipeline import Block, Capture, InputError, open_capture
 from radar_pipeline.captures import open_captures
+from radar_pipeline.captures.joining import side_by_side
 from radar_pipeline.core.sampletypes import as_float
 
 LIST = b"LIST" + struct.pack("<I", 16) + b"INFOISFT" + struct.pack("<I", 4) + b"abc\0"
@@ -199,3 +200,9 @@ def test_files_that_are_not_one_receivers_are_not_joined(tmp_path):
         )
     with pytest.raises(InputError, match=r"their start, by 0\.003 s"):
         open_captures(tables, joined)
+
+
+@pytest.mark.parametrize("flags", [(False, False), (True, False), (False, True)])
+def test_joined_channels_are_clipped_where_any_of_them_is(flags):
+    captures = [Capture((), 4, lambda flag=flag: iter([Block(np.ones(4), clipped=flag)])) for flag in flags]
+    assert [block.clipped for block in side_by_side(captures).blocks()] == [any(flags)]

@@ -247,3 +247,29 @@ def test_a_frame_length_from_the_source_sets_the_window(rng):
 def test_settings_that_cannot_work(settings, bins, words):
     with pytest.raises(SettingsError, match=words):
         process(np.zeros((16, 2, bins)), **settings)
+
+
+@pytest.mark.parametrize("reference", [0, 2, 5])
+def test_the_phase_of_a_later_transmitter_is_that_at_the_rows_own_time(rng, reference):
+    """All six channels see one phase at any instant, so the row's phase must not depend on which is the reference."""
+    samples = chirps(rng, 0.6, 9, np.tile([[0.0, 0.0], [0.0, 0.0], [np.pi, np.pi]], (128, 1)), count=384)
+    board = {
+        "fmcw__enabled": True,
+        "fmcw__transmitters": 3,
+        "fmcw__mimo": "interleaved",
+        "fmcw__inverted_transmitters": [2],
+    }
+    first = strongest(process(samples[::3], fmcw__enabled=True))
+    row = strongest(process(samples, **board, estimator__reference_channel=reference))
+    assert abs(wrap(row["phase_rad"] - first["phase_rad"])) < 5 * np.hypot(row["phase_std_rad"], first["phase_std_rad"])
+
+
+def test_a_front_end_mixes_no_samples_across_a_retune(rng):
+    """The second carrier's rows are those that it gives when nothing comes before it."""
+    settings = nested(decimate__factor=4, gate__window=32)
+    samples = tone(2048, 0.1, PHASES[:, None], 20) + noise(rng, (2048, 3, 1))
+    after = Block(samples[1024:], first_sample=1024, carrier_hz=25e9)
+    pipeline = Pipeline(settings)
+    pipeline.push(Block(samples[:1024], carrier_hz=24e9))
+    found, alone = pipeline.push(after), Pipeline(settings).push(after)
+    assert found.start_sample.tolist() == alone.start_sample.tolist() != []
