@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from radar_pipeline.captures import hdf5, heimdall, joining, matlab, npy, quadrature, raw, scope_csv, wav
@@ -10,6 +11,7 @@ from radar_pipeline.captures.base import Capture
 from radar_pipeline.captures.containers import ending_of_container
 from radar_pipeline.captures.dca1000.files import first_of_set, open_dca1000
 from radar_pipeline.captures.sigmf import collections
+from radar_pipeline.core.block import Block
 from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.settings import Settings, SettingsLike, as_settings
 
@@ -87,7 +89,29 @@ def open_capture(path: str | os.PathLike[str], settings: SettingsLike = None) ->
         SettingsError: A setting that the format needs is missing. The message names it.
     """
     checked = as_settings(settings)
-    return _with_pairs(_open(Path(path), checked), checked)
+    capture = _with_pairs(_open(Path(path), checked), checked)
+    reader = _Reader(Path(path).absolute(), checked, capture)
+    return replace(capture, blocks=reader.blocks, layout_mistakes=reader.layout_mistakes)
+
+
+class _Reader:
+    """The functions of an opened capture, in a form that can be pickled. A copy opens the file again when it reads."""
+
+    def __init__(self, path: Path, settings: Settings, opened: Capture | None = None) -> None:
+        self._path, self._settings, self._opened = path, settings, opened
+
+    def __reduce__(self) -> tuple[type, tuple[Path, Settings]]:
+        return type(self), (self._path, self._settings)
+
+    def blocks(self) -> Iterator[Block]:
+        return self._capture().blocks()
+
+    def layout_mistakes(self) -> list[str]:
+        return self._capture().layout_mistakes()
+
+    def _capture(self) -> Capture:
+        self._opened = self._opened or open_capture(self._path, self._settings)
+        return self._opened
 
 
 def _with_pairs(capture: Capture, settings: Settings) -> Capture:

@@ -20,6 +20,7 @@ _KINDS = np.array(ECHO_KINDS)
 _LETTERS = _KINDS[:, None].view(np.uint32)
 _GROUPS = NUMBERS, BY_CHANNEL, PLACES, MARKS[:HAS_NO_TIME]
 _FIELDS = [(name, group, at) for group, names in enumerate(_GROUPS) for at, name in enumerate(names)]
+_OF_A_DIFFERENCE = [BY_CHANNEL.index(name) for name in ("phase_diff_rad", "phase_diff_std_rad")]
 _OF_THE_REFERENCE = [NUMBERS.index(name) for name in ("reference_std_rad", "phase_rad", "phase_std_rad")]
 
 
@@ -34,7 +35,7 @@ class Collector:
         self._legend = Legend(parameters.first_bin, shape.bins, parameters.tones, shape.window, NO_TIME, _LETTERS)
         self._channels, self._reference = shape.channels, parameters.reference
         self._slots_in_window = shape.bins * parameters.tones
-        self._dead = DeadChannels(shape.channels)
+        self.dead_channels = DeadChannels(shape.channels)
         self._no_columns = _blank_columns(0, shape.channels)
         self.begin(0)
 
@@ -51,7 +52,7 @@ class Collector:
             self._grow(stop)
         arguments = table, self._legend, batch.start_sample, batch.time_ns, self._columns, first
         faint = compiled(compact, *arguments)(*arguments)
-        if faint or (stop > first and self._dead.has_suspects):
+        if faint or (stop > first and self.dead_channels.has_suspects):
             self._null_dead_channels(_rows(self._columns, first, stop), table.strengths[:faint])
         self._rows = stop
 
@@ -70,10 +71,10 @@ class Collector:
 
     def _null_dead_channels(self, rows: Columns, strengths: Array) -> None:
         (faint,) = rows.marks[IS_FAINT].nonzero()
-        is_dead = self._dead.find(rows.places[PLACES.index("start_sample")], rows.marks[IS_FAINT], strengths)
+        is_dead = self.dead_channels.find(rows.places[PLACES.index("start_sample")], rows.marks[IS_FAINT], strengths)
         has_no_reference = is_dead[:, self._reference]
         row, channel = np.nonzero(is_dead | has_no_reference[:, None])
-        rows.by_channel[: BY_CHANNEL.index("amplitude"), faint[row], channel] = np.nan
+        rows.by_channel[_OF_A_DIFFERENCE, faint[row, None], channel[:, None]] = np.nan
         rows.numbers[_OF_THE_REFERENCE, faint[has_no_reference, None]] = np.nan
 
     def _grow(self, needed: int) -> None:

@@ -3,7 +3,7 @@
 import itertools
 from concurrent.futures import Future
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from radar_pipeline.dsp import result_table
 from radar_pipeline.dsp.collecting import Collector
 from radar_pipeline.dsp.detection import gate
 from radar_pipeline.dsp.modes import optimal, paper
-from radar_pipeline.dsp.modes.groups import BinGroup, share_of
+from radar_pipeline.dsp.modes.groups import BinGroup, memory_of, share_of
 from radar_pipeline.dsp.parameters import parameters_for
 from radar_pipeline.dsp.simd.threads import on_separate_cores, split_bins, worker
 from radar_pipeline.dsp.simd.tiles import FlatSamples, flat_samples
@@ -43,6 +43,7 @@ class Estimator:
     """`outcomes` is shaped (window, bin), and says what became of the last call's windows, as `ResultTable` has it."""
 
     def __init__(self, settings: Settings, layout: Layout, counters: Counters) -> None:
+        self._made_from = settings, layout, counters
         self.parameters = parameters = parameters_for(settings, layout)
         self._counters, rate_hz = counters, float(layout.sample_rate_hz or 1.0)
         self._mode = _MODES[settings.kernels]
@@ -56,6 +57,23 @@ class Estimator:
         self._collector = Collector(parameters)
         self._dtype, self._windows_done = layout.dtype, 0
         self.outcomes = np.zeros((0, layout.bins), np.uint8)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only what the stream has taught it. The scratch space holds addresses, and depends on the processor."""
+        return {
+            "made_from": self._made_from,
+            "memory": memory_of(self._bins),
+            "tally": self._strongest_tally(),
+            "dead_channels": self._collector.dead_channels,
+            "windows_done": self._windows_done,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Estimator.__init__(self, *state["made_from"])
+        for name, rows in memory_of(self._bins).items():
+            rows[:] = state["memory"][name]
+        self._bins.tally[:] = state["tally"]
+        self._collector.dead_channels, self._windows_done = state["dead_channels"], state["windows_done"]
 
     def process(self, windows: Windows) -> Measurements | None:
         count, threads = len(windows.offsets), len(self._ranges)
@@ -85,16 +103,23 @@ class Estimator:
             totals.fill(0)
 
     def strongest(self) -> Strongest | None:
-        first, (tally,) = max(self._tallies, key=lambda pair: pair[1]["strongest_ratio"][0])
+        (tally,) = self._strongest_tally()
         if not tally["strongest_ratio"]:
             return None
         variance = float(tally["strongest_variance"])
-        bin_ = self.parameters.first_bin + first + int(tally["strongest_bin"])
+        bin_ = self.parameters.first_bin + int(tally["strongest_bin"])
         return Strongest(bin_, variance, variance / float(tally["strongest_ratio"]))
 
     def gate_levels(self) -> Array:
         """(variance, floor, threshold) x bin, after the last window."""
         return gate.levels(self._bins.gate, self._bins.levels.variance, self.parameters.thresholds)
+
+    def _strongest_tally(self) -> Array:
+        """Return a copy of the tally that has the strongest window, with its bin counted from the stream's first."""
+        first, tally = max(self._tallies, key=lambda pair: pair[1]["strongest_ratio"][0])
+        tally = np.array(tally)
+        tally["strongest_bin"] += first
+        return np.asarray(tally)
 
     @cached_property
     def _whole(self) -> BinGroup:

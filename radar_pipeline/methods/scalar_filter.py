@@ -14,13 +14,14 @@ from typing import Literal
 import numpy as np
 import numpy.typing as npt
 
+from radar_pipeline.core.copying import OwnsItsArrays
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.sampletypes import Array
 
 _WARM_UP = 10
 
 
-class SelfTuningFilter:
+class SelfTuningFilter(OwnsItsArrays):
     """This Kalman filter learns its own noise and gain from a real series of zero mean, or several side by side.
 
     The samples are z = y + noise, where y = c s and s[i] = a s[i-1] + drive. The attributes have the shape of a sample.

@@ -8,6 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from radar_pipeline.beamforming.geometry import steering_vector
+from radar_pipeline.core.copying import OwnsItsArrays
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.sampletypes import Array
 
@@ -38,7 +39,7 @@ def _check_forgetting(forgetting: float) -> None:
         raise InputError(f"forgetting is {forgetting}; it must be above 0 and at most 1")
 
 
-class WienerWeights:
+class WienerWeights(OwnsItsArrays):
     """These weights pass one direction with a gain of 1, and as little else as they can.
 
     They are w = R^-1 a / (a^H R^-1 a), with R = loading x identity + the sum of x x^H. Train them on target-free
@@ -76,7 +77,7 @@ class WienerWeights:
         return np.asarray(solved / _inner(self._steering, solved)[..., None])
 
 
-class KalmanWeights:
+class KalmanWeights(OwnsItsArrays):
     """These weights are the state of a Kalman filter: w = transition x w + drift, and conj(z) = x^H w + noise.
 
     Args:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.beamforming.geometry import LIGHT_M_S, positions_wavelengths
+from radar_pipeline.core.copying import OwnsItsArrays
 from radar_pipeline.core.errors import InputError, SettingsError
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.rows import Rows
@@ -94,7 +95,7 @@ def _in_the_carriers_sense(found: Measurements, stream: StreamInfo) -> Measureme
     return replace(found, frequency_hz=-found.frequency_hz, phase_diff_rad=-found.phase_diff_rad)
 
 
-class Solver:
+class Solver(OwnsItsArrays):
     """A solver turns measurements into positions and tracks. Give it whole windows, in order.
 
     Args:

@@ -5,6 +5,7 @@ from typing import NamedTuple, get_args
 import numpy as np
 import numpy.typing as npt
 
+from radar_pipeline.core.copying import OwnsItsArrays
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.simd.compiler import compiled
@@ -44,7 +45,7 @@ class Prediction(NamedTuple):
         return _mixed(self.weights, self.states, self.carried + self.added)
 
 
-class TrackingFilter:
+class TrackingFilter(OwnsItsArrays):
     """This extended Kalman filter follows any number of targets side by side, and `len()` counts them.
 
     A state is x, y and z in metres, then the velocity in metres a second.

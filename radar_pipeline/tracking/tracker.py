@@ -1,7 +1,7 @@
 """Keeps one track for each object: starts, updates, confirms, merges and ends them. docs/objects.md has the method."""
 
 import logging
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -45,8 +45,11 @@ class Tracker:
         book, blank, ended = np.zeros(1, BOOK), np.zeros(1, TRACK), np.zeros(options.max_tracks, UNSEEN)
         blank["filter"], past = kalman.blank(rules.tuning, rules.parts)
         self._store = Store(book, blank.copy(), past[None].copy(), ended, np.zeros(1, UNSEEN), blank, past)
-        self._book = book[0]
         self._book["last_id"] = last_id
+
+    @property
+    def _book(self) -> Any:
+        return self._store.book[0]
 
     def __len__(self) -> int:
         return int(self._book["confirmed"])

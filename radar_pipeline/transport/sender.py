@@ -13,6 +13,7 @@ import numpy.typing as npt
 
 from radar_pipeline.core.block import Block, Layout, is_retune
 from radar_pipeline.core.continuity import Continuity
+from radar_pipeline.core.copying import HoldsSockets
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.sampletypes import with_sigmf_type
 from radar_pipeline.settings import SettingsLike, as_settings
@@ -27,7 +28,7 @@ GIVE_UP_S = 10.0  # for one of several daemons that takes nothing
 _PATIENCE_S = 2.0
 
 
-class Sender:
+class Sender(HoldsSockets):
     """A sender passes samples to the daemon. Use it from one thread, as a context manager.
 
     Args:

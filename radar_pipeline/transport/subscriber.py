@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import zmq
 
+from radar_pipeline.core.copying import HoldsSockets
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.settings import SettingsLike, as_settings
 from radar_pipeline.transport.merger import Merger
@@ -34,7 +35,7 @@ class _Feed:
     next_seq: dict[str, int] = field(default_factory=dict)
 
 
-class Subscriber:
+class Subscriber(HoldsSockets):
     """A subscriber receives the daemon's output, and counts what it misses.
 
     Use it from one thread, as a context manager.

@@ -39,6 +39,9 @@ class Rejected(InputError):
         super().__init__(text)
         self.cause = cause
 
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (self.cause, str(self))
+
 
 def encode_block(block: Block) -> list[Bytes]:
     samples = np.ascontiguousarray(block.samples)

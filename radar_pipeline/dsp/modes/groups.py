@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection import gate
 from radar_pipeline.dsp.detection.levels import new_levels
 from radar_pipeline.dsp.parameters import Parameters
@@ -31,11 +32,16 @@ class BinGroup(Protocol):
     def run(self, source: FlatSamples, windows: Windows, windows_before: int, out: ResultTable) -> None: ...
 
 
+def memory_of(bins: Bins) -> dict[str, Array]:
+    """Return, by name, every array in which the bins remember something."""
+    return _arrays(bins._replace(tally=None)) | _arrays(bins.gate) | {"variance": bins.levels.variance}
+
+
 def share_of(bins: Bins, shape: Shape, first: int, stop: int) -> Bins:
     """Return views of these bins, with a tally of their own and their own room for the sums of a window."""
 
     def views(bundle: Any) -> dict[str, Any]:
-        return {name: rows[first:stop] for name, rows in bundle._asdict().items() if isinstance(rows, np.ndarray)}
+        return {name: rows[first:stop] for name, rows in _arrays(bundle).items()}
 
     own = {
         "levels": new_levels(shape, first, stop - first)._replace(variance=bins.levels.variance[first:stop]),
@@ -43,3 +49,7 @@ def share_of(bins: Bins, shape: Shape, first: int, stop: int) -> Bins:
         "tally": gate.new_tally(),
     }
     return bins._replace(**views(bins) | own)
+
+
+def _arrays(bundle: Any) -> dict[str, Array]:
+    return {name: rows for name, rows in bundle._asdict().items() if isinstance(rows, np.ndarray)}
