@@ -90,11 +90,11 @@ def open_capture(path: str | os.PathLike[str], settings: SettingsLike = None) ->
     """
     checked = as_settings(settings)
     capture = _with_pairs(_open(Path(path), checked), checked)
-    reader = _Reader(Path(path).absolute(), checked, capture)
+    reader = _Reopening(Path(path).absolute(), checked, capture)
     return replace(capture, blocks=reader.blocks, layout_mistakes=reader.layout_mistakes)
 
 
-class _Reader:
+class _Reopening:
     """The functions of an opened capture, in a form that can be pickled. A copy opens the file again when it reads."""
 
     def __init__(self, path: Path, settings: Settings, opened: Capture | None = None) -> None:

@@ -27,7 +27,7 @@ _BATCH_VALUES = 2**18  # that are whitened at once, to stay in the processor's c
 _BAND_SPREADS = 2.5  # on each side of its centre, which hold 99% of the power of a Gaussian band
 
 
-class _Batch(NamedTuple):
+class _Whitened(NamedTuple):
     """The windows that were whitened last."""
 
     start_sample: Array  # (window)
@@ -63,7 +63,7 @@ class Rejector(FrontEnd):
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._directions = plan, _directions_for(plan)
-        self._batch: _Batch | None = None
+        self._batch: _Whitened | None = None
 
     @classmethod
     def build(cls, settings: Settings, signal: Signal) -> tuple[FrontEnd, Signal] | None:
@@ -73,10 +73,9 @@ class Rejector(FrontEnd):
 
     @property
     def most_windows(self) -> int:
-        """A calibration can go stale in any window, and the next must then be fitted without it."""
         settings, slow = self._plan.settings, self._plan.slow
         values = slow.bins * slow.channels * max(settings.window, slow.channels)
-        return 1 if settings.calibration.file else max(1, _BATCH_VALUES // values)
+        return max(1, _BATCH_VALUES // values)
 
     def prepare(self, windows: Windows, response: Response) -> Windows:
         settings, slow, count = self._plan.settings, self._plan.slow, len(windows.offsets)
@@ -93,7 +92,7 @@ class Rejector(FrontEnd):
         whiteners, training = self._whiteners(x @ adjoint(x) / (settings.window - 1), is_finite)
         whitened = whiteners @ (x if settings.gate.remove_dc else x + (first + mean))
         whitened[~is_finite, 0, 0] = np.nan  # so that the estimator counts it
-        self._batch = _Batch(windows.start_sample, whitened, whiteners, training, response)
+        self._batch = _Whitened(windows.start_sample, whitened, whiteners, training, response)
         samples = whitened.transpose(0, 3, 2, 1).reshape(-1, slow.channels, slow.bins)
         return windows._replace(samples=samples, offsets=np.arange(count) * settings.window)
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from signals import assert_identical, assert_unit_normal, nested, noise, tone
+from signals import assert_identical, assert_unit_normal, nested, noise, phase_errors, tone
 
-from radar_pipeline import Measurements, Pipeline, Solver
+from radar_pipeline import Measurements, Pipeline, Solver, process
 from radar_pipeline.beamforming.geometry import LIGHT_M_S, steering_vector
 from radar_pipeline.core.block import Block
 from radar_pipeline.dsp.windows import Windows
@@ -64,3 +64,13 @@ def test_the_rows_do_not_depend_on_how_many_windows_come_at_once(rng):
     one_by_one = Measurements.concatenate([pipeline.push(window) for window in np.split(samples, 6)])
     assert set(one_by_one.echo) == {"tone", "spread"}
     assert_identical(Pipeline(SETTINGS).push(samples), one_by_one)
+
+
+def test_a_still_target_has_true_error_bars_against_any_reference(rng):
+    phases = np.angle(steering_vector(LINE, 0.3))[:, None]
+    samples = jammed(rng, 100)
+    samples[..., [10]] += tone(len(samples), 0.0, phases, 10)
+    found = process(samples, SETTINGS | {"gate": {"remove_dc": False}, "estimator": {"reference_channel": 2}})
+    found = found[found.bin == 10]
+    assert len(found) == 100
+    assert_unit_normal(np.divide(*phase_errors(found, phases.repeat(BINS, 1), 2)))

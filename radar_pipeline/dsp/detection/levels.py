@@ -40,7 +40,7 @@ from radar_pipeline.dsp.simd.lanes import (
 from radar_pipeline.dsp.simd.tiles import FlatSamples, Shape, value_at
 
 _PAIRS = 4  # of instants, mirrored about the centre, that are summed between visits to the running sums
-_EACH_PAIR = tuple(range(_PAIRS))  # a loop over a tuple is unrolled
+_EACH_PAIR = tuple(range(_PAIRS))
 # Asking for lines ahead speeds the pass up on a Zen 5. On a Zen 3, which has 8 lanes, asking a channel ahead slowed it.
 _PREFETCHES = LANES == 16
 _AHEAD = 192  # values, in the order in which they are read

@@ -265,7 +265,7 @@ def _emit_pick(call: _Call) -> Any:
     vector = ir.VectorType(value_type, LANES)(None)
     for lane in map(INT32, range(LANES)):
         offset = builder.load(element_address(builder, offsets, offset_type, lane), typ=offset_type)
-        place = builder.add(call.values[1], offset)
+        place = builder.add(call.values[1], call.context.cast(builder, offset, call.kinds[2].dtype, types.intp))
         check_bounds(call.context, builder, call.kinds[0], call.values[0], [place], 1)
         value = builder.load(element_address(builder, start, value_type, offset), typ=value_type)
         vector = builder.insert_element(vector, value, lane)
