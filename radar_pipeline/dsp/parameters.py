@@ -9,6 +9,7 @@ from radar_pipeline.core import limits
 from radar_pipeline.core.block import Layout
 from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.dsp.detection.cfar import Cfar, new_cfar
 from radar_pipeline.dsp.detection.thresholds import thresholds
 from radar_pipeline.dsp.filters.cells import Cells, new_cells
 from radar_pipeline.dsp.simd.tiles import Shape
@@ -34,8 +35,8 @@ class Parameters(NamedTuple):
     most_drift: float  # radians a sample, for each sample
     clutter_memory: float  # the clutter's correlation from one sample to the next; 0 if it is not modelled
     surprise_needed: float  # -log of the false-alarm rate
-    tone_trials: float  # independent places in which noise could pass for a tone
     cells: Cells
+    cfar: Cfar
     thresholds: Array
 
 
@@ -62,7 +63,7 @@ def parameters_for(settings: Settings, layout: Layout) -> Parameters:
             f"with this window and rate it must be at most {most:g}"
         )
     bins_searched = (high - low) * window / (2 * math.pi) * (1 + 2 * sweep_bins)
-    shape, is_spectral = Shape(window, layout.channels, layout.parts, layout.bins), gate.detector == "spectral"
+    shape, is_spectral = Shape(window, layout.channels, layout.parts, layout.bins), settings.detector == "spectral"
     excluded = np.array(estimator.exclude_hz, np.float64).reshape(-1, 2) * (2 * math.pi / rate_hz)
     removes_dc, has_clutter = gate.remove_dc or layout.parts == 1, gate.noise_floor == "kalman"
     memory = math.exp(-1 / max(gate.clutter_time_s * rate_hz, 2)) if has_clutter else 0.0
@@ -88,8 +89,8 @@ def parameters_for(settings: Settings, layout: Layout) -> Parameters:
         most_drift=2 * math.pi * estimator.max_drift_hz_per_s / rate_hz**2,
         clutter_memory=memory,
         surprise_needed=-math.log(gate.false_alarm_rate),
-        tone_trials=1 + bins_searched,
         cells=cells,
+        cfar=new_cfar(cells, layout.channels, 1 + bins_searched, gate.false_alarm_rate),
         thresholds=thresholds(window, layout.channels, layout.parts, bins_searched, gate.false_alarm_rate),
     )
 

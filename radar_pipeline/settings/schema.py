@@ -33,7 +33,7 @@ class GateSettings(Section):
     threshold: Auto | Annotated[Number, Field(ge=0)] = Field(
         default="auto", description="auto, or a variance of 0 or more"
     )
-    detector: Literal["variance", "spectral"] = Field(default="variance", description="variance or spectral")
+    detector: Literal["auto", "variance", "spectral"] = Field(default="auto", description="auto, variance or spectral")
     remove_dc: StrictBool = Field(default=True, description="true or false")
     noise_floor: Literal["mean", "kalman"] = Field(default="mean", description="mean or kalman")
     clutter_time_s: Positive = Field(default=0.1, description="a time above 0 s")
@@ -116,6 +116,15 @@ class Settings(Section):
         return self.estimator.mode
 
     @property
+    def detector(self) -> Literal["variance", "spectral"]:
+        """How bins are chosen for a closer look, with `auto` resolved."""
+        if self.gate.detector != "auto":
+            return self.gate.detector
+        has_front_end = self.fmcw.enabled or self.pulsed.samples_per_pulse
+        is_variance_asked_for = self.gate.threshold != "auto" or self.estimator.mode == "paper"
+        return "spectral" if has_front_end and not is_variance_asked_for else "variance"
+
+    @property
     def slow_frame(self) -> int | None:
         """Steps of slow time in a frame; None if slow time runs on without pauses."""
         steps = (self.stream.frame_samples or 0) // self.reduction
@@ -172,7 +181,7 @@ class Settings(Section):
     def _methods_agree(self) -> Self:
         gate, estimator = self.gate, self.estimator
         beyond_the_paper = {
-            "gate.detector": gate.detector != "variance",
+            "gate.detector": gate.detector == "spectral",
             "gate.remove_dc": not gate.remove_dc,
             "gate.noise_floor": gate.noise_floor != "mean",
             "estimator.max_tones": estimator.max_tones > 1,

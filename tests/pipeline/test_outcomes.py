@@ -17,7 +17,7 @@ SHAPE, SAME = (512, 4, 10), np.zeros((4, 10))
     [
         (lambda rng: 0, {}, "only_noise", "gate.false_alarm_rate"),
         (lambda rng: 3 * noise(rng, (512, 1, 10)), {}, "broadband", "estimator.broadband: true"),
-        (lambda rng: lfilter([3], [1, -0.9j], noise(rng, SHAPE), axis=0), {}, "no_direction", "no one direction"),
+        (lambda rng: lfilter([3], [1, -0.9], noise(rng, SHAPE), axis=0), {}, "no_direction", "no one direction"),
         (lambda rng: tone(512, 1.0, SAME, 20), {"estimator__exclude_hz": [[1000, 1500]]}, "out_of_range", "exclude_hz"),
         (
             lambda rng: tone(512, 1.0, SAME, 20),

@@ -16,6 +16,7 @@ from live import PATIENCE_S, until
 from signals import nested, scene
 
 from radar_pipeline import InputError, Settings
+from radar_pipeline.captures import open_capture
 from radar_pipeline.transport.sockets import free_endpoints
 from radar_pipeline.workflows.batch import cluster, worker
 from radar_pipeline.workflows.batch.jobs import jobs_for
@@ -161,6 +162,24 @@ def test_a_result_of_something_else_is_neither_trusted_nor_replaced(captures, ou
     job().receipt.write_text("[")
     with pytest.raises(InputError, match="damaged"):
         job().is_finished()
+
+
+def test_a_receipt_that_names_no_detector_was_made_with_the_default(captures, out):
+    def job(detector):
+        return jobs_for([captures[0]], out, Settings(**nested(fmcw__enabled=True, gate__detector=detector)), "phase")[0]
+
+    job("auto").output.touch()
+    origin = job("auto").origin(open_capture(captures[0], job("auto").settings))
+    job("auto").receipt.write_text(json.dumps({"made_from": origin}))
+    assert job("spectral").is_finished()
+    with pytest.raises(InputError, match=r"gate\.detector"):
+        job("variance").is_finished()
+    del origin["settings"]["gate"]
+    job("auto").receipt.write_text(json.dumps({"made_from": origin}))
+    assert job("auto").is_finished()
+    assert job("variance").is_finished()
+    with pytest.raises(InputError, match=r"gate\.detector"):
+        job("spectral").is_finished()
 
 
 def test_a_scheduler_that_is_not_there(captures, out, monkeypatch):

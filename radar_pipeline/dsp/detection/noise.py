@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.detection.constants import COLOUR_KNOWN, COLOUR_MEMORY, COLOUR_RATE, QUIET_DEVIATIONS
+from radar_pipeline.dsp.detection.constants import COLOUR_MEMORY, COLOUR_RATE, QUIET_DEVIATIONS
 from radar_pipeline.dsp.detection.thresholds import KNOWN, surprise
 from radar_pipeline.dsp.filters.cells import TINY, Cells, cell_at, mean
-from radar_pipeline.dsp.filters.phase import RESOLUTION
+from radar_pipeline.dsp.filters.phase import RESOLUTION, residual_freedom
 from radar_pipeline.dsp.filters.spectrum import PLAIN, TAPERED, Spectra, Transform
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
@@ -28,7 +28,9 @@ from radar_pipeline.dsp.simd.lanes import (
     store,
     store_pair,
 )
+from radar_pipeline.dsp.simd.tiles import Shape
 
+COLOUR_KNOWN = COLOUR_MEMORY / 10  # cells. Until it has that many, a bin is examined in every window
 LAGS = 3
 _BLOCKS = 8  # of cells, of which the lowest gives a first floor
 
@@ -187,3 +189,14 @@ def is_white(whiteness: Record, colour: Record, lane: int, live: int, parts: int
 @inline_kernel
 def is_known(colour: Record) -> bool:
     return bool(colour.cells >= COLOUR_KNOWN)
+
+
+@inline_kernel
+def stands_in_white_noise(fit: Record, lane: int, shape: Shape, needed: float) -> bool:
+    """The likelihood ratio test of a tone, against noise of an unknown level in each channel."""
+    freedom, product = residual_freedom(shape.window, shape.parts), 1.0
+    for k in range(shape.channels):
+        product *= 1 + fit.explained[k, lane] / (fit.noise[k, lane] * freedom)
+        if product > needed:
+            return True
+    return False

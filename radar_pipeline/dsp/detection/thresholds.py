@@ -11,7 +11,7 @@ from scipy import special
 
 from radar_pipeline.core.limits import MAX_CHANNELS
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.detection.constants import CHANGE_RATE, FLOOR_MEMORY, USUAL_FALL, USUAL_RISE
+from radar_pipeline.dsp.detection.constants import CHANGE_RATE, EXCESS_RATE, FLOOR_MEMORY
 from radar_pipeline.dsp.filters.phase import residual_freedom
 from radar_pipeline.dsp.simd.compiler import kernel
 
@@ -20,6 +20,9 @@ _BY_LIVE_AND_AGE = (MAX_CHANNELS + 1, FLOOR_MEMORY + 2)  # age: windows in the f
 
 KNOWN = 1e9  # values behind a level of noise that has no error
 
+# The shares of the false-alarm rate. Bands have one for each of direction, range and time.
+TONE_SHARE, LINE_SHARE, BAND_SHARE = 1 / 2, 1 / 4, 1 / 12
+
 THRESHOLDS = np.dtype(
     [
         ("opens", np.float64, _BY_LIVE_AND_AGE),  # mean over channels of variance / floor
@@ -27,7 +30,7 @@ THRESHOLDS = np.dtype(
         ("fallen", np.float64, _BY_LIVE_AND_AGE),
         ("tone", np.float64, _BY_LIVE),  # log likelihood ratio of a tone in white noise
         ("tone_power", np.float64, _BY_LIVE),  # the same, as the product over channels of power before / after a fit
-        ("usual_share", np.float64, _BY_LIVE),  # of its mean, at which the usual hump of steady noise settles
+        ("hump", np.float64, _BY_LIVE_AND_AGE),  # the energy of the narrowest noise, over a mean of so many others
     ],
     align=True,
 )
@@ -68,11 +71,12 @@ def thresholds(window: int, channels: int, parts: int, bins_searched: float, fal
     table["risen"][used] = bias * upper_f(top, bottom, CHANGE_RATE)
     table["fallen"][used] = bias * special.fdtri(top, bottom, CHANGE_RATE)
 
-    table["tone"][used] = _searched(live, residual_freedom(window, parts) / 2, bins_searched, false_alarm_rate)
+    left = residual_freedom(window, parts) / 2
+    table["tone"][used] = _searched(live, left, bins_searched, TONE_SHARE * false_alarm_rate)
     with np.errstate(over="ignore"):
         table["tone_power"] = np.exp(2 * table["tone"] / residual_freedom(window, parts))
-    percentile, shape = math.log(USUAL_RISE) / math.log(USUAL_RISE * USUAL_FALL), live * parts / 2
-    table["usual_share"][used] = special.gammaincinv(shape, percentile) / shape
+    others = np.arange(1.0, FLOOR_MEMORY + 2)
+    table["hump"][used, 1:] = upper_f(2 * live[:, None], 2 * live[:, None] * others, BAND_SHARE * false_alarm_rate)
     return tables
 
 
@@ -90,3 +94,9 @@ def surprise(ratio: float, values: float, noise_values: float) -> float:
     score = (ratio - 1) / (1 + pooled_excess) * math.sqrt(values * noise_values / both)
     deviance = both * math.log(1 + pooled_excess) - values * math.log(ratio)  # log1p is far slower
     return deviance + math.log(max(math.sqrt(2 * math.pi) * score, 1.0))
+
+
+@kernel
+def is_above(level: float, values: float, other: float, other_values: float) -> bool:
+    """Whether one mean power is higher than another by more than chance, given the values behind each."""
+    return surprise(level / other, values, other_values) > -math.log(EXCESS_RATE)

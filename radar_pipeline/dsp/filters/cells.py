@@ -43,7 +43,6 @@ class Cells(NamedTuple):
     frequency: Array  # in cells, signed
     usable: Array  # 1, or 0 where the DC level was, and at half the rate of real samples
     allowed: Array  # 1 where it is usable and echoes are looked for
-    tilt: Array  # what makes the spectrum of a random walk flat
     cell_of: Array  # (3 length): the cell of any whole frequency, offset by the length
 
 
@@ -62,17 +61,33 @@ def new_cells(shape: Shape, removes_dc: bool, low: float, high: float, excluded:
     allowed = (w + half >= low) & (w - half <= high) | (w + 2 * np.pi - half <= high)
     for start, stop in excluded:
         allowed &= (w - half < start) | (w + half > stop)
-    tilt = np.sin(np.pi * np.maximum(np.abs(frequency), 1) / length) ** 2
     period = float(length) if shape.parts == 2 else math.inf
-    frequency, usable, allowed, tilt = np.array([frequency, usable, usable & allowed, tilt], np.float32)
+    frequency, usable, allowed = np.array([frequency, usable, usable & allowed], np.float32)
     clutter = 3 + (1 - memory) * length / (2 * math.pi) if memory else 0.0  # its half width, and the taper's
-    return Cells(length, period, clutter, frequency, usable, allowed, tilt, index)
+    return Cells(length, period, clutter, frequency, usable, allowed, index)
 
 
 @inline_kernel
 def cell_at(cells: Cells, frequency: int) -> Any:
     """Of a whole frequency. It is unsigned, so that it indexes with no test for counting from the end."""
     return np.uint64(cells.cell_of[np.uint64(cells.length + frequency)])
+
+
+@inline_kernel
+def local_peak(cells: Cells, power: Array, at: int) -> Lanes:
+    """1 where neither cell beside this one is higher, else 0."""
+    beside = larger(read(power, cell_at(cells, at - 1)), read(power, cell_at(cells, at + 1)))
+    return 1.0 - below(read(power, at), beside)
+
+
+@kernel
+def highest_peaks(cells: Cells, power: Array, candidates: Array, out: Array) -> None:
+    """Put in `out` the cell of each lane's highest local peak among the candidates, or -1."""
+    best, highest = like(-1.0, power), like(0.0, power)
+    for at in range(len(candidates)):
+        height = read(power, at) * read(candidates, at) * local_peak(cells, power, at)
+        best, highest = if_below(highest, height, float(at), best), larger(height, highest)
+    store(best, out)
 
 
 @inline_kernel

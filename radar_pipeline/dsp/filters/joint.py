@@ -347,7 +347,7 @@ def _variance_of(joint: Joint, count: int, other: float) -> Lanes:
 
 @kernel
 def export(joint: Joint, tones: int, tone: int, shape: Shape, reference: int, out: Record) -> None:
-    """One tone, as the FIT that the judge and the result table take. `phase.solve` explains the corrections."""
+    """One tone, as the FIT that the detector and the result table take. `phase.solve` explains the corrections."""
     gram, at, count, freedom = joint.gram, 2 + 2 * tone, joint.orders * tones, _freedom(joint, tones, shape)
     rr, ri, ii = load(gram, at, at), load(gram, at, at + 1), load(gram, at + 1, at + 1)
     per_determinant = 1.0 / (rr * ii - ri * ri)

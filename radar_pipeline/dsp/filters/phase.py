@@ -47,7 +47,7 @@ FIT = np.dtype(
         ("shared_variance", np.float64, BY_LANE),  # of the phase that all channels share, beyond the above
         ("spread", np.float64, BY_LANE),  # the echo's RMS width, in radians a sample
         ("coherence", np.float64, BY_LANE),
-        ("energy", np.float64, BY_LANE),  # over the noise floor, if the judge has accepted it; otherwise 0
+        ("energy", np.float64, BY_LANE),  # over the noise floor, if it is an echo; otherwise 0
         ("flags", np.int64, BY_LANE),  # for the result table
         ("slot", np.int64, BY_LANE),  # where in the table it is to be published
         ("is_due", np.int64, BY_LANE),

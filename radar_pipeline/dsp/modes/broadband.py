@@ -1,55 +1,70 @@
-"""A source that fills the band has no noise beside it to stand out from, so only its direction shows it."""
+"""An echo that fills the spectrum has no noise beside it to stand out from.
 
-from radar_pipeline.dsp.detection import bands, constants, gate, judge
+It is a spread echo if its bin stands out. Otherwise only its direction shows it, which noise that the channels share
+has too. It is then a broadband source, and is reported only if the settings ask for those.
+"""
+
+import math
+
+from radar_pipeline.dsp import result_table
+from radar_pipeline.dsp.detection import bands, constants, direction, gate
 from radar_pipeline.dsp.filters import cells as sums
-from radar_pipeline.dsp.filters.spectrum import TAPERED
+from radar_pipeline.dsp.modes import history, search
 from radar_pipeline.dsp.modes.state import Context
 from radar_pipeline.dsp.simd.compiler import kernel
-from radar_pipeline.dsp.simd.lanes import LANES, load, splat, store
+from radar_pipeline.dsp.simd.lanes import LANES, any_lane, load, splat, store
 
 
 @kernel
-def look(context: Context, band_count: int, needed: float) -> None:
-    """In the cells of no echo. Unless it is asked for, it is only named as the reason why a bin gives no row."""
-    parameters, work, cells = context.parameters, context.work, context.parameters.cells
-    last, lanes, survey, any_found = len(work.bands.found) - 1, work.lanes[0], work.survey, False
+def look(context: Context, band_count: int) -> None:
+    """In the cells of no other echo. It becomes the last of the bands, and sets `kind_of_whole`."""
+    parameters, work = context.parameters, context.work
+    last, lanes = len(work.bands.found) - 1, work.lanes[0]
     source, rest = work.bands.found[last], work.bands.insides[last]
-    sums.fill(rest, cells.allowed)
-    store(load(lanes.is_coloured), source.is_due)
-    for number in range(band_count):
-        band = work.bands.found[number]
-        for lane in range(LANES):
-            lanes.is_taken[lane] = band.verdict[lane] == gate.REPORTED
-            source.is_due[lane] *= parameters.takes_broadband or not lanes.is_taken[lane]
-        sums.remove(rest, work.bands.insides[number], load(lanes.is_taken))
     for lane in range(LANES):
-        any_found |= source.is_due[lane] > 0
-    if not any_found:
+        may_be_broadband = lanes.is_coloured[lane] and (parameters.takes_broadband or not lanes.has_echo[lane])
+        source.is_due[lane] = may_be_broadband or _may_be_spread(context, lane)
+    if not any_lane(load(source.is_due)):
         return
-    judge.survey_direction(survey, cells, work.spectra, TAPERED, rest, splat(0.0))
-    any_found = False
+    sums.fill(rest, parameters.cells.allowed)
+    for number in range(band_count):
+        sums.remove(rest, work.bands.insides[number], load(work.bands.found[number].is_echo) * load(lanes.has_echo))
+    direction.measure(work.survey, work.spectra, rest, lanes.direction[:])
     for lane in range(LANES):
-        if source.is_due[lane] and judge.direction_surprise(survey, lane) > needed:
-            source.is_due[lane] = parameters.takes_broadband
-            any_found |= parameters.takes_broadband
-            if lanes.reason[lane] == gate.ONLY_NOISE:
-                lanes.reason[lane] = gate.BROADBAND
-        else:
-            source.is_due[lane] = False
-    if any_found:
-        _gather(context, band_count)
+        is_source = source.is_due[lane] and lanes.direction[lane] > search.surprise_of_a_band(context)
+        is_spread = _may_be_spread(context, lane) and search.has_some_direction(context, lane)
+        is_asked_for = is_source and parameters.takes_broadband
+        source.is_due[lane], source.noise[lane] = is_asked_for or is_spread, 1.0
+        lanes.kind_of_whole[lane] = result_table.BROADBAND if is_asked_for else result_table.SPREAD
+        if is_source and lanes.reason[lane] == gate.ONLY_NOISE:
+            lanes.reason[lane] = gate.BROADBAND
+        if is_spread and lanes.live[lane] == 1:
+            source.noise[lane] = lanes.given_noise[lane] = history.noise_of_neighbours(context, lane)
+    if any_lane(load(source.is_due)):
+        _describe(context, band_count)
 
 
 @kernel
-def _gather(context: Context, band_count: int) -> None:
-    """The lumps in a source's spectrum are part of it. A carrier that has nearly all the power stays a tone."""
+def _may_be_spread(context: Context, lane: int) -> bool:
+    """What arrives in every bin at once is interference, and one channel cannot tell an arrival from more gain."""
+    lanes, reason = context.work.lanes[0], context.work.lanes[0].reason[lane]
+    if lanes.has_echo[lane] or reason in (gate.OUT_OF_RANGE, gate.CLUTTER):
+        return False
+    if history.has_neighbours(context):
+        return bool(lanes.in_range[lane])
+    return bool(lanes.in_time[lane] and lanes.live[lane] > 1 and reason != gate.TOO_SLOW)
+
+
+@kernel
+def _describe(context: Context, band_count: int) -> None:
+    """The lumps in a source's spectrum that have its direction are part of it, unless one has nearly all the power."""
     work, cells = context.work, context.parameters.cells
     last, lanes = len(work.bands.found) - 1, work.lanes[0]
     source, rest, own = work.bands.found[last], work.bands.insides[last], work.bands.directions[last]
-    store(splat(0.0), source.centre)
-    store(splat(float(cells.length)), source.half)
-    bands.choose_peaks(cells, work.spectra.power, rest, lanes.no_clutter, source.peak)
-    bands.describe(work.bands, last, cells, work.spectra, work.spectral_floor.smooth, work.survey)
+    store(splat(0.0 if cells.period < math.inf else cells.length / 4), source.centre)
+    store(cells.length / 2 - load(source.centre), source.half)
+    sums.highest_peaks(cells, work.spectra.power, rest, source.peak)
+    bands.describe(work.bands, last, cells, work.spectra, work.survey)
     for number in range(band_count):
         band, other = work.bands.found[number], work.bands.directions[number]
         for lane in range(LANES):
@@ -57,14 +72,14 @@ def _gather(context: Context, band_count: int) -> None:
             for k in range(len(own)):
                 beam += complex(own[k, 0, lane], -own[k, 1, lane]) * complex(other[k, 0, lane], other[k, 1, lane])
             is_carrier = not band.is_due[lane] and constants.TONE_LEFTOVER * band.energy[lane] > source.energy[lane]
-            is_parallel = band.verdict[lane] == gate.REPORTED and abs(beam) ** 2 > constants.PARALLEL
+            is_parallel = band.is_echo[lane] and 1 - abs(beam) ** 2 < constants.TONE_LEFTOVER
             lanes.is_taken[lane] = source.is_due[lane] and is_parallel and not is_carrier
             if lanes.is_taken[lane]:
                 band.is_due[lane] = False
                 for tone in work.tones:
                     tone.is_accepted[lane] &= tone.band[lane] != number
         sums.add(rest, work.bands.insides[number], load(lanes.is_taken))
-    bands.describe(work.bands, last, cells, work.spectra, work.spectral_floor.smooth, work.survey)
+    bands.describe(work.bands, last, cells, work.spectra, work.survey)
     for lane in range(LANES):
         if source.is_due[lane]:  # the source itself has raised the floor of the spectrum
             for k in range(len(own)):

@@ -8,8 +8,9 @@ phase filter after it. Either fit stands if it leaves only the known noise. If n
 import math
 
 from radar_pipeline.dsp import result_table
-from radar_pipeline.dsp.detection import gate, judge
+from radar_pipeline.dsp.detection import gate
 from radar_pipeline.dsp.detection.levels import copy_locked_sums
+from radar_pipeline.dsp.detection.noise import stands_in_white_noise
 from radar_pipeline.dsp.filters import phase
 from radar_pipeline.dsp.modes import outcome, tones
 from radar_pipeline.dsp.modes.state import DONE, Context, take_tile
@@ -122,7 +123,7 @@ def _conclude(context: Context, lane: int, slots: int) -> None:
     if not (
         0 < live == gate.count_live(variance)
         and gate.agrees(bins.gate, bin_, ratio, live, thresholds)
-        and judge.stands_in_white_noise(fit, lane, parameters.shape, thresholds.tone_power[live])
+        and stands_in_white_noise(fit, lane, parameters.shape, thresholds.tone_power[live])
     ):
         return
     state = gate.decide(bins.gate, bin_, variance, True, False, thresholds, bins.tally[0])

@@ -3,13 +3,12 @@
 import math
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.detection import constants, judge
-from radar_pipeline.dsp.detection.bands import tilt_at
-from radar_pipeline.dsp.detection.gate import REPORTED
-from radar_pipeline.dsp.detection.judge import ACROSS, ALONG
+from radar_pipeline.dsp.detection import cfar, constants, flanks
+from radar_pipeline.dsp.detection.thresholds import is_above
 from radar_pipeline.dsp.filters import cells as sums
 from radar_pipeline.dsp.filters.spectrum import HANN_BANDWIDTH, HANN_CORRELATION, PLAIN, TAPERED
 from radar_pipeline.dsp.modes.state import Context
+from radar_pipeline.dsp.modes.tones import energy_of
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.lanes import (
     LANES,
@@ -64,23 +63,15 @@ def _student(values: Lanes) -> Lanes:
 
 
 @kernel
-def judge_tone(context: Context, number: int) -> None:
-    """Judge one tone by the noise beside it, choose its taper, and restate the error bars of that fit."""
+def measure_tone(context: Context, number: int) -> None:
+    """Choose a tone's taper, and restate the error bars of that fit from the noise beside it.
+
+    The tone is accepted if it stands out from that noise.
+    """
     parameters, work = context.parameters, context.work
-    cells, survey, spectra, tone, evidence = (
-        parameters.cells,
-        work.survey,
-        work.residual_spectra,
-        work.tones[number],
-        work.evidence[0],
-    )
-    plain, tapered, direction, live = (
-        work.fits[number],
-        work.fits[parameters.tones + number],
-        work.direction,
-        load(survey.live),
-    )
-    flanks, near, per_radian, lanes = work.kept_cells, work.near_cells, cells.length / (2 * math.pi), work.lanes[0]
+    cells, survey, spectra, tone = parameters.cells, work.survey, work.residual_spectra, work.tones[number]
+    plain, tapered, direction = work.fits[number], work.fits[parameters.tones + number], work.direction
+    near, per_radian, lanes, live = work.near_cells, cells.length / (2 * math.pi), work.lanes[0], load(survey.live)
     centre, energy = load(tapered.frequency) * per_radian, splat(0.0)
     for k in range(len(direction)):
         energy += load(tapered.explained, k) * (0.5 / HANN_BANDWIDTH)
@@ -90,39 +81,30 @@ def judge_tone(context: Context, number: int) -> None:
     # The other lanes get no cells, since a cell costs the same whether one lane needs it or all.
     is_due = load(work.lanes[0].is_coloured) * load(work.joint.used, 1 + number)
     hole, lobe = if_below(0.0, is_due, _HOLE_CELLS, -math.inf), if_below(0.0, is_due, _LOBE_CELLS, -math.inf)
-    sums.mark(cells, centre, splat(-1.0), hole + constants.FLANK_CELLS, cells.usable, near)
+    reach = float(constants.TRAINING_CELLS)
+    sums.mark(cells, centre, splat(-1.0), lobe + reach, cells.usable, near)
     sums.split(spectra.channels[TAPERED], direction, live, near, survey.beam, survey.along, survey.across)
-    judge.survey_flanks(survey, cells, spectra.power, centre, hole, float(constants.FLANK_CELLS), flanks, evidence)
-    # What lies under the tone is read from both sides of it, so that a second tone on one side counts for little.
+    store(flanks.measure(survey, cells, spectra.power, centre, hole, reach, work.kept_cells)[2], lanes.values)
     sums.mark(cells, centre, splat(-1.0), lobe, cells.usable, near)
-    used = survey.room[: sums.in_use(near, survey.room)]
-    lower, upper = judge.either_side(cells, survey.across, near, used, centre, cells.usable)
-    sidebands = sums.mean(survey.along, near) * (1 / _LOBE_LEFT)
-    store(sqrt(lower * upper) * (1 / _LOBE_LEFT), evidence.inside, ACROSS)
-    store(energy, evidence.inside, ALONG)
-    store(splat(1.0), evidence.inside_values)
-    store(splat(2.0), evidence.across_values)
+    store(sums.mean(survey.along, near) * (1 / _LOBE_LEFT), lanes.sidebands)
+    store(_under_both_sides(context, near, centre) * (1 / _LOBE_LEFT), lanes.under)
     for at in range(len(near)):  # nearer cells count for more, to follow a sloping spectrum
-        apart = sums.wrapped(cells.frequency[at] - like(centre, near), cells.period) * (2 / constants.FLANK_CELLS)
-        store(read(flanks, at) / (1.0 + apart * apart), near, at)
+        apart = sums.wrapped(cells.frequency[at] - like(centre, near), cells.period) * (2 / reach)
+        store(read(work.kept_cells, at) / (1.0 + apart * apart), near, at)
     along, across, (count, values) = sums.mean(survey.along, near), sums.mean(survey.across, near), sums.extent(near)
     store(across, lanes.across)
     store(along, lanes.along)
-    store(sidebands, lanes.sidebands)
-    store(is_due, lanes.is_judged)
     for lane in range(LANES):
-        if not lanes.is_judged[lane]:
-            continue
-        channels, tilt = int(survey.live[lane]), tilt_at(cells, tapered.frequency[lane] * per_radian)
-        verdict = judge.verdict(evidence, lane, channels, tilt, parameters.tone_trials, parameters.surprise_needed)
-        is_on_hump = judge.is_mixed(evidence, lane, channels, lanes.across[lane])
-        has_sidebands = judge.is_above(lanes.sidebands[lane], 2.0, lanes.along[lane], evidence.flank_values[lane])
-        tone.is_accepted[lane], tone.is_poor[lane] = verdict == REPORTED, is_on_hump or has_sidebands
-        lanes.hump_factor[lane] = evidence.inside[ACROSS, lane] / lanes.across[lane] if is_on_hump else 1.0
+        others = lanes.live[lane] - 1
+        is_on_hump = is_above(lanes.under[lane], 2.0 * others, lanes.across[lane], lanes.values[lane] * others)
+        has_sidebands = is_above(lanes.sidebands[lane], 2.0, lanes.along[lane], lanes.values[lane])
+        tone.is_poor[lane] = is_on_hump or has_sidebands
+        lanes.hump_factor[lane] = lanes.under[lane] / lanes.across[lane] if is_on_hump else 1.0
         lanes.smear_factor[lane] = lanes.sidebands[lane] / lanes.along[lane] if has_sidebands else 1.0
     hump, smear, noise = load(lanes.hump_factor), load(lanes.smear_factor), if_below(0.0, across, across, 1.0)
     where = below(0.0, count)
-    sums.split(spectra.channels[PLAIN], direction, live, near, survey.beam, survey.along, survey.across)
+    sums.mark(cells, centre, splat(-1.0), lobe + reach, cells.usable, survey.weights)
+    sums.split(spectra.channels[PLAIN], direction, live, survey.weights, survey.beam, survey.along, survey.across)
     # Something leaks into the fit with no taper if it shows beside the tone, or turns the fit by more than noise could.
     leaks = larger(
         sums.mean(survey.across, near) / HANN_BANDWIDTH, _turn_from(direction, plain) * energy / (live - 1.0)
@@ -131,12 +113,39 @@ def judge_tone(context: Context, number: int) -> None:
     for lane in range(LANES):
         is_drawn_off = abs(plain.frequency[lane] - tapered.frequency[lane]) > math.pi / parameters.shape.window
         tone.taper[lane] = TAPERED if work.lanes[0].has_line[lane] and (lanes.leaks[lane] or is_drawn_off) else PLAIN
+        if lanes.is_coloured[lane] and work.joint.used[1 + number, lane]:
+            tone.is_accepted[lane] = _stands(context, plain, lane)
     with_taper = where * load(tone.taper)
     if any_lane(with_taper):
         _restate(context, tapered, with_taper, TAPERED, noise, along * smear, hump * HANN_BANDWIDTH * _student(values))
     if any_lane(where - with_taper):
         along = sums.mean(survey.along, near)
         _restate(context, plain, where - with_taper, PLAIN, noise, along * smear, hump * _student(count))
+
+
+@kernel
+def _stands(context: Context, fit: Record, lane: int) -> bool:
+    """Whether a tone passes the CFAR. One that a drift of the DC level could have made must do so by far."""
+    parameters, cells, work = context.parameters, context.parameters.cells, context.work
+    cell = fit.frequency[lane] * cells.length / (2 * math.pi)
+    energy = energy_of(fit, lane, parameters.shape.channels)
+    if parameters.removes_dc and abs(cell) < constants.STEP_CYCLES:
+        energy /= constants.DEPTH
+    at, in_white = int(sums.cell_at(cells, round(cell))), parameters.thresholds[0].tone[work.lanes[0].live[lane]]
+    return cfar.tone_stands(parameters.cfar, cells, work.survey, lane, at, energy, in_white)
+
+
+@kernel
+def _under_both_sides(context: Context, lobe: Array, centre: Lanes) -> Lanes:
+    """Return the geometric mean of the power across a tone in its two half lobes: a tone on one side counts little."""
+    survey, cells, middle = context.work.survey, context.parameters.cells, like(centre, lobe)
+    lower = upper = lower_count = upper_count = like(0.0, lobe)
+    for at in survey.room[: sums.in_use(lobe, survey.room)]:
+        low = below(sums.wrapped(cells.frequency[at] - middle, cells.period), 0.0) * read(lobe, at)
+        high, across = read(lobe, at) - low, read(survey.across, at)
+        lower, upper = lower + low * across, upper + high * across
+        lower_count, upper_count = lower_count + low, upper_count + high
+    return sqrt(splat(1.0) * lower * upper / (lower_count * upper_count + sums.TINY))
 
 
 @inline_kernel
@@ -180,13 +189,9 @@ def measure_band(context: Context, number: int) -> None:
     No taper is best, unless something stronger leaks into the band. That shows as power across its direction.
     """
     work, cells = context.work, context.parameters.cells
-    band, evidence, fit = (
-        work.bands.found[number],
-        work.bands.evidence[number],
-        work.fits[2 * context.parameters.tones + number],
-    )
-    flanks, inside = load(evidence.flanks, ACROSS), load(evidence.inside, ACROSS)
-    leaks = below(HANN_CORRELATION * larger(inside, flanks), _measure_whole(context, number, PLAIN, splat(1.0)))
+    band, fit = work.bands.found[number], work.fits[2 * context.parameters.tones + number]
+    tapered = larger(load(band.across), load(band.flanks_across))
+    leaks = below(HANN_CORRELATION * tapered, _measure_whole(context, number, PLAIN, splat(1.0)))
     store(leaks * load(band.is_due) * below(1.0, load(work.survey.live)), work.lanes[0].leaks)
     for lane in range(LANES):
         if work.lanes[0].leaks[lane]:

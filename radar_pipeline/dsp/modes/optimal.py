@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.detection import gate, noise
+from radar_pipeline.dsp.detection import gate, noise, surroundings
 from radar_pipeline.dsp.detection.levels import count_dc_as_power, measure
 from radar_pipeline.dsp.modes import locked, scheduling
 from radar_pipeline.dsp.modes.state import DONE, TO_ACQUIRE, TO_AUDIT, TO_GATE, Bins, Context, new_bins, new_work
@@ -79,7 +79,9 @@ def _pass_through_gate(context: Context) -> bool:
         audit = plans[bin_] == TO_AUDIT or context.parameters.is_spectral
         state = gate.decide(bins.gate, bin_, variance[bin_], has_tone, audit, thresholds, tally)
         if state == gate.QUIET:
-            locks[bin_].frequency = math.nan
+            locks[bin_].frequency, live = math.nan, gate.count_live(variance[bin_])
+            if live:
+                surroundings.learn(bins.usual[bin_], gate.total_of(variance[bin_]), thresholds.hump[live])
         elif state != gate.SPOILED:
             plans[bin_], context.work.gate_states[bin_], any_open = TO_ACQUIRE, state, True
     return any_open

@@ -4,7 +4,7 @@ import math
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp import result_table
-from radar_pipeline.dsp.detection import clutter, constants, gate
+from radar_pipeline.dsp.detection import clutter, constants, gate, surroundings
 from radar_pipeline.dsp.modes import tones
 from radar_pipeline.dsp.modes.state import Context
 from radar_pipeline.dsp.simd import tiles
@@ -31,6 +31,8 @@ def conclude(context: Context, lane: int, slots: int) -> None:
     for fit in work.fits:
         is_noise &= not fit.energy[lane] > 0
     lock.idle = lock.idle + 1 if is_noise else 0
+    if is_noise and (not lanes.in_time[lane] or lock.idle >= constants.IDLE_WINDOWS):
+        surroundings.learn(bins.usual[bin_], lanes.variance[lane], parameters.thresholds[0].hump[lanes.live[lane]])
     _teach_gate(context, lane)
     while rows < parameters.tones:
         best = 0
@@ -82,13 +84,9 @@ def offer(context: Context, fit: Record, lane: int, flags: int, floor: Array, is
     shape, tile, w = parameters.shape, context.work.tiles[0], fit.frequency[lane]
     bin_, is_tone = tile.bin[lane], flags < result_table.SPREAD
     if is_tone:
-        lowest, highest = tones.edges(parameters)
-        is_clean = parameters.removes_dc and not flags & result_table.POOR_FIT
-        if not abs(w) > lowest + (
-            constants.CLEAR_OF_DRIFT * math.sqrt(fit.frequency_variance[lane]) if is_clean else 0.0
-        ):
+        if tones.is_too_slow(fit, lane, flags, parameters):
             return gate.TOO_SLOW
-        if not abs(w) < highest:
+        if not abs(w) < tones.edges(parameters)[1]:
             return gate.OUT_OF_RANGE
     if parameters.has_band and flags < result_table.BROADBAND and not _is_in_range(context, w):
         return gate.OUT_OF_RANGE

@@ -9,7 +9,7 @@ import math
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp import result_table
-from radar_pipeline.dsp.detection import gate
+from radar_pipeline.dsp.detection import gate, surroundings
 from radar_pipeline.dsp.detection.levels import count_dc_as_power, measure
 from radar_pipeline.dsp.modes import acquisition, history, outcome
 from radar_pipeline.dsp.modes.state import ACQUIRED, TO_ACQUIRE, Context, take_tile
@@ -22,6 +22,7 @@ from radar_pipeline.dsp.simd.lanes import LANES
 def acquire(context: Context, starts: Array, slots: int) -> None:
     """For the window at `starts[0]`. The other starts are those of the windows that follow it in this call."""
     work, levels, shape, count = context.work, context.bins.levels, context.parameters.shape, 0
+    _gather_neighbours(context, starts[0])
     if work.examined[0] >= 0:
         take_tile(work, work.strip, work.examined[0])
         _conclude(context, starts[0], slots)
@@ -41,6 +42,25 @@ def acquire(context: Context, starts: Array, slots: int) -> None:
             acquisition.examine(context)
             _conclude(context, starts[0], slots)
         work.examined[0] = used - 1
+
+
+@kernel
+def _gather_neighbours(context: Context, start: int) -> None:
+    parameters, work, first, last = context.parameters, context.work, 0, len(context.work.plans) - 1
+    while work.plans[first] != TO_ACQUIRE:
+        first += 1
+    while work.plans[last] != TO_ACQUIRE:
+        last -= 1
+    surroundings.gather(
+        work.neighbours,
+        context.bins.levels,
+        context.source,
+        start,
+        parameters.shape,
+        parameters.removes_dc,
+        first,
+        last,
+    )
 
 
 @kernel

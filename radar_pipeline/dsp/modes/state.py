@@ -7,10 +7,11 @@ import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.dsp.detection.bands import Bands, new_bands
+from radar_pipeline.dsp.detection.flanks import Survey, new_survey
 from radar_pipeline.dsp.detection.gate import Gate, new_gate, new_tally
-from radar_pipeline.dsp.detection.judge import EVIDENCE, USUAL_HUMP, Survey, new_survey
 from radar_pipeline.dsp.detection.levels import Levels, new_levels
 from radar_pipeline.dsp.detection.noise import COLOUR, WHITENESS, Floor, new_floor
+from radar_pipeline.dsp.detection.surroundings import USUAL, Neighbours, new_neighbours
 from radar_pipeline.dsp.filters.frequency import ekf_type
 from radar_pipeline.dsp.filters.joint import Joint, new_joint
 from radar_pipeline.dsp.filters.phase import SUMS, new_fits
@@ -29,40 +30,54 @@ LOCK = np.dtype([("frequency", np.float64), ("holdoff", np.int64), ("idle", np.i
 # What is left to do with a bin in the window in hand.
 TO_GATE, TO_AUDIT, TO_ACQUIRE, ACQUIRED, DONE = range(5)
 
+_NUMBER, _WHOLE = (np.float64, (LANES,)), (np.int64, (LANES,))
+
 # What is known of each lane of a tile while it is acquired.
 LANE = np.dtype(
     [
-        ("is_coloured", np.float64, (LANES,)),  # what its tones leave is not white noise
-        ("is_exact", np.int64, (LANES,)),  # its tones leave no more than their rounding
-        ("has_white_residual", np.int64, (LANES,)),  # as the bin's history has it
-        ("hump", np.float64, (LANES,)),  # its spectrum's energy above the floor
-        ("has_line", np.int64, (LANES,)),  # what its tones leave is not even smooth noise
-        ("wanted", np.int64, (LANES,)),  # echoes still to be looked for
-        ("is_in_echo", np.int64, (LANES,)),  # its latest seed lies in a narrow band that has passed the judge
-        ("is_moving", np.int64, (LANES,)),  # its tones are being iterated
-        ("last_step", np.float64, (LANES,)),  # of that iteration, squared
-        ("reason", np.int64, (LANES,)),  # why it gives no row, should it give none
+        # Of its window. Powers are those of all channels, in the units of the samples.
+        ("live", *_WHOLE),  # channels that are not constant
+        ("variance", *_NUMBER),
+        ("floor", *_NUMBER),  # the variance of white noise at the floor of its spectrum
+        ("still_power", *_NUMBER),  # of the DC level, where that is removed
+        ("in_range", *_WHOLE),  # its variance stands out from the neighbouring bins'
+        ("in_time", *_WHOLE),  # and from the bin's usual one
+        ("given_noise", *_NUMBER),  # that of the neighbouring bins, if a row rests on it; otherwise NaN
+        ("reason", *_WHOLE),  # why it gives no row, should it give none
+        ("wanted", *_WHOLE),  # echoes still to be looked for
+        ("has_echo", *_NUMBER),
+        ("kind_of_whole", *_WHOLE),  # as which its whole spectrum is reported, if it is
+        # Of the search.
+        ("has_lines", *_NUMBER),
+        ("tries_any", *_NUMBER),  # it still tries peaks that are no lines
+        ("background", *_NUMBER),  # the mean power about a line
+        ("direction", *_NUMBER),  # the surprise of a band's
+        ("is_taken", *_NUMBER),  # its band's cells go into a mask, or out of one
+        # Of its tones.
+        ("peak", *_NUMBER),  # the cell of its latest seed
         ("seed", np.float64, (3, LANES)),  # w, drift and height
-        (
-            "left_out",
-            np.float64,
-            (LANES,),
-        ),  # the highest power outside the frequency range, if none is higher
-        ("is_taken", np.float64, (LANES,)),  # its band's cells are taken out of a mask
-        ("before_ekf", np.float64, (LANES,)),  # its seed's w
-        ("peak", np.float64, (LANES,)),  # the cell of its highest peak
-        ("left_inside", np.float64, (LANES,)),  # what its tones leave along a band's direction, inside the band
-        ("left_beside", np.float64, (LANES,)),  # and in the band's flanks
-        ("is_on_hump", np.float64, (LANES,)),  # its band has no direction once the tones are out
-        ("across", np.float64, (LANES,)),  # the noise beside a tone, across its direction
-        ("along", np.float64, (LANES,)),  # and along it
-        ("sidebands", np.float64, (LANES,)),  # what is left within the tone's lobe
-        ("is_judged", np.float64, (LANES,)),  # it has the tone in hand
-        ("hump_factor", np.float64, (LANES,)),  # on the variance of the tone's phase differences
-        ("smear_factor", np.float64, (LANES,)),  # on that of its frequency
-        ("leaks", np.float64, (LANES,)),  # something stronger leaks into a fit with no taper
-        ("no_clutter", np.float64, (LANES,)),  # zeros
+        ("is_in_echo", *_NUMBER),  # that seed lies in a band that is known to be an echo
+        ("before_ekf", *_NUMBER),  # its seed's w
         ("ekf_step", np.float64, (2, LANES)),  # from its seed, in w and in drift
+        ("is_moving", *_WHOLE),  # its tones are being iterated
+        ("last_step", *_NUMBER),  # of that iteration, squared
+        # Of what its tones leave.
+        ("is_exact", *_WHOLE),  # no more than their rounding
+        ("has_line", *_WHOLE),  # not even smooth noise
+        ("has_white_residual", *_WHOLE),  # as the bin's history has it
+        ("is_coloured", *_NUMBER),  # the tones are not all that stands above white noise
+        ("left_inside", *_NUMBER),  # along a band's direction, inside the band
+        ("left_beside", *_NUMBER),  # and in the band's flanks
+        # Of the tone or the band in hand.
+        ("height", *_NUMBER),
+        ("along", *_NUMBER),  # the noise beside it, along its direction
+        ("across", *_NUMBER),  # and across it
+        ("values", *_NUMBER),  # independent ones behind those two
+        ("sidebands", *_NUMBER),  # what is left within a tone's lobe, along its direction
+        ("under", *_NUMBER),  # and across it
+        ("hump_factor", *_NUMBER),  # on the variance of the tone's phase differences
+        ("smear_factor", *_NUMBER),  # on that of its frequency
+        ("leaks", *_NUMBER),  # something stronger leaks into a fit with no taper
     ],
     align=True,
 )
@@ -70,12 +85,10 @@ LANE = np.dtype(
 # What is known of each tone, where the noise is not white.
 TONE = np.dtype(
     [
-        ("band", np.int64, (LANES,)),  # that it lies in, or -1
-        ("along", np.float64, (LANES,)),  # its energy along that band's direction
-        ("is_sideband", np.int64, (LANES,)),  # of a stronger tone in that band
-        ("is_accepted", np.int64, (LANES,)),
-        ("is_poor", np.int64, (LANES,)),
-        ("taper", np.int64, (LANES,)),  # of the fit with the smaller error
+        ("band", *_WHOLE),  # of the echo that it lies in, or -1
+        ("is_accepted", *_WHOLE),
+        ("is_poor", *_WHOLE),
+        ("taper", *_WHOLE),  # of the fit with the smaller error
     ],
     align=True,
 )
@@ -89,7 +102,7 @@ class Bins(NamedTuple):
     tally: Array
     locks: Array
     colours: Array
-    usual_humps: Array
+    usual: Array
     clutter: Array  # (bin, channel, 3)
 
 
@@ -115,21 +128,22 @@ class Work(NamedTuple):
     spectral_floor: Floor
     survey: Survey
     bands: Bands
-    tone_cells: Array  # (cell, lane): in which to look for tones
-    echo_cells: Array  # likewise: those that are known to hold an echo
+    untried: Array  # (cell, lane): those in no band so far
+    lines: Array  # likewise: the peaks that pass the CFAR, until they are in a band
+    training: Array  # room for `cfar.training_median`
+    tone_cells: Array  # those in which to look for tones
     kept_cells: Array  # those that a test takes as noise
     near_cells: Array  # those near a tone
     direction: Array  # (channel, 2, lane)
     whiteness: Array  # one WHITENESS
-    evidence: Array  # one EVIDENCE
     lanes: Array  # one LANE
     tones: Array  # (tone) of TONE
     floor: Array  # (channel, lane): the variance of one row's noise, for the gate to learn
     noise: Array  # (channel): the same for one lane, in the units of the samples
     clutter: Array  # (channel, 2, lane)
     later_levels: Levels  # of a window that has not had its turn yet
-    saved_colours: Array  # (lane)
-    saved_humps: Array  # (lane)
+    neighbours: Neighbours
+    colour: Array  # one COLOUR
     examined: Array  # (1): the number of the strip's tile that was examined last in this call, or -1
     plans: Array  # (bin): what is left to do with it in this window
     gate_states: Array  # (bin)
@@ -155,7 +169,7 @@ def new_bins(settings: Settings, parameters: Parameters) -> Bins:
         tally=new_tally(),
         locks=np.full(count, np.array((math.nan, 0, 0), LOCK)),
         colours=np.zeros(count, COLOUR),
-        usual_humps=np.zeros(count, USUAL_HUMP),
+        usual=np.zeros(count, USUAL),
         clutter=np.zeros((count, shape.channels, 3)),
     )
 
@@ -163,6 +177,7 @@ def new_bins(settings: Settings, parameters: Parameters) -> Bins:
 def new_work(parameters: Parameters, first_bin: int, count: int) -> Work:
     shape, cells, tones = parameters.shape, parameters.cells, parameters.tones
     strip, bands = new_strip(shape, count), new_bands(cells, shape.channels, tones)
+    masks = "untried", "lines", "tone_cells", "kept_cells", "near_cells"
     return Work(
         strip=strip,
         locked_strip=new_strip(shape, count),
@@ -181,23 +196,20 @@ def new_work(parameters: Parameters, first_bin: int, count: int) -> Work:
         spectra=new_spectra(shape),
         residual_spectra=new_spectra(shape),
         spectral_floor=new_floor(cells, shape.channels),
-        survey=new_survey(cells, shape.channels),
+        survey=new_survey(cells),
         bands=bands,
-        tone_cells=aligned_zeros(bands.free.shape, np.float32),
-        echo_cells=aligned_zeros(bands.free.shape, np.float32),
-        kept_cells=aligned_zeros(bands.free.shape, np.float32),
-        near_cells=aligned_zeros(bands.free.shape, np.float32),
+        **{name: aligned_zeros(bands.insides.shape[1:], np.float32) for name in masks},
+        training=aligned_zeros((len(parameters.cfar.offsets) + 1, LANES), np.float32),
         direction=aligned_zeros((shape.channels, 2, LANES), np.float32),
         whiteness=aligned_zeros(1, WHITENESS),
-        evidence=aligned_zeros(1, EVIDENCE),
         lanes=aligned_zeros(1, LANE),
         tones=aligned_zeros(tones, TONE),
         floor=aligned_zeros((shape.channels, LANES)),
         noise=aligned_zeros(shape.channels),
         clutter=aligned_zeros((shape.channels, 2, LANES)),
         later_levels=new_levels(shape, first_bin, count),
-        saved_colours=np.zeros(LANES, COLOUR),
-        saved_humps=np.zeros(LANES, USUAL_HUMP),
+        neighbours=new_neighbours(shape, first_bin, count),
+        colour=np.zeros(1, COLOUR),
         examined=np.zeros(1, np.int64),
         plans=np.zeros(count, np.int8),
         gate_states=np.zeros(count, np.int8),

@@ -7,7 +7,8 @@ could explain.
 import math
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.detection import bands, constants, judge
+from radar_pipeline.dsp import result_table
+from radar_pipeline.dsp.detection import constants, noise
 from radar_pipeline.dsp.filters import cells as sums
 from radar_pipeline.dsp.filters import frequency, joint, spectrum
 from radar_pipeline.dsp.filters.spectrum import PLAIN
@@ -45,6 +46,21 @@ def allowed(w: float, parameters: Parameters) -> float:
 
 
 @inline_kernel
+def is_too_slow(fit: Record, lane: int, flags: int, parameters: Parameters) -> bool:
+    is_clean = parameters.removes_dc and not flags & result_table.POOR_FIT
+    doubt = constants.CLEAR_OF_DRIFT * math.sqrt(fit.frequency_variance[lane]) if is_clean else 0.0
+    return not abs(fit.frequency[lane]) > edges(parameters)[0] + doubt
+
+
+@inline_kernel
+def energy_of(fit: Record, lane: int, channels: int) -> float:
+    total = 0.0
+    for k in range(channels):
+        total += fit.explained[k, lane]
+    return total / 2
+
+
+@inline_kernel
 def is_settled(fit: Record, lane: int) -> bool:
     return not fit.step[lane] ** 2 > SETTLED**2 * fit.frequency_variance[lane]
 
@@ -72,9 +88,10 @@ def run_ekf(context: Context, values: Array, estimates: Array) -> None:
 
 
 @kernel
-def fit_tones(context: Context, candidates: Array) -> int:
-    """Up to `wanted` for each lane, from seeds among the candidate cells. Returns the most that any lane has.
+def fit_tones(context: Context, band_count: int) -> int:
+    """Up to `wanted` for each lane, and returns the most that any lane has.
 
+    Each band that has a `seed_number` gives that tone's seed, and the other seeds are among the `tone_cells`.
     It leaves their fits, with no taper, in `work.fits`, and what they leave in `work.residual` and its spectra.
     """
     parameters, work, both = context.parameters, context.work, context.work.joint
@@ -82,7 +99,7 @@ def fit_tones(context: Context, candidates: Array) -> int:
     for tone in range(parameters.tones):
         store(splat(0.0), both.used, 1 + tone)
     for tone in range(parameters.tones):
-        if not _seed(context, tone, candidates):
+        if not _seed(context, tone, band_count):
             break
         if not tone:
             joint.start(both, work.values, shape, PLAIN)
@@ -93,8 +110,8 @@ def fit_tones(context: Context, candidates: Array) -> int:
             if not both.used[1 + tone, lane]:
                 continue
             needed = parameters.thresholds[0].tone_power[int(work.survey.live[lane])]
-            stands = lanes.is_in_echo[lane] or judge.stands_in_white_noise(work.fits[tone], lane, shape, needed)
-            if stands and _are_apart(context, tone, lane):
+            stands = lanes.is_in_echo[lane] or noise.stands_in_white_noise(work.fits[tone], lane, shape, needed)
+            if stands and _are_apart(context, tone, lane) and not _is_fading(context, tone, lane, band_count):
                 any_kept = True
                 lanes.wanted[lane] -= 1
             else:
@@ -131,19 +148,14 @@ def leave_residual(context: Context, count: int) -> None:
 
 
 @kernel
-def _seed(context: Context, tone: int, candidates: Array) -> bool:
+def _seed(context: Context, tone: int, band_count: int) -> bool:
     """Start one more tone at the EKF's estimate, in the lanes that want one. Returns whether any does."""
     parameters, work, both = context.parameters, context.work, context.work.joint
-    lanes, cells, values = work.lanes[0], parameters.cells, work.residual if tone else work.values
+    lanes, values = work.lanes[0], work.residual if tone else work.values
     if not _any(lanes.wanted):
         return False
-    if tone:
-        centre = load(both.values, _W, tone - 1) * (cells.length / (2 * math.pi))
-        sums.mark(cells, centre, splat(-1.0), splat(constants.APART_CELLS), cells.usable, work.survey.weights)
-        sums.remove(candidates, work.survey.weights, splat(1.0))
-        sums.mark(cells, centre, splat(-1.0), splat(float(constants.FLANK_CELLS)), cells.usable, work.survey.weights)
-        sums.remove(work.echo_cells, work.survey.weights, splat(1.0))  # a band vouches for only one tone
-    _search(context, values, tone, candidates)
+    _mark_seed_cells(context, tone, band_count, work.kept_cells)
+    _search(context, values, tone, work.kept_cells)
     for lane in range(LANES):
         live = work.survey.live[lane]
         least = 1 + _HOPELESS_PEAK * (parameters.thresholds[0].tone[int(live)] / live - 1) if tone else 0.0
@@ -167,6 +179,24 @@ def _seed(context: Context, tone: int, candidates: Array) -> bool:
     return True
 
 
+@kernel
+def _mark_seed_cells(context: Context, tone: int, band_count: int, out: Array) -> None:
+    """Mark where to look for a tone's seed, which is never close to an earlier tone. It sets `is_in_echo`."""
+    work, cells, lanes = context.work, context.parameters.cells, context.work.lanes[0]
+    store(splat(0.0), lanes.is_in_echo)
+    out.fill(0.0)
+    for number in range(band_count):
+        for lane in range(LANES):
+            lanes.is_taken[lane] = work.bands.found[number].seed_number[lane] == tone
+            lanes.is_in_echo[lane] += lanes.is_taken[lane]
+        sums.add(out, work.bands.insides[number], load(lanes.is_taken))
+    sums.add(out, work.tone_cells, 1.0 - load(lanes.is_in_echo))
+    for other in range(tone):
+        centre = load(work.joint.values, _W, other) * (cells.length / (2 * math.pi))
+        sums.mark(cells, centre, splat(-1.0), splat(float(constants.GUARD_CELLS)), cells.usable, work.survey.weights)
+        sums.remove(out, work.survey.weights, splat(1.0))
+
+
 @inline_kernel
 def _any(flags: Array) -> bool:
     total = 0
@@ -188,7 +218,7 @@ def _search(context: Context, values: Array, tone: int, candidates: Array) -> No
         drift = parameters.most_drift * step / max(reach, 1)
         if reach:
             spectrum.transform(values, shape, work.transform, drift, parameters.removes_dc, work.residual_spectra)
-        bands.choose_peaks(cells, power, candidates, work.bands.has_clutter, peaks)
+        sums.highest_peaks(cells, power, candidates, peaks)
         for lane in range(LANES):
             if peaks[lane] < 0:
                 continue
@@ -205,7 +235,6 @@ def _search(context: Context, values: Array, tone: int, candidates: Array) -> No
             if height > seed[_HEIGHT, lane]:
                 w = allowed((cells.frequency[at] + shift) * (2 * math.pi / cells.length), parameters)
                 seed[_W, lane], seed[_DRIFT, lane], seed[_HEIGHT, lane] = w, drift, height
-                work.lanes[0].is_in_echo[lane] = work.echo_cells[at, lane] > 0
 
 
 @kernel
@@ -264,10 +293,31 @@ def _is_hopeless(context: Context, tone: int, lane: int) -> bool:
 
 @kernel
 def _are_apart(context: Context, last: int, lane: int) -> bool:
-    values, least = context.work.joint.values, constants.APART_CELLS * 2 * math.pi / context.parameters.shape.window
+    values, least = context.work.joint.values, constants.GUARD_CELLS * 2 * math.pi / context.parameters.shape.window
     for tone in range(last + 1):
         for other in range(tone):
             apart = abs(values[_W, tone, lane] - values[_W, other, lane])
             if not min(apart, 2 * math.pi - apart) >= least:
                 return False
     return True
+
+
+@kernel
+def band_of(context: Context, tone: int, lane: int, band_count: int) -> int:
+    """Return the echo's band that a tone lies in, or -1. Of two it is the later, which is a line on the earlier."""
+    cells, found = context.parameters.cells, -1
+    cell = context.work.joint.values[_W, tone, lane] * cells.length / (2 * math.pi)
+    for number, band in enumerate(context.work.bands.found[:band_count]):
+        apart = abs(cell - band.centre[lane])
+        if band.is_echo[lane] and min(apart, abs(cells.period - apart)) <= band.half[lane] + 0.5:
+            found = number
+    return found
+
+
+@kernel
+def _is_fading(context: Context, tone: int, lane: int, band_count: int) -> bool:
+    """Whether a tone is a weak second one in a band of one direction, as an echo that fades would leave."""
+    work, number = context.work, band_of(context, tone, lane, band_count)
+    if number < 0 or work.bands.found[number].seed_number[lane] == tone or work.bands.found[number].is_mixed[lane]:
+        return False
+    return energy_of(work.fits[tone], lane, context.parameters.shape.channels) < constants.DEPTH

@@ -51,6 +51,7 @@ class Job:
         leave_out: Any = {"input", "output", "record", "metrics", "log", "security", "simulation", "runtime"}
         leave_out |= {"solver", "track"} if self.emit == "phase" else set()
         settings = self.settings.model_dump(mode="json", exclude=leave_out, exclude_defaults=True)
+        settings.setdefault("gate", {})["detector"] = self.settings.detector
         if calibration := self.settings.calibration.file:
             settings["calibration"]["file"] = _fingerprint([Path(calibration)])
         if self.ti_fingerprint:
@@ -82,6 +83,9 @@ class Job:
             raise InputError(f"{self.receipt} is damaged; give --force to make {self.output.name} again")
         now = self.origin(open_capture(self.capture, self.settings))
         before = recorded.get("settings")
+        if isinstance(before, dict) and isinstance(gate := before.setdefault("gate", {}), dict):
+            # A receipt that names no detector was made with the default of its day, and still counts as the default.
+            gate.setdefault("detector", "variance" if self.settings.gate.detector != "auto" else self.settings.detector)
         if differing := _differences(before if isinstance(before, dict) else {}, now["settings"]):
             how = f"with another {'ti.config' if 'ti.config' in differing else differing[0]}"
         elif recorded != now and recorded | {"chirp_sense": True} == now:

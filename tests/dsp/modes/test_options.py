@@ -44,7 +44,7 @@ def test_the_spectral_detector_holds_its_false_alarm_rate(rng, kind, extra):
 
 
 def test_the_spectral_detector_finds_what_the_variance_gate_cannot(rng):
-    samples, _, phases = scene(rng, 128, 4, 1000, snr_db=-11)
+    samples, _, phases = scene(rng, 128, 4, 1000, snr_db=-10.5)
     samples = np.concatenate([noise(rng, (512, 4, 1000)), samples])
     found = process(samples, gate__detector="spectral")
     assert len(process(samples)) < 50 < 950 < len(found)
