@@ -151,7 +151,7 @@ class Estimator:
         """Call this for each batch in turn. `number` counts those before it in this call of `process`."""
         out, before = table._replace(outcomes=self.outcomes[number * self._batch :].ravel()), self._windows_done
         self._windows_done += len(batch.offsets)
-        return flat_samples(batch.samples, self._dtype), batch, before, out
+        return flat_samples(batch.samples, self._dtype, batch.still_power), batch, before, out
 
     def _collect(self, after: list[Future[None]], table: result_table.ResultTable, batch: Windows) -> None:
         for job in after:

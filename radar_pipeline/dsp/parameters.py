@@ -65,7 +65,7 @@ def parameters_for(settings: Settings, layout: Layout) -> Parameters:
     bins_searched = (high - low) * window / (2 * math.pi) * (1 + 2 * sweep_bins)
     shape, is_spectral = Shape(window, layout.channels, layout.parts, layout.bins), settings.detector == "spectral"
     excluded = np.array(estimator.exclude_hz, np.float64).reshape(-1, 2) * (2 * math.pi / rate_hz)
-    removes_dc, has_clutter = gate.remove_dc or layout.parts == 1, gate.noise_floor == "kalman"
+    removes_dc, has_clutter = gate.removes_own_dc or layout.parts == 1, gate.noise_floor == "kalman"
     memory = math.exp(-1 / max(gate.clutter_time_s * rate_hz, 2)) if has_clutter else 0.0
     cells = new_cells(shape, removes_dc, low, high, excluded, memory)
     if estimator.exclude_hz and not cells.allowed.any():

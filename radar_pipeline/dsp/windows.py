@@ -23,15 +23,22 @@ class Windows(NamedTuple):
     start_sample: Array
     time_ns: Array  # of its centre, or NO_TIME
     follows: Array  # whether it is contiguous with the window before it
+    still_power: Array | None = None  # (window, bin): of a DC level that a front end has taken off, over all channels
 
     def values(self, number: int, length: int, bins: slice | Array = slice(None)) -> Array:
         """One window as (time, channel, bin), in floating point."""
-        values = as_float(self.samples[self.offsets[number] : self.offsets[number] + length, :, bins])
-        if values.ndim == 3:
+        return self._as_numbers(self.samples[self.offsets[number] : self.offsets[number] + length, :, bins])
+
+    def copy_all(self, length: int) -> Array:
+        """A copy of every window, as (window, time, channel, bin) in floating point."""
+        return np.ascontiguousarray(self._as_numbers(self.samples[self.offsets[:, None] + np.arange(length)]))
+
+    def _as_numbers(self, samples: Array) -> Array:
+        """The buffer of a window that spans blocks has an axis for the real and imaginary parts."""
+        values = as_float(samples)
+        if self.samples.ndim == 3:
             return values
-        return np.asarray(
-            values[..., 0] + 1j * values[..., 1] if values.shape[3] == 2 else values[..., 0]
-        )  # from the buffer
+        return np.asarray(values[..., 0] + 1j * values[..., 1] if values.shape[-1] == 2 else values[..., 0])
 
     def select(self, first: int, stop: int) -> "Windows":
         """Some of the windows, with only the samples that they span."""
@@ -39,8 +46,14 @@ class Windows(NamedTuple):
             return self
         offsets = self.offsets[first:stop]
         end = self.offsets[stop] if stop < len(self.offsets) else None
+        start_sample, time_ns, follows = (
+            self.start_sample[first:stop],
+            self.time_ns[first:stop],
+            self.follows[first:stop],
+        )
+        still_power = None if self.still_power is None else self.still_power[first:stop]
         return Windows(
-            self.samples[offsets[0] : end], offsets - offsets[0], *(column[first:stop] for column in self[2:])
+            self.samples[offsets[0] : end], offsets - offsets[0], start_sample, time_ns, follows, still_power
         )
 
 

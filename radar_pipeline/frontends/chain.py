@@ -10,6 +10,7 @@ from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array, at_limits
 from radar_pipeline.dsp.windows import Windows
 from radar_pipeline.frontends.antennas import VirtualArray
+from radar_pipeline.frontends.background import Background
 from radar_pipeline.frontends.balance import IqBalance
 from radar_pipeline.frontends.bursts import BurstMender
 from radar_pipeline.frontends.channels import ChannelChoice
@@ -38,6 +39,7 @@ FRONT_ENDS: tuple[type[FrontEnd], ...] = (
     RangeTransform,
     RealConjugation,
     RangeAxis,
+    Background,
     Rejector,
 )
 

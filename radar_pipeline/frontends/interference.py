@@ -90,11 +90,11 @@ class Rejector(FrontEnd):
         mean = x.mean(3, keepdims=True)
         x -= mean
         whiteners, training = self._whiteners(x @ adjoint(x) / (settings.window - 1), is_finite)
-        whitened = whiteners @ (x if settings.gate.remove_dc else x + (first + mean))
+        whitened = whiteners @ (x if settings.gate.removes_own_dc else x + (first + mean))
         whitened[~is_finite, 0, 0] = np.nan  # so that the estimator counts it
         self._batch = _Whitened(windows.start_sample, whitened, whiteners, training, response)
         samples = whitened.transpose(0, 3, 2, 1).reshape(-1, slow.channels, slow.bins)
-        return windows._replace(samples=samples, offsets=np.arange(count) * settings.window)
+        return windows._replace(samples=samples, offsets=np.arange(count) * settings.window, still_power=None)
 
     def _whiteners(self, own: Array, is_finite: Array) -> tuple[Array, Array]:
         """Return the whitener of each window and bin, and how many bins it rests on, from their own covariances.
@@ -160,7 +160,7 @@ class Rejector(FrontEnd):
         if (is_spread := found.echo != "tone").any():
             spread = found.spread_hz[is_spread, None] * per_hz
             carriers[is_spread] = _waveforms(whitened[is_spread], w[is_spread], spread)
-        return np.asarray(carriers - carriers.mean(1, keepdims=True) * settings.gate.remove_dc)
+        return np.asarray(carriers - carriers.mean(1, keepdims=True) * settings.gate.removes_own_dc)
 
 
 def _waveforms(whitened: Array, w: Array, spread: Array) -> Array:

@@ -24,7 +24,8 @@ _WHY_NO_ROW = {
         "had their power at frequencies that are left out (estimator.frequency_range_hz, estimator.exclude_hz)"
     ),
     "windows_too_slow": (
-        "held something too slow to tell from a drifting DC level (a longer gate.window, or gate.remove_dc: false)"
+        "held something too slow to tell from a drifting DC level "
+        "(a longer gate.window, gate.background_s, or gate.remove_dc: false)"
     ),
     "windows_too_weak": "held an echo too weak to keep the gate open (gate.detector: spectral, or gate.threshold)",
     "windows_clutter": "held nothing above the clutter's model (gate.noise_floor: mean turns it off)",

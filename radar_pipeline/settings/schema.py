@@ -35,9 +35,15 @@ class GateSettings(Section):
     )
     detector: Literal["auto", "variance", "spectral"] = Field(default="auto", description="auto, variance or spectral")
     remove_dc: StrictBool = Field(default=True, description="true or false")
+    background_s: Positive | None = Field(default=None, description="a time above 0 s, or null")
     noise_floor: Literal["mean", "kalman"] = Field(default="mean", description="mean or kalman")
     clutter_time_s: Positive = Field(default=0.1, description="a time above 0 s")
     false_alarm_rate: Number = Field(default=1e-6, ge=1e-30, le=0.5, description="a probability from 1e-30 to 0.5")
+
+    @property
+    def removes_own_dc(self) -> bool:
+        """Whether each window loses its own DC level, and with it any echo at 0 Hz."""
+        return self.remove_dc and self.background_s is None
 
 
 class EstimatorSettings(Section):
@@ -138,7 +144,7 @@ class Settings(Section):
     def processing(self) -> dict[str, Any]:
         """The sections that a pipeline reads, as a nested mapping."""
         tree = self.model_dump(mode="json", exclude=_NOT_FOR_THE_PIPELINE)
-        if self.fmcw.averages_frames:
+        if self.fmcw.averages_frames or self.gate.background_s:
             tree["track"] = {"frame_period_s": self.track.frame_period_s}
         return tree
 
@@ -183,6 +189,7 @@ class Settings(Section):
         beyond_the_paper = {
             "gate.detector": gate.detector == "spectral",
             "gate.remove_dc": not gate.remove_dc,
+            "gate.background_s": gate.background_s is not None,
             "gate.noise_floor": gate.noise_floor != "mean",
             "estimator.max_tones": estimator.max_tones > 1,
             "estimator.max_drift_hz_per_s": estimator.max_drift_hz_per_s > 0,

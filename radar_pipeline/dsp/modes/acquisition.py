@@ -77,6 +77,9 @@ def _take_spectra(context: Context) -> None:
     store(variance * shape.parts, lanes.variance)
     store(floor * shape.parts, lanes.floor)
     store(still_power, lanes.still_power)
+    for lane in range(LANES if context.source.still_power.size else 0):
+        at = tile.start[lane] // shape.window * shape.bins + context.bins.levels.first_bin + tile.bin[lane]
+        lanes.still_power[lane] = context.source.still_power[at]
 
 
 @kernel

@@ -79,6 +79,7 @@ class FlatSamples(NamedTuple):
     int16: Array
     lowest: float  # a sample at either limit is clipped
     highest: float
+    still_power: Array  # (window x bin) as in `Windows`, or empty. Where it is given, the windows lie end to end
 
 
 class Strip(NamedTuple):
@@ -99,13 +100,14 @@ def window_buffer(window: int, like: Array) -> Array:
     return np.empty((window, *like.shape[1:], 2 if is_complex(like.dtype) else 1), _kernel_type(part_type(like.dtype)))
 
 
-def flat_samples(samples: Array, stored_as: DType) -> FlatSamples:
+def flat_samples(samples: Array, stored_as: DType, still_power: Array | None = None) -> FlatSamples:
     """Copies only samples that are strided, misaligned or of another type. `stored_as` gives the limits."""
     place, fields = _empty_source(stored_as)
     flat = as_parts(samples).reshape(-1).astype(_KERNEL_TYPES[place], copy=False)
     flat = flat if flat.flags.aligned else flat.copy()
     flat.setflags(write=False)  # the kernels are compiled for such arrays
-    return FlatSamples._make((*fields[:place], flat, *fields[place + 1 :]))
+    source = FlatSamples._make((*fields[:place], flat, *fields[place + 1 :]))
+    return source if still_power is None else source._replace(still_power=still_power.ravel())
 
 
 @cache
@@ -114,7 +116,7 @@ def _empty_source(stored_as: DType) -> tuple[int, tuple[Any, ...]]:
     part = part_type(stored_as)
     lowest, highest = (np.iinfo(part).min, np.iinfo(part).max) if part.kind in "iu" else (-np.inf, np.inf)
     arrays = (np.frombuffer(b"", kind) for kind in _KERNEL_TYPES)
-    return _KERNEL_TYPES.index(_kernel_type(part)), (*arrays, float(lowest), float(highest))
+    return _KERNEL_TYPES.index(_kernel_type(part)), (*arrays, float(lowest), float(highest), np.zeros(0))
 
 
 NO_SAMPLES = FlatSamples._make(_empty_source(_KERNEL_TYPES[0])[1])

@@ -56,7 +56,7 @@ class Job:
             settings["calibration"]["file"] = _fingerprint([Path(calibration)])
         if self.ti_fingerprint:
             settings["ti"]["config"] = self.ti_fingerprint
-        if self.settings.fmcw.averages_frames and self.emit == "phase":
+        if (self.settings.fmcw.averages_frames or self.settings.gate.background_s) and self.emit == "phase":
             settings["track"] = {"frame_period_s": self.settings.track.frame_period_s}
         origin = {"capture": _fingerprint(capture.files), "settings": settings, "emit": self.emit}
         uses_sense = self.settings.fmcw.enabled and (self.emit != "phase" or self.settings.interference.enabled)
