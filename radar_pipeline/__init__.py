@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from radar_pipeline.transport.subscriber import Subscriber
     from radar_pipeline.transport.wire import Message
     from radar_pipeline.workflows.calibrate.measure import calibrate
+    from radar_pipeline.workflows.displacement.measure import displacement
 
 __all__ = [
     "Block",
@@ -38,6 +39,7 @@ __all__ = [
     "StreamInfo",
     "Subscriber",
     "calibrate",
+    "displacement",
     "load_settings",
     "open_capture",
     "process",
@@ -57,6 +59,7 @@ _MODULES = {
     "transport.subscriber": ("Subscriber",),
     "transport.wire": ("Message",),
     "workflows.calibrate.measure": ("calibrate",),
+    "workflows.displacement.measure": ("displacement",),
 }
 
 

@@ -23,22 +23,24 @@ class Emit(enum.StrEnum):
 
 
 EmitOption = Annotated[Emit, typer.Option(help="Positions and tracks need the array's geometry.")]
+CapturesArgument = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="CAPTURE...",
+        help="SigMF, .npy, .npz, MATLAB, HDF5, WAV, CSV, raw, DCA1000 .bin or Heimdall .iqf.",
+        readable=False,
+    ),
+]
+OutputOption = Annotated[
+    Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write to a .jsonl, .csv or .parquet file.")
+]
 
 
 def replay(
-    paths: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="CAPTURE...",
-            help="SigMF, .npy, .npz, MATLAB, HDF5, WAV, CSV, raw, DCA1000 .bin or Heimdall .iqf.",
-            readable=False,
-        ),
-    ],
+    paths: CapturesArgument,
     config: ConfigOption = None,
     overrides: SetOption = None,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write to a .jsonl, .csv or .parquet file.")
-    ] = None,
+    output: OutputOption = None,
     emit: EmitOption = Emit.phase,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a page of figures.")] = None,
     report_bin: Annotated[int | None, typer.Option(min=0, metavar="N", help="The bin that it opens on.")] = None,

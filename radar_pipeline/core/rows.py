@@ -1,4 +1,4 @@
-"""The solver's results."""
+"""Results other than measurements."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
@@ -10,7 +10,7 @@ from radar_pipeline.core.sampletypes import Array
 
 
 class Rows:
-    """Rows hold positions or tracks, with each field as an array attribute whose first axis is the row.
+    """Rows hold positions, tracks or displacements, with each field as an array attribute whose first axis is the row.
 
     `position_m` and `velocity_m_s` are (row, 3), `position_covariance_m2` is (row, 3, 3), a track's `covariance` is
     (row, 6, 6), and the other fields are (row,). An unknown number is NaN, and an unknown `time_ns` is masked. A field

@@ -67,5 +67,14 @@ def track_lines(rows: Iterable[dict[str, Any]], with_header: bool) -> Iterator[s
         yield f"{row['start_sample']:>8} {row['track_id']:>5}{position}{velocity}{'  coasting' * row['coasting']}"
 
 
+def displacement_lines(rows: Iterable[dict[str, Any]], with_header: bool) -> Iterator[str]:
+    if with_header:
+        yield "Positive is away from the radar, ± one deviation. The unwrapping may have slipped between segments."
+        yield f"{'time (s)':>10} {'bin':>4} {'displacement (mm)':>22} {'segment':>8}"
+    for row in rows:
+        millimetres = with_error(1e3 * _number(row["displacement_m"]), 1e3 * _number(row["displacement_std_m"]), 5)
+        yield f"{row['time_s']:>10.4f} {row['bin']:>4} {millimetres:>22} {row['segment']:>8}"
+
+
 def _number(value: float | None) -> float:
     return math.nan if value is None else value

@@ -22,6 +22,9 @@ _READS = {
     "replay": (*_FILES, *_PIPELINE, *_SOLVER, "output", "security"),
     "batch": (*_FILES, *_PIPELINE, *_SOLVER),
     "calibrate": (*_FILES, *_PIPELINE, "solver", "input", "security"),
+    "displacement": (
+        *(*_FILES, "decimate", "pulsed", "array.carrier_hz", "track.frame_period_s", "gate.false_alarm_rate"),
+    ),
     "convert": (*_FILES, "array.carrier_hz", "track.frame_period_s"),
     "probe": (*_FILES, "input", "security"),
     "run": (*_PIPELINE, "input", "output", "record", "metrics", "log", "security"),

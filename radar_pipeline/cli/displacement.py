@@ -1,0 +1,44 @@
+"""`radar-pipeline displacement`."""
+
+import contextlib
+import logging
+from typing import Annotated
+
+import typer
+
+from radar_pipeline.cli.command import ConfigOption, SetOption, say, settings_from
+from radar_pipeline.cli.replay import CapturesArgument, OutputOption
+from radar_pipeline.core.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def displacement(
+    paths: CapturesArgument,
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+    output: OutputOption = None,
+    bin: Annotated[int | None, typer.Option(min=0, metavar="N", help="[default: the one that moves most]")] = None,
+) -> None:
+    """Follow a small motion, such as breathing, in one range bin.
+
+    Prints a table on a terminal, and one JSON line for each instant when piped.
+    """
+    from radar_pipeline.captures import open_captures
+    from radar_pipeline.cli.screen import RowPrinter
+    from radar_pipeline.results.files import results_file
+
+    settings = settings_from(config, overrides)
+    capture = open_captures(paths, settings)
+    results = (
+        results_file(output, capture.files, bool(capture.damage)) if output else contextlib.nullcontext(RowPrinter())
+    )
+    with results as write:
+        from radar_pipeline.workflows.displacement import measure
+
+        for sentence in capture.layout_mistakes():
+            log.warning("%s", sentence)
+        write(rows := measure.displacement(capture, settings, bin=bin))
+    say(measure.summary(rows))
+    if capture.damage:
+        raise InputError(capture.damage)

@@ -1,0 +1,81 @@
+"""The phase of an echo beside a still one. Its samples lie on an arc, whose centre is the still echo."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from radar_pipeline.core.sampletypes import Array
+
+_CLEAR = 4.0  # deviations by which a curvature must differ from 0 to place the centre
+_BLOB = 0.3  # radial scatter over the radius, above which there is no arc: a short line in noise gives 0.35 or more
+
+
+class Phases(NamedTuple):
+    wrapped_rad: Array
+    noise_rad: Array  # the deviation that noise gives each
+    std_rad: Array  # with that from the error of the centre
+    is_short_arc: bool  # so that the centre was taken to be 0
+
+
+class _Circle(NamedTuple):
+    centre: complex
+    curvature: float
+    scatter: float  # the RMS distance of the points from it
+
+
+def _fit_circle(points: Array) -> _Circle:
+    """Fit by Taubin's method (IEEE PAMI 13, 1991), which stays sound as the arc straightens into a line."""
+    mean = points.mean()
+    size = np.sqrt(np.mean(np.abs(points - mean) ** 2))
+    unit = (points - mean) / size
+    _, spreads, axes = np.linalg.svd(np.c_[(np.abs(unit) ** 2 - 1) / 2, unit.real, unit.imag], full_matrices=False)
+    bend, normal = axes[-1, 0] or np.finfo(float).eps, complex(*axes[-1, 1:])
+    scatter = max(spreads[-1] / np.sqrt(len(points) - 3), np.finfo(np.float32).eps)
+    return _Circle(mean - size * normal / bend, abs(bend) / size, size * scatter)
+
+
+def beam(samples: Array) -> Array:
+    """Join channels, shaped (time, channel), so that what moves is strongest over the noise. None may be constant."""
+    scaled = samples / [_fit_circle(channel).scatter for channel in samples.T]
+    moving = scaled - scaled.mean(0)
+    return np.asarray(scaled @ np.linalg.eigh(moving.T @ moving.conj())[1][:, -1].conj())
+
+
+def phases(points: Array) -> Phases:
+    """Return the angle of each point about the centre of their arc."""
+    circle = _fit_circle(points)
+    is_blob = circle.scatter * circle.curvature > _BLOB
+    # The second eigenvalue is the noise of points that lie along a line, and the first eigenvector is that line.
+    moving = points - points.mean()
+    variances, axes = np.linalg.eigh(np.cov(moving.real, moving.imag))
+    along = moving.real * axes[0, 1] + moving.imag * axes[1, 1]
+    bow = along**2 - np.polynomial.Polynomial.fit(along, along**2, 1)(along)
+    curvature_std = 2 * circle.scatter / np.linalg.norm(bow)
+    if not is_blob and circle.curvature > _CLEAR * curvature_std:
+        return _about_centre(points, circle)
+    noise_rad = np.sqrt(max(variances[0], 0)) / np.abs(points)
+    doubt = np.linalg.norm([curvature_std, 1 / abs(points.mean()), 0 if is_blob else circle.curvature])
+    return Phases(np.angle(points), noise_rad, np.hypot(noise_rad, along * doubt), True)
+
+
+def _about_centre(points: Array, circle: _Circle) -> Phases:
+    """An error of the centre turns each point by its part along the arc. What it turns all points by is no error."""
+    radial = points - circle.centre
+    unit, noise_rad = radial / np.abs(radial), circle.scatter * np.sqrt(circle.curvature / np.abs(radial))
+    outwards = np.c_[unit.real, unit.imag] - [unit.real.mean(), unit.imag.mean()]
+    sideways = outwards[:, ::-1] * [-1, 1] * circle.curvature
+    turns = np.linalg.solve(np.linalg.qr(outwards).R.T, sideways.T) * circle.scatter
+    return Phases(np.angle(radial), noise_rad, np.sqrt(noise_rad**2 + np.sum(turns**2, 0)), False)
+
+
+def may_have_slipped(wrapped_rad: Array, noise_rad: Array) -> Array:
+    """Return for each step whether unwrapping may miss a turn there.
+
+    That is so where noise could take it past half a turn, and where it jumps by more than that from the step before,
+    as it does when the speed passes the limit. The fast steps on both sides of such a step are in doubt too.
+    """
+    steps = np.diff(np.unwrap(wrapped_rad))
+    is_near_limit = np.abs(steps) + _CLEAR * np.hypot(noise_rad[1:], noise_rad[:-1]) > np.pi
+    is_doubtful = is_near_limit | (np.abs(np.diff(steps, prepend=steps[0])) > np.pi)
+    return np.asarray(ndimage.binary_propagation(is_doubtful, mask=is_doubtful | (np.abs(steps) > np.pi / 2)))
