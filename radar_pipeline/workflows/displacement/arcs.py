@@ -8,7 +8,7 @@ from scipy import ndimage
 from radar_pipeline.core.sampletypes import Array
 
 _CLEAR = 4.0  # deviations by which a curvature must differ from 0 to place the centre
-_BLOB = 0.3  # radial scatter over the radius, above which there is no arc: a short line in noise gives 0.35 or more
+_BLOB = 0.3  # radial scatter over the radius, above which there is no arc: noise alone gives 0.5
 
 
 class Phases(NamedTuple):
@@ -44,18 +44,20 @@ def beam(samples: Array) -> Array:
 
 def phases(points: Array) -> Phases:
     """Return the angle of each point about the centre of their arc."""
-    circle = _fit_circle(points)
-    is_blob = circle.scatter * circle.curvature > _BLOB
-    # The second eigenvalue is the noise of points that lie along a line, and the first eigenvector is that line.
-    moving = points - points.mean()
-    variances, axes = np.linalg.eigh(np.cov(moving.real, moving.imag))
-    along = moving.real * axes[0, 1] + moving.imag * axes[1, 1]
+    circle, moving = _fit_circle(points), points - points.mean()
+    (across_variance, along_variance), axes = np.linalg.eigh(np.cov(moving.real, moving.imag))
+    across, along = axes.T @ [moving.real, moving.imag]
+    # A parabola shows the curvature of a short arc, and noise along the arc flattens it. A long arc is no line at all.
     bow = along**2 - np.polynomial.Polynomial.fit(along, along**2, 1)(along)
-    curvature_std = 2 * circle.scatter / np.linalg.norm(bow)
-    if not is_blob and circle.curvature > _CLEAR * curvature_std:
+    flattening = (1 - across_variance / along_variance) ** 2
+    curvature, curvature_std = (
+        2 * np.array([across @ bow / (bow @ bow), circle.scatter / np.linalg.norm(bow)]) / flattening
+    )
+    is_curved = abs(curvature) > _CLEAR * curvature_std or across_variance > 2 * circle.scatter**2
+    if is_curved and circle.scatter * circle.curvature < _BLOB:
         return _about_centre(points, circle)
-    noise_rad = np.sqrt(max(variances[0], 0)) / np.abs(points)
-    doubt = np.linalg.norm([curvature_std, 1 / abs(points.mean()), 0 if is_blob else circle.curvature])
+    noise_rad = np.sqrt(max(across_variance, 0)) / np.abs(points)
+    doubt = np.linalg.norm([curvature, curvature_std, 1 / abs(points.mean())])
     return Phases(np.angle(points), noise_rad, np.hypot(noise_rad, along * doubt), True)
 
 
