@@ -67,16 +67,15 @@ def mark_lines(cfar: Cfar, cells: Cells, power: Array, live: Array, out: Array) 
     A cell passes if it is the factor above more than half of the training cells, which needs no sorting. The power is
     in units of the floor, and a median below half of that is taken as chance.
     """
-    total = like(0.0, power)
+    total, row = like(0.0, power), len(cfar.mean_over_median)
     for at in range(len(out)):
-        most = read(power, at) / pick(cfar.factors, at * len(cfar.mean_over_median), live)
-        passes = below(0.5, most) * cells.allowed[at]
-        if any_lane(passes):
-            lower, count = like(0.0, power), 0
+        passes = below(0.5 * cfar.factors[(at + 1) * row - 1], read(power, at)) * cells.allowed[at]  # the least factor
+        if any_lane(passes) and any_lane(passes := passes * local_peak(cells, power, at)):
+            most, lower, count = read(power, at) / pick(cfar.factors, at * row, live), like(0.0, power), 0
             for offset in cfar.offsets:
                 cell, trains = _training_cell(cells, at, offset, GUARD_CELLS)
                 lower, count = lower + below(read(power, cell), most) * trains, count + trains
-            passes *= below(count // 2, lower) * local_peak(cells, power, at)
+            passes *= below(count // 2, lower) * below(0.5, most)
         store(passes, out, at)
         total += passes
     return total
@@ -93,6 +92,12 @@ def _means(cells: Cells, survey: Survey, lane: int, at: int, guard: int, reach: 
     return along / count, across / count, count
 
 
+@inline_kernel
+def factor_along(cfar: Cfar, at: int) -> float:
+    """Return a cell's factor for a background of one dimension, which is its highest."""
+    return float(cfar.factors[at * len(cfar.mean_over_median) + 1])
+
+
 @kernel
 def passes_along(cfar: Cfar, cells: Cells, survey: Survey, lane: int, at: int) -> bool:
     """Whether a marked peak is still a line, now that the survey has been split by its direction.
@@ -102,7 +107,7 @@ def passes_along(cfar: Cfar, cells: Cells, survey: Survey, lane: int, at: int) -
     along, across, count = _means(cells, survey, lane, at, GUARD_CELLS, REACH)
     if not is_above(along, count / HANN_CORRELATION, across, count / HANN_CORRELATION * (survey.live[lane] - 1)):
         return True
-    most, lower = survey.along[at, lane] / cfar.factors[at * len(cfar.mean_over_median) + 1], 0
+    most, lower = survey.along[at, lane] / factor_along(cfar, at), 0
     for offset in cfar.offsets:
         cell, trains = _training_cell(cells, at, offset, GUARD_CELLS)
         lower += trains and survey.along[cell, lane] < most

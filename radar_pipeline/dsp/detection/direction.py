@@ -56,14 +56,18 @@ def _weigh(survey: Survey, spectra: Array, inside: Array, used: Array, highest: 
 
 
 @kernel
-def _products(spectra: Array, k: int, other: int, weights: Array, used: Array, highest: Lanes) -> Pair:
-    """Return the weighted sum of one channel's cells times the conjugates of another's, which is 0 before the first."""
-    total_re = total_im = like(0.0, weights)
-    for at in used[: len(used) * (other >= 0)]:
-        (re, im), (other_re, other_im) = _cell(spectra, k, at, highest), _cell(spectra, other, at, highest)
-        total_re += (re * other_re + im * other_im) * read(weights, at)
-        total_im += (im * other_re - re * other_im) * read(weights, at)
-    return splat(1.0) * total_re, splat(1.0) * total_im
+def _products(spectra: Array, k: int, weights: Array, used: Array, highest: Lanes) -> tuple[Lanes, Pair, Pair]:
+    """Return the weighted sums of a channel's cells times the conjugates of its own, and of the two channels before."""
+    own = a_re = a_im = b_re = b_im = like(0.0, weights)
+    for at in used:
+        (re, im), (first_re, first_im) = _cell(spectra, k, at, highest), _cell(spectra, max(k - 1, 0), at, highest)
+        second_re, second_im = _cell(spectra, max(k - 2, 0), at, highest)
+        own += (re * re + im * im) * read(weights, at)
+        re, im = re * read(weights, at), im * read(weights, at)
+        a_re, a_im = a_re + (re * first_re + im * first_im), a_im + (im * first_re - re * first_im)
+        b_re, b_im = b_re + (re * second_re + im * second_im), b_im + (im * second_re - re * second_im)
+    wide = splat(1.0)
+    return wide * own, (wide * a_re, wide * a_im), (wide * b_re, wide * b_im)
 
 
 @kernel
@@ -76,9 +80,7 @@ def measure(survey: Survey, spectra: Spectra, inside: Array, out: Array) -> None
     values, left = _weigh(survey, channels, inside, used, highest), splat(1.0)
     predictors = first = second = between_re = between_im = splat(0.0)
     for k in range(channels.shape[1]):
-        own = _products(channels, k, k, weights, used, highest)[0]
-        a_re, a_im = _products(channels, k, k - 1, weights, used, highest)
-        b_re, b_im = _products(channels, k, k - 2, weights, used, highest)
+        own, (a_re, a_im), (b_re, b_im) = _products(channels, k, weights, used, highest)
         # Of the second predictor, only what the first does not explain is used. So few values fit two of anything.
         per_first = if_below(0.0, first, 1.0 / first, 0.0)
         b_re -= (a_re * between_re - a_im * between_im) * per_first

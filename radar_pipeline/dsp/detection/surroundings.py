@@ -18,7 +18,7 @@ from radar_pipeline.dsp.detection.levels import Levels, count_dc_as_power, measu
 from radar_pipeline.dsp.simd.compiler import Record, inline_kernel, kernel
 from radar_pipeline.dsp.simd.tiles import FlatSamples, Shape
 
-USUAL = np.dtype([("variance", np.float64), ("windows", np.int64)], align=True)
+USUAL = np.dtype([("variance", np.float64), ("windows", np.int64), ("was_quiet", np.int64)], align=True)
 
 
 class Neighbours(NamedTuple):
@@ -26,13 +26,14 @@ class Neighbours(NamedTuple):
 
     before: Levels
     after: Levels
-    variances: Array  # of all channels, from REACH bins before the group to REACH after it; 0 where there is none
+    variances: Array  # of all channels, from REACH bins before the group to REACH after it; else infinite
+    least: Array  # (1): of those that were gathered last
 
 
 def new_neighbours(shape: Shape, first: int, count: int) -> Neighbours:
     before, after = min(first, REACH), min(shape.bins - first - count, REACH)
     levels = new_levels(shape, first - before, before), new_levels(shape, first + count, after)
-    return Neighbours(*levels, np.zeros(count + 2 * REACH))
+    return Neighbours(*levels, np.full(count + 2 * REACH, np.inf), np.zeros(1))
 
 
 @kernel
@@ -47,6 +48,7 @@ def gather(
     last: int,
 ) -> None:
     """Take the variances of the neighbours of the group's bins from `first` to `last`, in the window at `start`."""
+    near.least[0] = math.inf
     _copy(near, own, own.first_bin, first, last)
     for levels, is_near in ((near.before, first < REACH), (near.after, last + REACH >= len(own.variance))):
         if is_near and len(levels.variance):
@@ -61,7 +63,8 @@ def _copy(near: Neighbours, levels: Levels, origin: int, first: int, last: int) 
     shift = levels.first_bin - origin
     for bin_ in range(max(first - REACH, shift), min(last + REACH + 1, shift + len(levels.variance))):
         total = total_of(levels.variance[bin_ - shift])
-        near.variances[REACH + bin_] = total if total < math.inf else 0.0
+        near.variances[REACH + bin_] = total if total > 0 else math.inf
+        near.least[0] = min(near.least[0], near.variances[REACH + bin_])
 
 
 @kernel
@@ -69,7 +72,7 @@ def count_below(near: Neighbours, bin_: int, level: float) -> int:
     """Return how many of a bin's training bins have less variance than this."""
     variances, count = near.variances[bin_:], 0
     for at in range(TRAINING_CELLS):
-        count += (0 < variances[at] < level) + (0 < variances[2 * REACH - at] < level)
+        count += (variances[at] < level) + (variances[2 * REACH - at] < level)
     return count
 
 
@@ -84,19 +87,27 @@ def median(near: Neighbours, bin_: int) -> float:
 
 
 @inline_kernel
+def _hidden_share(values: int, factors: Array) -> float:
+    """Return the most, over the floor, of a hump whose mean is lost in the scatter of a variance of so many values."""
+    return float(factors[FLOOR_MEMORY] * QUIET_DEVIATIONS * math.sqrt(2 / values))
+
+
+@inline_kernel
 def _highest_reference(variance: float, floor: float, values: int, factors: Array, count: int) -> float:
     """Return the level that a mean of `count` others must be under, if a variance of so many values is to stand out.
 
-    What the variance has above the floor must be `factors` times the reference's hump, and times any that the floor's
-    scatter could hide. A reference that is below the floor is itself the floor.
+    What the variance has above the floor must be `factors` times the reference's hump, plus a hidden one.
+    A reference that is below the floor is itself the floor.
     """
-    hidden = factors[FLOOR_MEMORY] * QUIET_DEVIATIONS * math.sqrt(2 / values)
+    hidden = _hidden_share(values, factors)
     return min(variance / (1 + hidden), floor + (variance - floor * (1 + hidden)) / factors[count]) if count else 0.0
 
 
 @kernel
 def in_range(near: Neighbours, bin_: int, variance: float, floor: float, values: int, factors: Array) -> bool:
     """Whether a bin stands out from its neighbours. `factors` are the thresholds of a hump in its live channels."""
+    if variance < near.least[0] * (1 + _hidden_share(values, factors)):  # as nearly always, and it saves the counting
+        return False
     count = count_below(near, bin_, math.inf)
     highest = _highest_reference(variance, floor, values, factors, int(MEDIAN_WORTH * count))
     return count_below(near, bin_, highest) > count // 2
@@ -114,3 +125,11 @@ def learn(usual: Record, variance: float, factors: Array) -> None:
     is_stale = usual.variance > variance * factors[FLOOR_MEMORY]
     usual.windows = 1 if is_stale else min(usual.windows + 1, FLOOR_MEMORY)
     usual.variance += (variance - usual.variance) / usual.windows
+
+
+@inline_kernel
+def adopt(usual: Record, floor: Array, age: int) -> None:
+    """Take the gate's floor, which is the same mean, if the gate has been closed and that rests on as many windows."""
+    if usual.was_quiet and min(age, FLOOR_MEMORY) >= usual.windows:
+        usual.variance, usual.windows = total_of(floor), min(age, FLOOR_MEMORY)
+    usual.was_quiet = False

@@ -79,9 +79,8 @@ def _pass_through_gate(context: Context) -> bool:
         audit = plans[bin_] == TO_AUDIT or context.parameters.is_spectral
         state = gate.decide(bins.gate, bin_, variance[bin_], has_tone, audit, thresholds, tally)
         if state == gate.QUIET:
-            locks[bin_].frequency, live = math.nan, gate.count_live(variance[bin_])
-            if live:
-                surroundings.learn(bins.usual[bin_], gate.total_of(variance[bin_]), thresholds.hump[live])
+            locks[bin_].frequency, bins.usual[bin_].was_quiet = math.nan, True
         elif state != gate.SPOILED:
             plans[bin_], context.work.gate_states[bin_], any_open = TO_ACQUIRE, state, True
+            surroundings.adopt(bins.usual[bin_], bins.gate.floor[bin_], bins.gate.age[bin_])
     return any_open

@@ -95,14 +95,18 @@ def _test_lines(context: Context, number: int) -> None:
         band.is_line[lane] = band.peak[lane] >= 0 and work.lines[int(band.peak[lane]), lane] > 0
     if not any_lane(load(band.is_line)):
         return
-    bands.point_at_peak(work.bands, number, work.spectra)
-    tapered, pointing = work.spectra.channels[TAPERED], work.bands.directions[number]
-    sums.split(tapered, pointing, load(survey.live), power, survey.beam, survey.along, survey.across)
     store(cfar.training_median(parameters.cfar, cells, power, band.peak, work.training), lanes.background)
     for lane in range(LANES):
-        if band.is_line[lane]:
-            lanes.background[lane] *= parameters.cfar.mean_over_median[lanes.live[lane]]
-            band.is_line[lane] = cfar.passes_along(parameters.cfar, cells, survey, lane, int(band.peak[lane]))
+        at, median = max(int(band.peak[lane]), 0), lanes.background[lane]
+        lanes.is_taken[lane] = band.is_line[lane] and power[at, lane] < median * cfar.factor_along(parameters.cfar, at)
+        lanes.background[lane] *= parameters.cfar.mean_over_median[lanes.live[lane]]
+    if any_lane(load(lanes.is_taken)):  # the others pass whatever direction their background has
+        bands.point_at_peak(work.bands, number, work.spectra)
+        tapered, pointing = work.spectra.channels[TAPERED], work.bands.directions[number]
+        sums.split(tapered, pointing, load(survey.live), power, survey.beam, survey.along, survey.across)
+        for lane in range(LANES):
+            if lanes.is_taken[lane]:
+                band.is_line[lane] = cfar.passes_along(parameters.cfar, cells, survey, lane, int(band.peak[lane]))
 
 
 @kernel
