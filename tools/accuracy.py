@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import papers
 from papers import rms
+from scipy import ndimage, stats
 from scipy.signal import lfilter
 
 import radar_pipeline
@@ -190,15 +191,56 @@ def spread_echoes(rng: Rng, trials: int) -> None:
     print_table("Found, error over the bound, phase in 95%", ["RMS width in FFT bins", "0 dB", "10 dB", "30 dB"], rows)
 
 
+def backgrounds(rng: Rng, shape: tuple[int, int, int]) -> dict[str, Array]:
+    """Return noise of several colours, independent between the channels but for the last."""
+    white, other = (noise(rng, (shape[0] + 4 * WINDOW, *shape[1:])) for _ in range(2))
+    kinds = {
+        "White": white,
+        "AR(1) with 0.9": lfilter([1], [1, -0.9], white, axis=0),
+        "A random walk": white.cumsum(0),
+        "A hump of 20 dB about 0 Hz": lfilter(2.5 * np.hanning(9), 1, white, axis=0) + other,
+        "White, shared by the channels": white + 2 * other[:, :1],
+    }
+    return {name: values[4 * WINDOW :] for name, values in kinds.items()}
+
+
+def fft_cfar(samples: Array, rate: float) -> Array:
+    """Return the highest line of each window and bin in cycles a sample, or NaN: a Hann FFT and an OS-CFAR."""
+    windows, channels = samples.reshape(-1, WINDOW, *samples.shape[1:]), samples.shape[1]
+    tapered = (windows - windows.mean(1, keepdims=True)) * np.hanning(WINDOW)[:, None, None]
+    power, training = np.sum(np.abs(np.fft.fft(tapered, axis=1)) ** 2, 2), np.abs(np.arange(-18, 19)) > 2
+    level = ndimage.median_filter(power, footprint=training[None, :, None], mode="wrap")
+    factor = stats.f.isf(rate / WINDOW, 2 * channels, 2 * channels * 10) * channels / stats.gamma.median(channels)
+    lines = power * (power > factor * level)
+    return np.where(lines.any(1), np.fft.fftfreq(WINDOW)[lines.argmax(1)], np.nan)
+
+
 def false_alarms(rng: Rng, trials: int) -> None:
-    """Noise alone, with the gate held open. The rate is set to 1e-3, so that the counts are large enough to read."""
+    """Noise alone, with the gate held open: at a rate of 1e-3, whose counts can be read, and at the default."""
     rows: dict[str, list[str]] = {}
-    for pole, channels in itertools.product((0, 0.5, 0.9, 0.99), (1, 2, 4, 16)):
-        bins = trials // (1 + channels // 4)
-        samples = lfilter([1], [1, -pole], noise(rng, (21 * WINDOW, channels, bins)), axis=0)[WINDOW:]
-        found = measure(samples, {"false_alarm_rate": 1e-3, "threshold": 0})
-        rows.setdefault(f"AR(1) with {pole}" if pole else "White", []).append(f"{len(found) / (20 * bins * 1e-3):.2f}")
-    print_table("False alarms over the set rate", ["Channels", 1, 2, 4, 16], rows)
+    for channels in (1, 4, 16):
+        bins = trials // channels
+        for name, samples in backgrounds(rng, (20 * WINDOW, channels, bins)).items():
+            counts = [len(measure(samples, {"false_alarm_rate": rate, "threshold": 0})) for rate in (1e-3, 1e-6)]
+            counts.append(int(np.isfinite(fft_cfar(samples, 1e-6)).sum()))
+            rows.setdefault(name, []).append(", ".join(f"{count / (20 * bins) * 1e3:.2g}" for count in counts))
+    print_table("False rows in 1,000 windows: at 1e-3, at 1e-6, and the FFT's at 1e-6", ["Channels", 1, 4, 16], rows)
+
+
+def lines_on_a_hump(rng: Rng, trials: int) -> None:
+    """The share of lines that we find, and that the FFT does, by their height over the hump beneath them."""
+    rows: dict[str, list[str]] = {}
+    for (channels, heights_db), w in itertools.product({1: (14, 17, 20), 4: (7, 10, 13)}.items(), (0.3, 0.8)):
+        hump = backgrounds(rng, (WINDOW, channels, trials))["A hump of 20 dB about 0 Hz"]
+        beneath = 1 + abs(np.polyval(2.5 * np.hanning(9), np.exp(1j * w))) ** 2
+        for height_db in heights_db:
+            snr_db = height_db + 10 * np.log10(1.5 * beneath / WINDOW)
+            samples = hump + tone(WINDOW, np.full(trials, w), rng.uniform(-3, 3, (channels, trials)), snr_db)
+            found = measure(samples, {"detector": "spectral"}).frequency_hz, 2 * np.pi * fft_cfar(samples, 1e-6)
+            ours, theirs = (np.sum(np.abs(each - w) < 2 * np.pi / WINDOW) / trials for each in found)
+            name = f"{channels} channel{'s' * (channels > 1)}, on its {'top' if w < 0.5 else 'skirt'}"
+            rows.setdefault(name, []).append(f"{height_db} dB: {ours:.0%}, {theirs:.0%}")
+    print_table("Lines on a hump", ["Scene", "Faint", "Near the threshold", "Clear"], rows)
 
 
 def hard_scenes(rng: Rng, trials: int) -> None:
@@ -337,6 +379,7 @@ def main() -> None:
     ratios = against_snr(rng, options.trials)
     other_scenes(rng, options.trials)
     spread_echoes(rng, options.trials)
+    lines_on_a_hump(rng, options.trials)
     false_alarms(rng, options.trials)
     hard_scenes(rng, options.trials)
     companion_papers(rng)

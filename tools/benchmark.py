@@ -22,6 +22,7 @@ import numpy as np
 import peers
 import textbook_chain
 from object_scenes import three_people
+from public_recordings import ti_chirps
 from workloads import WINDOW, Workload, generate, recorded_doppler, recorded_fmcw
 
 import radar_pipeline
@@ -142,6 +143,7 @@ def other_settings() -> None:
     choices: dict[str, dict[str, Any]] = {
         "gate.detector: spectral": {"gate": {"detector": "spectral"}},
         "gate.remove_dc: false": {"gate": {"remove_dc": False}},
+        "gate.background_s: 2": {"gate": {"background_s": 2}},
         "estimator.max_drift_hz_per_s: 4000": {"estimator": {"max_drift_hz_per_s": 4000}},
         "estimator.max_tones: 2": {"estimator": {"max_tones": 2}},
         "estimator.mode: paper": {"estimator": {"mode": "paper"}},
@@ -152,6 +154,20 @@ def other_settings() -> None:
     for name, choice in choices.items():
         jobs = [partial(radar_pipeline.process, samples, load.settings() | choice) for samples in captures]
         row(f"`{name}`", *(f"{captures[0].size / each / 1e6:.0f}" for each in np.median(seconds(jobs), 0)))
+
+
+def detectors_behind_fmcw(data: Path | None) -> None:
+    if data is None:
+        return
+    chirps = np.tile(ti_chirps(data).astype(np.complex64), (40, 1, 1))
+    chirps += np.random.default_rng(0).normal(0, 3, (*chirps.shape, 2)).astype(np.float32).view(np.complex64)[..., 0]
+    settings = Workload("complex", frames=True).settings() | {"fmcw": {"enabled": True}}
+    jobs = [
+        partial(radar_pipeline.process, chirps, settings | {"gate": {"detector": name}})
+        for name in ("variance", "auto")
+    ]
+    heading("From raw chirps", "`variance`", "`auto`")
+    row("Recorded FMCW frames", *(f"{chirps.size / each / 1e6:.0f}" for each in np.median(seconds(jobs), 0)))
 
 
 def growth() -> None:
@@ -200,6 +216,7 @@ def main() -> None:
         "peers": lambda: beside_peers(arguments.data),
         "throughput": throughput,
         "settings": other_settings,
+        "detectors": lambda: detectors_behind_fmcw(arguments.data),
         "growth": growth,
         "writing": writing,
         "live": partial(live_path.print_table, 20),
