@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from radar_pipeline.pipeline.chain import Pipeline, process
     from radar_pipeline.settings import Settings, load_settings
     from radar_pipeline.solver.chain import Solver
+    from radar_pipeline.tracking.scan import Scan
+    from radar_pipeline.tracking.tracker import Tracker
     from radar_pipeline.transport.sender import Sender
     from radar_pipeline.transport.subscriber import Subscriber
     from radar_pipeline.transport.wire import Message
@@ -32,12 +34,14 @@ __all__ = [
     "Message",
     "Pipeline",
     "RadarPipelineError",
+    "Scan",
     "Sender",
     "Settings",
     "SettingsError",
     "Solver",
     "StreamInfo",
     "Subscriber",
+    "Tracker",
     "calibrate",
     "displacement",
     "load_settings",
@@ -55,6 +59,8 @@ _MODULES = {
     "pipeline.chain": ("Pipeline", "process"),
     "settings": ("Settings", "load_settings"),
     "solver.chain": ("Solver",),
+    "tracking.scan": ("Scan",),
+    "tracking.tracker": ("Tracker",),
     "transport.sender": ("Sender",),
     "transport.subscriber": ("Subscriber",),
     "transport.wire": ("Message",),

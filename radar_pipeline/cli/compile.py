@@ -19,7 +19,6 @@ def compile_kernels(
     from radar_pipeline.pipeline.preflight import KERNELS, kernels_of, warm_up
 
     settings = settings_from(config, overrides)
-    of_the_solver = {"tracking"} if settings.array.positions_m else set()
-    names = sorted(KERNELS if everything else kernels_of(settings) | of_the_solver)
+    names = sorted(KERNELS if everything else kernels_of(settings))
     warm_up(names)
     say(f"These kernels are ready: {', '.join(names)}.")

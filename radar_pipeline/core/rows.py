@@ -26,7 +26,7 @@ class Rows:
         return self._columns[name]
 
     def __len__(self) -> int:
-        return len(self.start_sample)
+        return len(next(iter(self._columns.values())))
 
     def __getitem__(self, rows: slice | Array) -> Self:
         """Return the rows chosen by a slice, a mask or an array of indices."""

@@ -1,7 +1,5 @@
 """What is done ahead of a stream: checking that it can be processed, and loading the kernels that it needs."""
 
-import subprocess
-import sys
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -14,7 +12,6 @@ from radar_pipeline.frontends.chain import FrontEnds
 from radar_pipeline.frontends.decimate import Decimator
 from radar_pipeline.pipeline.chain import process
 from radar_pipeline.settings import Settings
-from radar_pipeline.tracking import tracker
 
 
 def check_layout(settings: Settings, layout: Layout, calibration: Calibration | None) -> None:
@@ -25,7 +22,7 @@ def check_layout(settings: Settings, layout: Layout, calibration: Calibration | 
 
 
 def kernels_of(settings: Settings) -> set[str]:
-    """Return those that a pipeline needs. A solver needs "tracking"."""
+    """Return those that a pipeline needs."""
     return {settings.kernels, *["fir"] * settings.decimate.enabled}
 
 
@@ -39,7 +36,6 @@ KERNELS: dict[str, Callable[[], object]] = {
     "optimal": lambda: _run_estimator("optimal"),
     "paper": lambda: _run_estimator("paper"),
     "fir": lambda: Decimator(2, 0.0, False, 1.0).process(Block(np.zeros(512), 0), follows=False),
-    "tracking": tracker.warm_up,
 }
 
 
@@ -47,9 +43,3 @@ def warm_up(kernels: Iterable[str]) -> None:
     """Load or compile them, so that no stream has to."""
     for name in kernels:
         KERNELS[name]()
-
-
-def compiling_elsewhere(kernels: Iterable[str]) -> subprocess.Popen[bytes]:
-    """Start a process that puts them in the cache, and says nothing."""
-    program = f"from {__name__} import warm_up; warm_up({sorted(kernels)})"
-    return subprocess.Popen([sys.executable, "-c", program], stderr=subprocess.DEVNULL)

@@ -18,7 +18,6 @@ from radar_pipeline.service.notify import Notifier
 from radar_pipeline.service.signals import Signals
 from radar_pipeline.settings import Settings
 from radar_pipeline.solver.chain import Solver
-from radar_pipeline.tracking import tracker
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
 from radar_pipeline.transport.security import Guard, allowed_keys
 from radar_pipeline.transport.sockets import reachable
@@ -112,9 +111,7 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
         guard = cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
         publisher = Publisher(context, settings.output.model_copy(update={"endpoint": settings.solver.endpoint}), guard)
         cleanup.callback(publisher.link.close)
-        notifier.send("STATUS=Loading the kernels")
-        tracker.warm_up()
-        gc.freeze()  # a full collection would otherwise walk the compiler's objects, and stall the stream
+        gc.freeze()  # a full collection would otherwise walk every imported object, and stall the stream
         endpoints = endpoints or [reachable(settings.output.endpoint)]
         source = ", ".join(endpoints)
         subscriber = cleanup.enter_context(Subscriber(endpoints, ["phase", "status"], settings=settings))
@@ -187,7 +184,8 @@ def _reload(follower: Follower, guard: Guard, first: Settings, load_settings: Ca
     log.info("Reloaded the settings. Endpoints, the secret and server keys and the log change only at a restart.")
     new.counters = old.counters
     if any(
-        getattr(new.settings, name) != getattr(old.settings, name) for name in ("array", "range", "solver", "track")
+        getattr(new.settings, name) != getattr(old.settings, name)
+        for name in ("array", "range", "solver", "mount", "site", "track")
     ):
         follower.solver = new
     return "Reloaded the settings"

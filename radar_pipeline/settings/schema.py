@@ -10,6 +10,7 @@ from radar_pipeline.core import limits
 from radar_pipeline.settings.arrays import AntennaArray, CalibrationUse, Interference
 from radar_pipeline.settings.scene import Scene
 from radar_pipeline.settings.service import Input, Log, Metrics, Output, Record, Security
+from radar_pipeline.settings.site import Mount, Site
 from radar_pipeline.settings.solver import SolverSettings, TrackSettings
 from radar_pipeline.settings.sources import CaptureLayout, Dca1000, Decimate, Fmcw, Pulsed, Range, StreamSettings
 from radar_pipeline.settings.ti.section import Ti, filled_in
@@ -19,7 +20,7 @@ DEFAULT_WINDOW = 128
 PHASE_DELAY = 50  # samples from the start of the frequency filter to that of the phase filter, in paper mode
 
 _NOT_FOR_THE_PIPELINE = {
-    *("ti", "dca1000", "simulation", "solver", "track"),
+    *("ti", "dca1000", "simulation", "solver", "mount", "site", "track"),
     *("input", "output", "record", "metrics", "log", "security"),
 }
 
@@ -106,6 +107,8 @@ class Settings(Section):
     log: Log = Log()
     security: Security = Security()
     solver: SolverSettings = SolverSettings()
+    mount: Mount = Mount()
+    site: Site = Site()
     track: TrackSettings = TrackSettings()
     simulation: Scene = Scene()
 

@@ -1,6 +1,7 @@
 """The sections of the coordinate solver."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
@@ -40,7 +41,24 @@ class SolverSettings(Section):
         return self
 
 
+# What `track.object` sets, unless it is given by hand.
+_OBJECTS = {
+    "person": {
+        "object_size_m": 1.0,
+        "speed_std_m_s": 1.5,
+        "process_noise": 0.3,
+        "manoeuvre_noise": 3.0,
+        "coast_s": 1.0,
+    },
+    "vehicle": {"object_size_m": 4.5, "speed_std_m_s": 30.0, "process_noise": 0.1, "manoeuvre_noise": 30.0},
+    "point": {"object_size_m": 0.0, "speed_std_m_s": 30.0, "process_noise": 0.1, "manoeuvre_noise": 30.0},
+}
+
+
 class TrackSettings(Section):
+    object: Literal["person", "vehicle", "point"] | None = Field(
+        default=None, description="person, vehicle, point or null"
+    )
     filter: FilterKind = Field(default="imm", description="imm, hybrid, fixed, iae or afkf")
     process_noise: Positive = Field(default=0.1, description="a density above 0, in m^2/s^3")
     manoeuvre_noise: Positive = Field(default=30.0, description="a density above 0, in m^2/s^3")
@@ -53,3 +71,9 @@ class TrackSettings(Section):
     doppler_error_m_s: Number = Field(default=0.1, ge=0, description="a speed of 0 or more")
     frame_period_s: Positive | None = Field(default=None, description="a time above 0 s, or null")
     max_tracks: Whole = Field(default=500, ge=1, le=2000, description="from 1 to 2000")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_those_of_the_object(cls, given: Any) -> Any:
+        kind = given.get("object") if isinstance(given, Mapping) else None
+        return _OBJECTS.get(kind, {}) | dict(given) if isinstance(kind, str) else given

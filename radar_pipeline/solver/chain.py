@@ -16,12 +16,15 @@ from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.core.stream_info import StreamInfo
 from radar_pipeline.settings import SettingsLike, as_settings
 from radar_pipeline.solver.directions import DirectionStage
+from radar_pipeline.solver.points import points_of
 from radar_pipeline.solver.positions import positions
-from radar_pipeline.tracking.readings import readings_of
-from radar_pipeline.tracking.stepping import TRACK_ROW
-from radar_pipeline.tracking.tracker import Sensor, Tracker
+from radar_pipeline.tracking.points import Points, Sensor
+from radar_pipeline.tracking.track_set import TrackSet
+from radar_pipeline.tracking.zones import Zones
 
 log = logging.getLogger(__name__)
+
+_LEAST_FOLD = 8.0  # times `track.doppler_error_m_s`, under which a Doppler shift says nothing of a velocity
 
 
 class Solution(NamedTuple):
@@ -72,17 +75,20 @@ class _Window(NamedTuple):
     time_ns: int | None
 
 
-_Step = tuple[_Window, Array]  # and the tracker's rows for it
+class _Step(NamedTuple):
+    window: _Window
+    tracks: dict[str, Array]
+    zones: dict[str, Array]
 
 
-def _track_rows(steps: list[_Step]) -> Rows:
-    counts = np.array([len(rows) for _, rows in steps], np.int64)
-    places = np.array([(at.sample, at.time_ns or 0, at.time_ns is None) for at, _ in steps], np.int64).reshape(-1, 3)
-    start_sample, time_ns, is_untimed = places.T.repeat(counts, 1)
-    table = np.frombuffer(b"".join(rows.tobytes() for _, rows in steps), TRACK_ROW)  # np.concatenate is slow on records
-    columns = {name: table[name].copy() for name in TRACK_ROW.names or ()}
+def _rows(windows: list[_Window], parts: list[dict[str, Array]]) -> Rows:
+    """Join the columns of several windows, and put the windows' times after the first field."""
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    name = next(iter(columns))
+    places = np.array([(at.sample, at.time_ns or 0, at.time_ns is None) for at in windows], np.int64)
+    start_sample, time_ns, is_untimed = places.T.repeat([len(part[name]) for part in parts], 1)
     times = {"start_sample": start_sample, "time_ns": np.ma.MaskedArray(time_ns, is_untimed.astype(np.bool_))}
-    return Rows({"track_id": columns["track_id"]} | times | columns)
+    return Rows({name: columns[name]} | times | columns)
 
 
 def _in_the_carriers_sense(found: Measurements, stream: StreamInfo) -> Measurements:
@@ -106,6 +112,8 @@ class Solver(OwnsItsArrays):
     Attributes:
         settings: The validated settings.
         counters: The numbers of measurements, positions and tracks so far.
+        zones: One row for each of `site.zones` in each window of the last push, with `zone`, `count`, `entries` and
+            `exits`.
 
     Raises:
         SettingsError: A setting is invalid, or the geometry is missing or cannot give what the settings ask for.
@@ -119,8 +127,10 @@ class Solver(OwnsItsArrays):
         geometry = positions_wavelengths(self.settings, elements, "the solver")
         self._directions = DirectionStage(geometry, self.settings.solver)
         self._restarts: int | None = None
-        self._tracker = self._new_tracker(StreamInfo(None))
+        self._tracker, self._zones = TrackSet(self.settings.track), Zones(self.settings.site)
         self._last = _Window(-1, 0, 0.0, None)
+        self._no_tracks = _rows([self._last], [self._tracker.columns() | {"zones": np.empty(0, object)}])
+        self.zones = self._no_zones = _rows([self._last], [self._zones.columns()])[:0]
 
     def push(self, found: Measurements, stream: StreamInfo | None) -> Solution:
         """Take the measurements of the next whole windows, and return their positions and tracks.
@@ -146,14 +156,16 @@ class Solver(OwnsItsArrays):
             self._restarts = stream.restarts
             self._last = _Window(-1, 0, 0.0, None)
             self._directions.start_afresh(stream)
-            self._tracker = self._new_tracker(stream)
+            self._tracker = TrackSet(settings.track, self.counters.tracks_confirmed)
         seen = self._positions(_in_the_carriers_sense(found, stream), stream)
         has_ranges = bool(settings.range.step_m or stream.range_step_m)
         is_tracking = has_ranges and stream.sample_rate_hz and self._tracking is not False
         steps = self._track(seen, stream) if is_tracking else []
         self.counters.tracks_confirmed = self._tracker.last_id
         self.counters.tracks_alive = len(self._tracker)
-        return Solution(seen, _track_rows(steps))
+        windows = [step.window for step in steps]
+        self.zones = _rows(windows, [step.zones for step in steps]) if steps and settings.site.zones else self._no_zones
+        return Solution(seen, _rows(windows, [step.tracks for step in steps]) if steps else self._no_tracks)
 
     def check(self, stream: StreamInfo, channels: int | None) -> None:
         """Check that a stream with this many channels can be solved. With None, the channels are not checked.
@@ -182,17 +194,16 @@ class Solver(OwnsItsArrays):
         slope_hz_per_s = fmcw.slope_hz_per_s if fmcw.enabled else None
         return replace(stream, phase_sense=fmcw.phase_sense, chirp_slope_hz_per_s=slope_hz_per_s)
 
-    def _new_tracker(self, stream: StreamInfo) -> Tracker:
-        array = self.settings.array
-        rate_hz, slope = stream.sample_rate_hz or 1e18, stream.chirp_slope_hz_per_s or math.inf
-        radar = Sensor(
-            has_elevation=self._directions.finder.angles == 2,
-            has_doppler=stream.is_complex,
-            fold_m_s=rate_hz * LIGHT_M_S / (2 * (array.carrier_hz or 1.0)),
+    def _sensor(self, stream: StreamInfo, window: int) -> Sensor:
+        rate_hz, slope = stream.sample_rate_hz or 1.0, stream.chirp_slope_hz_per_s or math.inf
+        fold_m_s = rate_hz * LIGHT_M_S / (2 * (self.settings.array.carrier_hz or 1.0))
+        return Sensor(
+            place_m=np.array(self.settings.mount.position_m),
+            blind_m_s=1.5 * fold_m_s / max(window, 1),
+            fold_m_s=fold_m_s,
             fold_m=-rate_hz * LIGHT_M_S / (2 * slope),
             transmitters=int(self._directions.slots.max()) + 1,
         )
-        return Tracker(self.settings.track, radar, self.counters.tracks_confirmed)
 
     def _positions(self, found: Measurements, stream: StreamInfo) -> Rows:
         arrivals = self._directions.resolve(found, stream)
@@ -250,27 +261,32 @@ class Solver(OwnsItsArrays):
         return _Window(sample, length, last.time_s + elapsed_s, time_ns)
 
     def _track(self, seen: Rows, stream: StreamInfo) -> list[_Step]:
-        readings = readings_of(seen, self._tracker.has_doppler, self.settings.track.doppler_error_m_s)
-        firsts = np.flatnonzero(np.diff(seen.start_sample, prepend=-1))
-        samples = seen.start_sample[firsts]
-        ends = (readings["sample"].searchsorted(samples, side) for side in ("left", "right"))
+        options, firsts = self.settings.track, np.flatnonzero(np.diff(seen.start_sample, prepend=-1))
+        is_telling = self._sensor(stream, 1).fold_m_s > _LEAST_FOLD * options.doppler_error_m_s
+        points, of_points = points_of(seen, self.settings, stream.is_complex and options.use_doppler and is_telling)
+        samples, nothing = seen.start_sample[firsts], points.chosen(slice(0))
+        ends = (of_points.searchsorted(samples, side) for side in ("left", "right"))
         windows = (column.tolist() for column in (samples, seen.n_samples[firsts], seen.time_ns[firsts], *ends))
         steps = []
         for sample, length, time_ns, first, stop in zip(*windows, strict=True):
-            steps += self._coast(readings[:0], sample, stream)
-            steps.append(self._step(readings[first:stop], self._placed(sample, length, time_ns, stream)))
-        return steps + self._coast(readings[:0], stream.next_sample or 0, stream)
+            steps += self._coast(nothing, sample, stream)
+            steps.append(
+                self._step(points.chosen(slice(first, stop)), self._placed(sample, length, time_ns, stream), stream)
+            )
+        return steps + self._coast(nothing, stream.next_sample or 0, stream)
 
-    def _coast(self, nothing: Array, until_sample: int, stream: StreamInfo) -> list[_Step]:
+    def _coast(self, nothing: Points, until_sample: int, stream: StreamInfo) -> list[_Step]:
         """Go through the windows before that sample in which nothing was seen. Pauses of unknown length have none."""
         steps = []
         is_steady = not stream.frame_samples or (self.settings.track.frame_period_s and self._last.time_ns is None)
         while len(self._tracker) and is_steady and self._last.sample + 2 * self._last.length <= until_sample:
             sample, length, _, time_ns = self._last
             time_ns = time_ns and time_ns + round(1e9 * length / (stream.sample_rate_hz or 1.0))
-            steps.append(self._step(nothing, self._placed(sample + length, length, time_ns, stream)))
+            steps.append(self._step(nothing, self._placed(sample + length, length, time_ns, stream), stream))
         return steps
 
-    def _step(self, seen: Array, window: _Window) -> _Step:
+    def _step(self, points: Points, window: _Window, stream: StreamInfo) -> _Step:
         self._last = window
-        return window, self._tracker.step(seen, window.time_s, window.sample, window.length)
+        tracks = self._tracker.step(points, window.time_s, self._sensor(stream, window.length))
+        tracks["zones"] = self._zones.follow(tracks["track_id"], tracks["position_m"])
+        return _Step(window, tracks, self._zones.columns())

@@ -12,6 +12,7 @@ from radar_pipeline.solver.directions import Arrivals
 from radar_pipeline.solver.ghosts import GHOST_KINDS, Echoes, ghosts_among
 from radar_pipeline.solver.merging import labels_of, leakage_among
 from radar_pipeline.solver.real_array import LEAST_COHERENCE, bin_keys
+from radar_pipeline.tracking.site import is_ignored, is_outside, rotation_of
 
 _ONE_BIN_STD, _CENTROID_STD = 12**-0.5, 0.15  # of range, in bins
 _SAME_DEVIATIONS = 3.0  # of each of two rows
@@ -87,14 +88,18 @@ def positions(arrivals: Arrivals, settings: Settings, stream: StreamInfo) -> Row
     elevation = angles[:, 1] if has_elevation else np.zeros(count)
     range_std = (step_m or np.nan) * std_bins
 
-    unit = direction(azimuth, elevation)
-    turns = direction_slopes(azimuth, elevation)
+    to_site = rotation_of(settings.mount).T
+    unit = direction(azimuth, elevation) @ to_site
+    turns = [turn @ to_site for turn in direction_slopes(azimuth, elevation)]
     reach_m = np.where(range_m >= 0, range_m, np.nan)  # a bin before zero range would be placed behind the radar
     across = reach_m[:, None, None] * np.stack(turns[: angles.shape[1]], -1)
     spread = (
         across @ covariance @ across.swapaxes(1, 2)
         + range_std[:, None, None] ** 2 * unit[:, :, None] * unit[:, None, :]
     )
+    places_m = settings.mount.position_m + reach_m[:, None] * unit
+    ghost[is_ignored(settings.site, places_m, has_elevation)] = "ignored"
+    ghost[is_outside(settings.site, places_m, has_elevation)] = "outside"
     angle_std_deg, bias_deg = (np.degrees(np.sqrt(np.einsum("nii->ni", each))) for each in (covariance, bias))
     unknown = np.full(count, np.nan)
     # A real receiver cannot tell approaching from receding.
@@ -117,7 +122,7 @@ def positions(arrivals: Arrivals, settings: Settings, stream: StreamInfo) -> Row
         "range_std_m": range_std,
         "radial_velocity_m_s": -found.frequency_hz * m_s_per_hz,
         "radial_velocity_std_m_s": found.frequency_std_hz * m_s_per_hz,
-        "position_m": reach_m[:, None] * unit,
+        "position_m": places_m,
         "position_covariance_m2": spread,
         "bins": bins,
         "snr_db": found.snr_db,

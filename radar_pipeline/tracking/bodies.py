@@ -1,84 +1,68 @@
-"""What a track knows of its object beside the motion: its extent, its power, and how far its centroid can be trusted.
+"""The centroid of an object's points, and what they show of its body.
 
 The extent is a random matrix in the manner of J. W. Koch, "Bayesian approach to extended object and cluster tracking
-using random matrices": the mean scatter of the echoes, with exponential forgetting. Here it has four parts, the last
-being radial velocity, and each echo's own noise is taken out. Everything is in the frame of the line of sight.
+using random matrices": the mean scatter of the points less their noise, with exponential forgetting.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
+from radar_pipeline.core.pairs import best_of_each
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.simd.compiler import Record, allocating_kernel
-from radar_pipeline.tracking import constants, matrices
-from radar_pipeline.tracking.readings import DOPPLER
+from radar_pipeline.tracking import kalman
+from radar_pipeline.tracking.constants import MEMORY
+from radar_pipeline.tracking.points import DOPPLER, Points
 
 
-@allocating_kernel
-def learn(body: Record, centroid: Record, expected_noise: Array, size_m: float) -> Array:
-    """Update a body with one centroid, and return the variance of that one's parts as a measure of the centre.
+class Centroids(NamedTuple):
+    """There is one for each group of points."""
 
-    `expected_noise` is the variance that the track's own error gives the offsets.
-    """
-    body.updates += 1
-    rate, faint = max(1 / body.updates, constants.EXTENT_RATE), constants.LIMB_POWER**2 * body.power
-    weakness = (faint / math.hypot(faint, centroid.power)) ** 2
-    matrices.add_to(body.scatter[:], matrices.combined(centroid.scatter[:], body.scatter[:], -1.0), rate)
-    matrices.copy_to(body.extent[:], matrices.raised_to(body.scatter[:], 0.0))
-    body.power += rate * (centroid.power - body.power)
-    body.concentration += rate * (centroid.concentration - body.concentration)
-    body.count, noise, lag_rate = centroid.members, np.zeros(4), constants.LAG_RATE * (body.updates > 2)
-    for part in range(4):
-        offset, extent = centroid.offset[part], body.extent[part, part]
-        # The change of the offset shows the centroid's jitter, and a manoeuvre barely adds to it.
-        change = (offset - body.offset[part]) ** 2 / 2 - centroid.noise[part]
-        body.jitter[part] += rate * (body.updates > 3) * (change - body.jitter[part])
-        body.offset[part] = offset
-        noise[part] = centroid.noise[part] + max(max(body.jitter[part], 0.0), extent * centroid.concentration)
-        noise[part] += constants.BLUR * centroid.blur[part]
-        noise[part] += weakness * min(extent * 10, 1.0 if part == DOPPLER else (size_m / 3) ** 2)
-        body.lag[part] += lag_rate * (offset - body.lag[part])
-        fresh = lag_rate**2 * (noise[part] + expected_noise[part])
-        body.lag_noise[part] = (1 - constants.LAG_RATE) ** 2 * body.lag_noise[part] + fresh
-    return noise
+    offset: Array  # (group, 4). A radial velocity that no point has is NaN
+    noise: Array  # that the points' own noise gives it
+    scatter: Array
+    concentration: Array
+    power: Array
+    count: Array
+    members: Array
+    strongest: Array  # the point with the most weight
 
 
-@allocating_kernel
-def centre_error(body: Record) -> Array:
-    """Return the covariance, (3, 3), of the errors that the filter knows nothing of.
+def centroids_of(group: Array, point: Array, offset: Array, share: Array, weight: Array, points: Points) -> Centroids:
+    """The first five arguments have a row for each point of each group, in the order of the groups."""
+    firsts = np.flatnonzero(np.diff(group, prepend=-1))
+    number = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(group)))
 
-    The same few echoes stand for the centre in every window. And in a turn too gentle for the manoeuvre model, the
-    filter lags by the mean of its innovations.
-    """
-    error = matrices.combined(matrices.zeros(3, 3), matrices.block(body.extent[:], 0, 3), body.concentration / 2)
-    for part in range(3):
-        error[part, part] += max(body.lag[part] ** 2 - body.lag_noise[part], 0.0)
-    return error
+    def total(values: Array) -> Array:
+        return np.asarray(np.add.reduceat(values, firsts))
 
-
-@allocating_kernel
-def heading(forwards_m_s: float, left_m_s: float, doubt: float) -> tuple[Array, float]:
-    """Return the unit vector across a heading, and the largest body's width that way, over its length.
-
-    It is narrower only as far as the heading is known. `doubt` is the variance of the velocity.
-    """
-    side, squared = np.zeros(3), forwards_m_s**2 + left_m_s**2 + 1e-12
-    side[0], side[1] = -left_m_s / math.sqrt(squared), forwards_m_s / math.sqrt(squared)
-    return side, math.sqrt(1 - (1 - constants.WIDTH**2) * squared / (squared + constants.DOUBT**2 * doubt))
-
-
-@allocating_kernel
-def outline(side: Array, width: float, size_m: float) -> Array:
-    """Return the largest body's squared lengths as a matrix, (3, 3)."""
-    lengths = matrices.zeros(3, 3)
-    for i in range(3):
-        for j in range(3):
-            lengths[i, j] = size_m**2 * ((i == j) + (width**2 - 1) * side[i] * side[j])
-    return lengths
+    weight = (weight / total(weight)[number])[:, None, None]
+    mean, noise = total(weight[:, 0] * offset), points.noise[point]
+    own = kalman.outer(offset - mean[number]) + points.spread[point] - (1 - weight) * noise
+    mean[total(weight[:, 0, 0] * np.isnan(points.values[point, DOPPLER])) > 0.5, DOPPLER] = np.nan
+    return Centroids(
+        offset=mean,
+        noise=total(weight**2 * noise),
+        scatter=total(weight * own),
+        concentration=total(weight[:, 0, 0] ** 2),
+        power=total(share * points.power[point]),
+        count=total(share),
+        members=np.maximum(total(1 * (share > 0.5)), 1),
+        strongest=point[best_of_each(number, -weight[:, 0, 0])],
+    )
 
 
-@allocating_kernel
-def swing_m_s(speed_m_s: float, size_m: float) -> float:
-    """Return how far a part's radial velocity may lie from the body's. A foot swings from rest to twice the speed."""
-    return (1.5 * min(speed_m_s, constants.FASTEST_WALK_M_S) + 0.4) * (size_m > 0)
+def learn(tracks: Array, seen: Centroids, points: Points) -> Array:
+    """Add a centroid to each track's body, and return its covariance as a measure of the centre."""
+    tracks["hits"] += 1
+    rate = 1 / np.minimum(tracks["hits"], MEMORY)
+    tracks["scatter"] += rate[:, None, None] * (seen.scatter - tracks["scatter"])
+    tracks["extent"] = kalman.raised_to(0.0, tracks["scatter"])
+    for name in ("power", "count", "concentration"):
+        tracks[name] += rate * (getattr(seen, name) - tracks[name])
+    tracks["members"], tracks["misses"] = seen.members, 0
+    tracks["bias"], tracks["is_misfit"] = points.bias[seen.strongest], points.is_misfit[seen.strongest]
+    # A few faint points are limbs, or another object's, and say less of the centre.
+    faintness = np.clip(tracks["power"] / seen.power / 4, 1, 100)
+    noise = seen.noise + (faintness * seen.concentration)[:, None, None] * tracks["extent"]
+    return np.asarray((noise + 1e-12 * np.eye(4)) / np.minimum(seen.count, 1)[:, None, None])

@@ -4,102 +4,57 @@ A Doppler radar loses an object that stops or that moves across the beam. So a n
 if it starts where that was last seen, or where it would be had it gone on across the beam.
 """
 
-import math
-
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.simd.compiler import Record, allocating_kernel
-from radar_pipeline.tracking import constants, kalman, matrices
-from radar_pipeline.tracking.readings import DOPPLER, RANGE, length_of, look_at
-from radar_pipeline.tracking.tracks import Store, TrackRules
+from radar_pipeline.tracking import kalman
+from radar_pipeline.tracking.constants import FASTEST_WALK_M_S
+from radar_pipeline.tracking.points import DOPPLER, Sensor
+from radar_pipeline.tracking.tracks import ObjectModel
 
 _WANDER = 0.25  # of the distance that a crossing object has gone unseen
+_SIGHTING = np.dtype(
+    [("id", "i8"), ("seen_s", "f8"), ("state", "f8", 6), ("radius_m", "f8"), ("may_stop", "?"), ("is_crossing", "?")]
+)
 
 
-@allocating_kernel
-def remember(store: Store, rules: TrackRules, track: Record) -> None:
-    """Keep the id of a track that has ended, if it may come back. The oldest makes room."""
-    book, ended, unseen = store.book[0], store.ended, store.unseen[0]
-    _note_last_sighting(unseen, track, rules, book)
-    if unseen.may_stop or unseen.is_crossing:
-        if book.ended == len(ended):
-            ended[0].id = 0
-            _forget(book, ended, rules)
-        ended[book.ended] = unseen
-        book.ended += 1
+class Identities:
+    def __init__(self, model: ObjectModel, last_id: int) -> None:
+        self.last_id, self._model = last_id, model
+        self._ended = np.zeros(0, _SIGHTING)
 
+    def remember(self, tracks: Array, sensor: Sensor) -> None:
+        """Keep the ids of confirmed tracks that have ended. The oldest make room."""
+        self._ended = np.concatenate([self._ended, self._sightings(tracks, sensor)])[-self._model.options.max_tracks :]
 
-@allocating_kernel
-def _forget(book: Record, ended: Array, rules: TrackRules) -> None:
-    """Drop what is too old, or has lost its id."""
-    kept = 0
-    for at in range(book.ended):
-        if ended[at].id and book.time_s - ended[at].seen_s <= rules.memory_s:
-            ended[kept] = ended[at]
-            kept += 1
-    book.ended = kept
+    def name(self, tracks: Array, ready: Array, time_s: float, sensor: Sensor) -> Array:
+        """Give ids to the tracks at these indices. Returns which coasting tracks have lost theirs, and so must end."""
+        is_coasting = (tracks["id"] > 0) & (tracks["misses"] > 0)
+        unseen = np.concatenate([self._ended, self._sightings(tracks[is_coasting], sensor)])
+        unseen = unseen[time_s - unseen["seen_s"] <= self._model.options.memory_s]
+        gone_m = (time_s - unseen["seen_s"])[:, None] * unseen["state"][:, 3:]
+        for at in ready:
+            offset = tracks["state"][at, :3] - unseen["state"][:, :3]
+            stayed, went_on = np.linalg.norm([offset, offset - gone_m], axis=2)
+            stayed[~unseen["may_stop"] | (stayed > unseen["radius_m"])] = np.inf
+            went_on[
+                ~unseen["is_crossing"] | (went_on > unseen["radius_m"] + _WANDER * np.linalg.norm(gone_m, axis=1))
+            ] = np.inf
+            distance = np.where(unseen["seen_s"] < tracks["born_s"][at], np.minimum(stayed, went_on), np.inf)
+            if distance.min(initial=np.inf) < np.inf:
+                tracks["id"][at], unseen["seen_s"][distance.argmin()] = unseen["id"][distance.argmin()], np.inf
+            else:
+                tracks["id"][at] = self.last_id = self.last_id + 1
+        self._ended = self._ended[~np.isin(self._ended["id"], tracks["id"][ready])]
+        return np.asarray(is_coasting & np.isin(tracks["id"], tracks["id"][ready]))
 
-
-@allocating_kernel
-def _note_last_sighting(unseen: Record, track: Record, rules: TrackRules, book: Record) -> None:
-    """Set every field of `unseen` from the track as it was last seen."""
-    memory = track.filter
-    state, covariance = kalman.mixed(memory.weights[:], memory.states[:], memory.covariances[:])
-    unseen.id, unseen.seen_s = track.id, track.seen_s
-    for i in range(6):
-        unseen.state[i] = state[i]
-    unseen.radius_m = rules.size_m + constants.DOUBT * math.sqrt(matrices.trace(covariance, 0, 3) + track.bias[RANGE])
-    unseen.is_crossing = abs(look_at(state)[0][DOPPLER]) < 2 * book.blind_m_s
-    unseen.may_stop = length_of(state, 3) < constants.FASTEST_WALK_M_S
-
-
-@allocating_kernel
-def confirm(store: Store, rules: TrackRules) -> None:
-    """Name the tracks that have earned it. A coasting track whose id is taken over ends."""
-    book, ended, unseen = store.book[0], store.ended, store.unseen[0]
-    tracks, ready, count = store.tracks[: book.tracks], np.zeros(book.tracks, np.int64), 0
-    for at in range(len(tracks)):
-        track = tracks[at]
-        if not (track.id or track.duplicate or track.folding.is_suspect) and track.hits >= rules.confirm_hits:
-            ready[count] = at
-            count += 1
-    if not count:
-        return
-    _forget(book, ended, rules)
-    ready, ids, distances_m = ready[:count], np.zeros(count, np.int64), np.zeros(count)
-    for at in range(book.ended):
-        _offer(ended[at], tracks, ready, book.time_s, ids, distances_m)
-    for at in range(len(tracks)):
-        track = tracks[at]
-        if track.id and track.seen_sample != book.sample and book.time_s - track.seen_s <= rules.memory_s:
-            _note_last_sighting(unseen, track, rules, book)
-            _offer(unseen, tracks, ready, book.time_s, ids, distances_m)
-    for number in range(count):
-        if ids[number]:
-            for at in range(book.ended):
-                ended[at].id *= ended[at].id != ids[number]
-            for at in range(len(tracks)):
-                tracks[at].has_ended |= tracks[at].id == ids[number]
-        else:
-            book.last_id += 1
-        tracks[ready[number]].id = ids[number] or book.last_id
-    _forget(book, ended, rules)
-
-
-@allocating_kernel
-def _offer(unseen: Record, tracks: Array, ready: Array, time_s: float, ids: Array, distances_m: Array) -> None:
-    """Give its id to the nearest of the ready tracks, if that could be its object and has no nearer offer."""
-    best, best_m, apart = -1, math.inf, np.zeros(3)
-    for has_gone_on in range(1 - unseen.may_stop, 1 + unseen.is_crossing):
-        gone_s, nearest, nearest_m = (time_s - unseen.seen_s) * has_gone_on, 0, math.inf
-        for number in range(len(ready)):
-            for i in range(3):
-                apart[i] = tracks[ready[number]].state[i] - unseen.state[i] - unseen.state[3 + i] * gone_s
-            if length_of(apart, 0) < nearest_m:
-                nearest, nearest_m = number, length_of(apart, 0)
-        radius_m = unseen.radius_m + _WANDER * length_of(unseen.state[:], 3) * gone_s
-        if nearest_m < min(radius_m, best_m) and unseen.seen_s < tracks[ready[nearest]].born_s:
-            best, best_m = nearest, nearest_m
-    if best >= 0 and (not ids[best] or best_m < distances_m[best]):
-        ids[best], distances_m[best] = unseen.id, best_m
+    def _sightings(self, tracks: Array, sensor: Sensor) -> Array:
+        memory, sightings = tracks["filter"], np.zeros(len(tracks), _SIGHTING)
+        state, covariance = kalman.mixed(memory["weights"], memory["states"], memory["covariances"])
+        sightings["id"], sightings["seen_s"], sightings["state"] = tracks["id"], tracks["seen_s"], state
+        sightings["radius_m"] = self._model.size_m + 3 * np.sqrt(
+            np.linalg.trace(covariance[:, :3, :3] + tracks["bias"])
+        )
+        sightings["is_crossing"] = np.abs(sensor.look_at(state)[0][:, DOPPLER]) < 2 * sensor.blind_m_s
+        sightings["may_stop"] = np.linalg.norm(state[:, 3:], axis=1) < FASTEST_WALK_M_S
+        return sightings

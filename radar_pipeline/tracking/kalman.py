@@ -1,27 +1,20 @@
-"""The extended Kalman filter of one target of nearly constant velocity, which adapts to its noise and its manoeuvres.
+"""The extended Kalman filter of targets of nearly constant velocity, which adapts to their noise and manoeuvres.
 
 Source: E. P. Velikanova and E. P. Voroshilin, "Adaptive estimation of maneuvering object position in changeable radio
 channel transmission gain" (in Russian). Every kind is the same filter, and only R and lambda differ:
 
     x = F x;   A = F P F';   v = z - h(x);   P = lambda A + Q;   K = P H' (H P H' + R)^-1;   x += K v
 
-docs/tracking.md gives each kind's rule, and what the paper leaves open. These kernels serve both the tracker and the
-public `TrackingFilter`, so the caller brings h(x) and H.
+docs/tracking.md gives each kind's rule, and what the paper leaves open. The first axis of every array is the target,
+and the second is the motion model where there is one. The caller brings h(x) and H.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.simd.compiler import Record, allocating_kernel
-from radar_pipeline.tracking import matrices
-from radar_pipeline.tracking.matrices import add_to, combined, copy_to, product, trace, transformed, transposed, zeros
-
-KINDS = ("imm", "hybrid", "fixed", "iae", "afkf")
-IMM, HYBRID, FIXED, IAE, AFKF = range(len(KINDS))
 
 _HISTORY = 50
 _RECENT = 4
@@ -30,210 +23,176 @@ _SMOOTHING = 0.025
 _MOST_FADING = 1.5
 _MOST_UNEVEN = 3.0  # ratio of two successive time steps, past which a second difference says little of the noise
 
-# A kind with one motion model uses only the first.
-FILTER = np.dtype(
-    [
-        ("weights", "f8", 2),
-        ("states", "f8", (2, 6)),
-        ("covariances", "f8", (2, 6, 6)),
-        ("scale", "f8"),  # of the stated R
-        ("fading", "f8"),
-        ("roughness", "f8", _HISTORY),  # of the latest second differences, over what the stated R gives
-        ("interval", "f8"),  # before the last update
-    ]
-)
-
-# The rows of a target's *past*, which has a column for each measured value. From _INNOVATIONS on they are IAE's alone.
-LAST, _CHANGE, _DRIFT, _INNOVATIONS = range(4)
+_IDENTITY, _SHIFT = np.eye(6), np.eye(6, k=3)
+_POWERS = np.kron([[3, 2], [2, 1]], np.ones((3, 3)))  # of the time step, in Q
+_ONE_AXIS = np.kron(np.ones((2, 2)), np.eye(3)) / _POWERS
+_IS_LEVEL = np.array([1.0, 1, 0, 1, 1, 0])
 
 
 class Tuning(NamedTuple):
-    kind: int
-    models: int
-    process_noise: tuple[float, float]  # q, for each model
-    axes: int  # that get it
+    kind: str
+    process_noise: Array  # q, for each model
     least_scale: float
     outlier_distance: float  # squared, or infinite
     drift_limit: float  # that the hybrid's mean innovation passes once in twenty times by chance
 
 
+class Prediction(NamedTuple):
+    """A prediction holds what each motion model expects of each target. Every field is shaped (target, model, ...)."""
+
+    weights: Array
+    states: Array
+    carried: Array  # A
+    added: Array  # Q
+
+    def combined(self) -> tuple[Array, Array]:
+        """Return the states, shaped (target, 6), and their covariances, (target, 6, 6), mixed over the models."""
+        return mixed(self.weights, self.states, self.carried + self.added)
+
+
+class Measured(NamedTuple):
+    z: Array  # with NaN for a missing value
+    change: Array  # z less the memory's `last`
+    noise: Array  # the stated R
+
+
 def tuning_of(
-    kind: str, size: int, process_noise: tuple[float, float], planar: bool, least_scale: float, outlier_rate: float
+    kind: str, size: int, process_noise: tuple[float, float], least_scale: float, outlier_rate: float = 0.0
 ) -> Tuning:
     """For measurements of `size` values. `TrackingFilter` describes the other arguments."""
     outlier_distance, drift_limit = special.chdtri(size, [outlier_rate, 0.05]).tolist()
-    steady, manoeuvring = map(float, process_noise)
-    about_noise = float(least_scale), outlier_distance, drift_limit
-    return Tuning(KINDS.index(kind), 2 if kind == "imm" else 1, (steady, manoeuvring), 2 if planar else 3, *about_noise)
+    return Tuning(
+        kind, np.array(process_noise[: 1 + (kind == "imm")], float), least_scale, outlier_distance, drift_limit
+    )
 
 
-def blank(tuning: Tuning, size: int) -> tuple[Array, Array]:
-    """Return an array of one FILTER that lacks only its states and their covariances, and its past."""
-    memory, past = np.zeros(1, FILTER), np.full((_INNOVATIONS + _HISTORY * (tuning.kind == IAE), size), np.nan)
-    memory["weights"][:, : tuning.models] = 1 / tuning.models
+def started(tuning: Tuning, size: int, states: Array, covariances: Array, is_planar: Array | bool) -> Array:
+    """Return the memory of new targets, which has one record for each."""
+    models = len(tuning.process_noise)
+    fields = [
+        *(("weights", "f8", (models,)), ("states", "f8", (models, 6)), ("covariances", "f8", (models, 6, 6))),
+        ("scale", "f8", ()),  # of the stated R
+        ("fading", "f8", ()),
+        ("roughness", "f8", (_HISTORY,)),  # of the latest second differences, over what the stated R gives
+        ("interval", "f8", ()),  # before the last update
+        *((name, "f8", (size,)) for name in ("last", "change", "drift")),
+        ("innovations", "f8", (_HISTORY if tuning.kind == "iae" else 1, size)),
+        ("is_planar", "?", ()),  # it gets no process noise in z
+    ]
+    memory = np.zeros(len(states), np.dtype(fields, align=True))
+    memory["weights"], memory["states"], memory["covariances"] = 1 / models, states[:, None], covariances[:, None]
     memory["scale"] = memory["fading"] = memory["roughness"] = 1
-    memory["interval"], past[_DRIFT] = np.nan, 0
-    return memory, past
+    memory["interval"] = memory["last"] = memory["change"] = memory["innovations"] = np.nan
+    memory["is_planar"] = is_planar
+    return memory
 
 
-@allocating_kernel
+def outer(a: Array) -> Array:
+    return np.asarray(a[..., :, None] * a[..., None, :])
+
+
+def squared_distance(v: Array, covariance: Array) -> Array:
+    return np.asarray(np.vecdot(v, np.linalg.solve(covariance, v[..., None])[..., 0]))
+
+
+def among(is_known: Array, covariance: Array) -> Array:
+    """Return a covariance with a row and a column of the identity for each value that is not known."""
+    return np.where(outer(is_known), covariance, np.eye(is_known.shape[-1]))
+
+
+def raised_to(least: Array | float, covariance: Array) -> Array:
+    """Return a covariance with no eigenvalue under `least`."""
+    values, axes = np.linalg.eigh(covariance)
+    return np.asarray(axes * np.maximum(values, least)[..., None, :] @ axes.mT)
+
+
 def mixed(weights: Array, states: Array, covariances: Array) -> tuple[Array, Array]:
     """Return the mean and covariance of a mixture of the models."""
-    mean, covariance = np.zeros(6), zeros(6, 6)
-    for model in range(len(weights)):
-        for i in range(6):
-            mean[i] += weights[model] * states[model, i]
-    for model in range(len(weights)):
-        for i in range(6):
-            for j in range(6):
-                apart = (states[model, i] - mean[i]) * (states[model, j] - mean[j])
-                covariance[i, j] += weights[model] * (covariances[model, i, j] + apart)
-    return mean, covariance
+    mean = (weights[..., None] * states).sum(-2)
+    return mean, (weights[..., None, None] * (covariances + outer(states - mean[..., None, :]))).sum(-3)
 
 
-@allocating_kernel
-def predict(memory: Record, tuning: Tuning, dt_s: float) -> tuple[Array, Array, Array, Array]:
-    """Return each model's weight, state, A and Q."""
-    models, motion = tuning.models, zeros(6, 6)
-    weights, states = np.zeros(models), zeros(models, 6)
-    carried, added = np.zeros((models, 6, 6)), np.zeros((models, 6, 6))
-    for i in range(3):
-        motion[i, i], motion[i + 3, i + 3], motion[i, i + 3] = 1.0, 1.0, dt_s
-    for model in range(models):
-        shares = np.zeros(models)
-        for other in range(models):
-            shares[other] = memory.weights[other] * (1 - _SWITCH * (models - 1) if other == model else _SWITCH)
-            weights[model] += shares[other]
-        for other in range(models):
-            shares[other] /= weights[model]
-        state, covariance = mixed(shares, memory.states[:], memory.covariances[:])
-        add_to(carried[model], transformed(motion, covariance), 1.0)
-        for i in range(6):
-            states[model, i] = matrices.dot(motion[i], state)
-        q = tuning.process_noise[model]
-        for i in range(tuning.axes):
-            added[model, i, i], added[model, i + 3, i + 3] = q * dt_s**3 / 3, q * dt_s
-            added[model, i, i + 3] = added[model, i + 3, i] = q * dt_s**2 / 2
-    return weights, states, carried, added
+def transition(dt_s: Array) -> Array:
+    """Return F, shaped (target, 6, 6)."""
+    return np.asarray(_IDENTITY + dt_s[:, None, None] * _SHIFT)
 
 
-@allocating_kernel
+def predict(memory: Array, tuning: Tuning, dt_s: Array) -> Prediction:
+    models = len(tuning.process_noise)
+    joint = memory["weights"][:, None] * (_SWITCH + (1 - models * _SWITCH) * np.eye(models))  # (target, to, from)
+    weights = joint.sum(2)
+    x, p = mixed(joint / weights[..., None], memory["states"][:, None], memory["covariances"][:, None])
+    f = transition(dt_s)[:, None]
+    q = dt_s[:, None, None] ** _POWERS * _ONE_AXIS * np.where(memory["is_planar"][:, None, None], _IS_LEVEL, 1.0)
+    return Prediction(
+        weights, (f @ x[..., None])[..., 0], f @ p @ f.mT, tuning.process_noise[:, None, None] * q[:, None]
+    )
+
+
 def correct(
-    memory: Record,
-    past: Array,
-    tuning: Tuning,
-    prediction: tuple[Array, Array, Array, Array],
-    dt_s: float,
-    measured: tuple[Array, Array, Array],
-    innovations: Array,
-    slopes: Array,
-) -> None:
-    """Correct a prediction with one measurement.
+    memory: Array, tuning: Tuning, prior: Prediction, dt_s: Array, measured: Measured, v: Array, h: Array
+) -> Array:
+    """Update the memory with one measurement of each target, given each model's innovation `v` and Jacobian `h`.
 
-    Args:
-        measured: z, with NaN for a missing value; z less the LAST of the past; and the stated R.
-        innovations, slopes: v and H, for each model. They are overwritten.
+    Returns I - K H, mixed over the models.
     """
-    (weights, states, carried, added), (z, change, noise) = prediction, measured
-    for i in range(len(z)):
-        if math.isnan(z[i]):
-            for model in range(tuning.models):
-                innovations[model, i] = 0.0
-                slopes[model, i].fill(0.0)
-    from_carried, from_added = transformed(slopes[0], carried[0]), transformed(slopes[0], added[0])
-    r = stated = _among_known(noise, z)
-    if tuning.kind == IAE:
-        r = _noise_of_innovations(memory, past, stated, innovations[0], combined(from_carried, from_added, 1.0))
-    elif tuning.kind in (HYBRID, IMM):
-        _learn_scale(memory, past, tuning, dt_s, z, change, stated)
-        r = combined(zeros(len(z), len(z)), stated, memory.scale)
-    nearest = math.inf
-    for model in range(tuning.models if tuning.outlier_distance < math.inf else 0):
-        s = combined(transformed(slopes[model], combined(added[model], carried[model], 1.0)), r, 1.0)
-        nearest = min(nearest, matrices.squared_distance(innovations[model], s))
-    if nearest > tuning.outlier_distance:
-        r = combined(zeros(len(z), len(z)), r, (nearest / tuning.outlier_distance) ** 2)
-    _learn_fading(memory, past, tuning, innovations[0], combined(r, from_added, 1.0), from_carried)
+    is_known = ~np.isnan(measured.z)
+    v, h = np.where(is_known[:, None], v, 0.0), h * is_known[:, None, :, None]
+    carried, added = h @ prior.carried @ h.mT, h @ prior.added @ h.mT
+    r = stated = among(is_known, measured.noise)
+    if tuning.kind == "iae":
+        r = _noise_of_innovations(memory, stated, v[:, 0], carried[:, 0] + added[:, 0])
+    elif tuning.kind in ("hybrid", "imm"):
+        _learn_scale(memory, tuning, dt_s, measured, stated)
+        r = memory["scale"][:, None, None] * stated
+    if tuning.outlier_distance < np.inf:
+        nearest = squared_distance(v, carried + added + r[:, None]).min(1)
+        r = np.maximum(nearest / tuning.outlier_distance, 1)[:, None, None] ** 2 * r
+    _learn_fading(memory, tuning, v[:, 0], r + added[:, 0], carried[:, 0])
 
-    scores, best, total = np.zeros(tuning.models), -math.inf, 0.0
-    for model in range(tuning.models):
-        h, v, p = slopes[model], innovations[model], combined(added[model], carried[model], memory.fading)
-        inverse, log_determinant = matrices.inverted(combined(transformed(h, p), r, 1.0))
-        gain, keep = product(product(p, transposed(h)), inverse), zeros(6, 6)
-        add_to(keep, product(gain, h), -1.0)
-        for i in range(6):
-            memory.states[model, i] = states[model, i] + matrices.dot(gain[i], v)
-            keep[i, i] += 1
-        copy_to(memory.covariances[model], combined(transformed(keep, p), transformed(gain, r), 1.0))  # Joseph's
-        scores[model] = math.log(weights[model]) - log_determinant / 2
-        for i in range(len(v)):
-            scores[model] -= v[i] * matrices.dot(inverse[i], v) / 2
-        best = max(best, scores[model])
-    for model in range(tuning.models):
-        total += math.exp(scores[model] - best)
-    for model in range(tuning.models):
-        memory.weights[model] = math.exp(scores[model] - best) / total
+    p, r = memory["fading"][:, None, None, None] * prior.carried + prior.added, r[:, None]
+    s = h @ p @ h.mT + r
+    inverse = np.linalg.inv(s)
+    k = p @ h.mT @ inverse
+    keep = _IDENTITY - k @ h
+    memory["states"] = prior.states + (k @ v[..., None])[..., 0]
+    memory["covariances"] = keep @ p @ keep.mT + k @ r @ k.mT  # Joseph's form
+    scores = np.log(prior.weights) - (np.linalg.slogdet(s)[1] + np.vecdot(v, (inverse @ v[..., None])[..., 0])) / 2
+    likelihoods = np.exp(scores - scores.max(1, keepdims=True))
+    memory["weights"] = likelihoods / likelihoods.sum(1, keepdims=True)
+    return np.asarray((memory["weights"][..., None, None] * keep).sum(1))
 
 
-@allocating_kernel
-def _among_known(noise: Array, values: Array) -> Array:
-    """Return R, with a row and a column of the identity for each value that is NaN."""
-    out = zeros(len(values), len(values))
-    for i in range(len(values)):
-        for j in range(len(values)):
-            out[i, j] = 1.0 * (i == j) if math.isnan(values[i] + values[j]) else noise[i, j]
-    return out
-
-
-@allocating_kernel
-def _noise_of_innovations(memory: Record, past: Array, stated: Array, v: Array, predicted: Array) -> Array:
+def _noise_of_innovations(memory: Array, stated: Array, v: Array, predicted: Array) -> Array:
     """Return IAE's R: the covariance of the latest innovations, less what the state's error accounts for."""
-    size, least = len(v), math.inf
-    recent, own = past[_INNOVATIONS:], matrices.eigen(stated)[0]
-    for i in range(size):
-        least = min(least, 0.01 * own[i, i])
-        for age in range(_HISTORY):
-            recent[age, i] = recent[age + 1, i] if age + 1 < _HISTORY else v[i]
-    r = stated
-    if not math.isnan(recent[0, 0]):
-        r = combined(zeros(size, size), product(transposed(recent), recent), 1 / _HISTORY)
-        add_to(r, predicted, -1.0)
-    r = matrices.raised_to(r, least)
-    memory.scale = trace(product(matrices.inverted(stated)[0], r), 0, size) / size
+    memory["innovations"] = recent = np.concatenate([memory["innovations"][:, 1:], v[:, None]], 1)
+    r = np.where(np.isnan(recent[:, :1, :1]), stated, recent.mT @ recent / _HISTORY - predicted)
+    r = raised_to(0.01 * np.linalg.eigvalsh(stated)[:, :1], r)
+    memory["scale"] = np.linalg.trace(np.linalg.solve(stated, r)) / v.shape[1]
     return r
 
 
-@allocating_kernel
-def _learn_scale(
-    memory: Record, past: Array, tuning: Tuning, dt_s: float, z: Array, change: Array, stated: Array
-) -> None:
+def _learn_scale(memory: Array, tuning: Tuning, dt_s: Array, measured: Measured, stated: Array) -> None:
     """Second differences show the noise, and barely a manoeuvre."""
-    ratio, second, known = dt_s / memory.interval, np.zeros(len(z)), 0
-    for i in range(len(z)):
-        second[i] = change[i] - ratio * past[_CHANGE, i]
-        past[LAST, i], past[_CHANGE, i], known = z[i], change[i], known + (not math.isnan(second[i]))
-    roughness, usual, recent = memory.roughness, 0.0, 0.0
-    if known and 1 / _MOST_UNEVEN < ratio < _MOST_UNEVEN:
-        noise = _among_known(stated, second)
-        for i in range(len(z)):
-            second[i] = 0.0 if math.isnan(second[i]) else second[i]
-        rough = matrices.squared_distance(second, noise) / ((1 + (1 + ratio) ** 2 + ratio**2) * known)
-        for age in range(_HISTORY):
-            roughness[age] = roughness[age + 1] if age + 1 < _HISTORY else rough
-    for age in range(_HISTORY):
-        usual, recent = usual + roughness[age], recent + (roughness[age] if age >= _HISTORY - _RECENT else 0.0)
-    memory.scale, memory.interval = max(max(usual / _HISTORY, recent / _RECENT), tuning.least_scale), dt_s
+    ratio = dt_s / np.where(memory["interval"] > 0, memory["interval"], np.nan)
+    second = measured.change - ratio[:, None] * memory["change"]
+    is_known = ~np.isnan(second)
+    gain = (1 + (1 + ratio) ** 2 + ratio**2) * np.maximum(is_known.sum(1), 1)
+    rough = squared_distance(np.where(is_known, second, 0.0), among(is_known, stated)) / gain
+    counts = is_known.any(1) & (ratio > 1 / _MOST_UNEVEN) & (ratio < _MOST_UNEVEN)
+    roughness = memory["roughness"]
+    roughness[counts] = np.concatenate([roughness[:, 1:], rough[:, None]], 1)[counts]
+    memory["scale"] = np.maximum(roughness.mean(1), roughness[:, -_RECENT:].mean(1)).clip(tuning.least_scale)
+    memory["last"], memory["change"], memory["interval"] = measured.z, measured.change, dt_s
 
 
-@allocating_kernel
-def _learn_fading(memory: Record, past: Array, tuning: Tuning, v: Array, fresh: Array, carried: Array) -> None:
+def _learn_fading(memory: Array, tuning: Tuning, v: Array, fresh: Array, carried: Array) -> None:
     """The innovation's covariance is `fresh` from R and Q, plus `carried` from the last P."""
-    if tuning.kind == AFKF:
-        excess = matrices.dot(v, v) * memory.fading / (1 + memory.fading) - trace(fresh, 0, len(v))
-        memory.fading = max(1.0, excess / max(trace(carried, 0, len(v)), 1e-300))
-    elif tuning.kind == HYBRID:  # the mean innovation shows a manoeuvre, and noise does not bias it
-        white, drift = matrices.whitened(v, combined(fresh, carried, 1.0)), past[_DRIFT]
-        for i in range(len(v)):
-            drift[i] = (1 - _SMOOTHING) * drift[i] + _SMOOTHING * white[i]
-        surprise = matrices.dot(drift, drift) * (2 - _SMOOTHING) / _SMOOTHING / tuning.drift_limit
-        memory.fading = min(_MOST_FADING, 1 + 0.05 * max(surprise - 1, 0.0))
+    if tuning.kind == "afkf":
+        excess = np.vecdot(v, v) * memory["fading"] / (1 + memory["fading"]) - np.linalg.trace(fresh)
+        memory["fading"] = np.maximum(1.0, excess / np.maximum(np.linalg.trace(carried), 1e-300))
+    elif tuning.kind == "hybrid":  # the mean innovation shows a manoeuvre, and noise does not bias it
+        white = np.linalg.solve(np.linalg.cholesky(fresh + carried), v[..., None])[..., 0]
+        memory["drift"] = drift = (1 - _SMOOTHING) * memory["drift"] + _SMOOTHING * white
+        surprise = np.vecdot(drift, drift) * (2 - _SMOOTHING) / _SMOOTHING / tuning.drift_limit
+        memory["fading"] = np.minimum(_MOST_FADING, 1 + 0.05 * np.maximum(surprise - 1, 0.0))

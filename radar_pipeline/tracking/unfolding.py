@@ -1,40 +1,64 @@
-"""Tells from a young track's change of range how many times its Doppler shift has folded."""
+"""Tells from a young track's change of range how many times its Doppler shift has folded.
+
+A track's fold is *open* until one fold would have put it clearly off in range. Its *drift* is the change of range that
+its radial velocity has not accounted for, over the *span* since that was first measured.
+"""
 
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.dsp.simd.compiler import Record, allocating_kernel
-from radar_pipeline.tracking import constants
-from radar_pipeline.tracking.readings import DOPPLER, RANGE
+from radar_pipeline.tracking import kalman
+from radar_pipeline.tracking.points import DOPPLER, Sensor
+from radar_pipeline.tracking.tracks import ObjectModel
+
+_CLEARLY = 7.0  # deviations of range that one fold must have made: two bins, so that a step of one bin is no fold
+_FASTEST = 4.0  # times `track.speed_std_m_s`
+_JITTER = 1 / 6  # of a body's size, by which its centroid jumps from one scan to the next
 
 
-@allocating_kernel
-def refold(
-    folding: Record,
-    values: Array,
-    range_std_m: float,
-    dt_s: float,
-    is_confirmed: bool,
-    fold_m_s: float,
-    most_m_s: float,
-) -> float:
-    """Update a track's FOLDING with one measurement, and return the folds to add to its radial velocity.
+def begin(tracks: Array, z: Array, sensor: Sensor, model: ObjectModel) -> None:
+    tracks["range_m"], tracks["radial_m_s"] = sensor.sight(z)[0], z[:, DOPPLER]
+    tracks["is_fold_open"] = ~np.isnan(z[:, DOPPLER]) & (sensor.fold_m_s < 2 * _FASTEST * model.options.speed_std_m_s)
+
+
+def widen(tracks: Array, prior: kalman.Prediction, dt_s: Array, sensor: Sensor, model: ObjectModel) -> None:
+    """Add to the prediction of each tentative track the doubt that an open fold gives its range."""
+    if (is_open := tracks["is_fold_open"] & (tracks["id"] == 0)).any():
+        slack_m = min(model.options.speed_std_m_s, 2 * sensor.fold_m_s) * dt_s * is_open
+        prior.carried[:, :, :3, :3] += kalman.outer(slack_m[:, None] * sensor.sight(tracks["state"])[1])[:, None]
+
+
+def refold(tracks: Array, z: Array, dt_s: Array, sensor: Sensor, model: ObjectModel) -> Array:
+    """Take one measurement of each track, and add to it the folds that its range shows. Returns where there were any.
 
     A confirmed track must show the same folds twice running, since one step in range may be a neighbour's echo.
     """
-    range_m, velocity_m_s, span_s = values[RANGE], values[DOPPLER], folding.span_s + dt_s
-    drift_m = folding.drift_m + range_m - folding.range_m - dt_s * (velocity_m_s + folding.velocity_m_s) / 2
-    one_fold_m, telling_m = max(fold_m_s * span_s, 1e-300), constants.FOLD_DEVIATIONS * range_std_m
-    folds: float = np.rint(drift_m / one_fold_m)
-    if not (max(one_fold_m, abs(drift_m)) > telling_m and abs(velocity_m_s + folds * fold_m_s) < most_m_s):
-        folds = 0.0
-    is_waiting = is_confirmed and folds != 0 and folds != folding.proposed
-    if is_waiting:
-        folding.proposed, folds, drift_m, span_s = folds, 0.0, 0.0, 0.0
-    elif folds:
-        folding.proposed = 0.0
-    folding.is_open = one_fold_m <= telling_m or is_waiting
-    folding.range_m, folding.velocity_m_s = range_m, velocity_m_s + folds * fold_m_s
-    folding.drift_m, folding.span_s = drift_m - folds * one_fold_m, span_s
-    folding.is_suspect = folding.is_open and abs(folding.drift_m) > max(one_fold_m, telling_m / 2) / 2
-    return folds
+    is_open = tracks["is_fold_open"] & ~np.isnan(z[:, DOPPLER])
+    if not is_open.any():
+        return is_open
+    (range_m, outwards), radial_m_s, span_s = sensor.sight(z), z[:, DOPPLER], tracks["span_s"] + dt_s
+    drift_m = tracks["drift_m"] + range_m - tracks["range_m"] - dt_s * (radial_m_s + tracks["radial_m_s"]) / 2
+    variance = np.vecdot(outwards, (tracks["bias"] @ outwards[..., None])[..., 0]) + (_JITTER * model.size_m) ** 2
+    one_fold_m, telling_m = np.maximum(sensor.fold_m_s * span_s, 1e-30), _CLEARLY * np.sqrt(variance)
+    folds = np.rint(drift_m / one_fold_m)
+    is_credible = np.abs(radial_m_s + folds * sensor.fold_m_s) < _FASTEST * model.options.speed_std_m_s
+    folds = np.where(is_open & is_credible & (np.maximum(one_fold_m, np.abs(drift_m)) > telling_m), folds, 0.0)
+    is_waiting = (tracks["id"] > 0) & (folds != 0) & (folds != tracks["proposed"])
+    tracks["proposed"] = np.where(folds != 0, folds * is_waiting, tracks["proposed"])
+    folds[is_waiting] = drift_m[is_waiting] = span_s[is_waiting] = 0
+    z += folds[:, None] * np.c_[sensor.fold_m * outwards, np.full(len(z), sensor.fold_m_s)]
+    tracks["range_m"], tracks["radial_m_s"] = range_m + folds * sensor.fold_m, z[:, DOPPLER]
+    tracks["drift_m"], tracks["span_s"] = drift_m - folds * one_fold_m, span_s
+    tracks["is_fold_open"] = is_open = is_open & ((one_fold_m <= telling_m) | is_waiting)
+    tracks["is_fold_suspect"] = is_open & (np.abs(tracks["drift_m"]) > np.maximum(one_fold_m, telling_m / 2) / 2)
+    return np.asarray(folds != 0)
+
+
+def is_contradicted(tracks: Array, added_m_s: Array, sensor: Sensor) -> Array:
+    """Return which tracks keep adding a number of folds that their points' phases would have shown.
+
+    With two transmitters, an inverted one looks just like a fold. Only the change of range can tell.
+    """
+    is_other = np.rint(np.nan_to_num(added_m_s) / sensor.fold_m_s) % sensor.transmitters != 0
+    tracks["contradicted"] += 0.1 * (is_other - tracks["contradicted"])
+    return np.asarray(tracks["contradicted"] > 0.75)

@@ -16,7 +16,6 @@ import numpy as np
 from radar_pipeline.cli.command import say
 from radar_pipeline.core.errors import RadarPipelineError, SettingsError
 from radar_pipeline.core.measurements import Measurements
-from radar_pipeline.pipeline.preflight import compiling_elsewhere, kernels_of, warm_up
 from radar_pipeline.settings import Settings, as_settings
 from radar_pipeline.simulation.bodies import centre_m
 from radar_pipeline.simulation.movers import geometry_of
@@ -65,18 +64,8 @@ def _for_scene(settings: Settings) -> dict[str, Any]:
     scene = settings.simulation
     if scene.is_raw:
         settings = as_settings(processing_for(settings))
-    solving = settings.model_dump(mode="json", include={"solver", "track"})
+    solving = settings.model_dump(mode="json", include={"solver", "mount", "site", "track"})
     return settings.processing() | solving | (geometry_of(scene) if scene.movers else {})
-
-
-def _compile_ahead(settings: Settings) -> None:
-    """The solver's kernels compile beside the daemon's, and only the daemon's show their progress."""
-    with compiling_elsewhere(["tracking"]) as compiler:
-        try:
-            warm_up(kernels_of(settings))
-        except BaseException:
-            compiler.kill()
-            raise
 
 
 def run_scene(settings: Settings) -> DemoResult:
@@ -96,8 +85,6 @@ def run_scene(settings: Settings) -> DemoResult:
             "log": {"level": "warning"},
         }
     )
-    if has_solver:
-        _compile_ahead(local)
     with contextlib.ExitStack() as stack:
         file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "demo.yaml")
         file.write_text(local.model_dump_json(), encoding="utf-8")

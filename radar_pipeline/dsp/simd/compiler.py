@@ -25,11 +25,9 @@ log = logging.getLogger(__name__)
 Record = Any  # one element of a structured array, whose fields a kernel reads as attributes
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Most kernels allocate nothing, so they need no reference counts, which would cost an atomic operation for every array
+# Kernels allocate nothing, so they need no reference counts, which would cost an atomic operation for every array
 # passed. Division by zero gives infinity or NaN, as in numpy.
-_ALLOCATING = {"error_model": "numpy", "_nrt": True, "no_cfunc_wrapper": True}
-OPTIONS = _ALLOCATING | {"_nrt": False} | shortcuts.options()
-
+OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True} | shortcuts.options()
 _PROGRESS_S = 8.0
 
 _lock = threading.Lock()
@@ -49,13 +47,7 @@ def inline_kernel(function: F) -> F:
     return cast(F, register_jitable(forceinline=True, **OPTIONS)(function))
 
 
-def allocating_kernel(function: F) -> F:
-    """Mark a kernel that may make arrays. Only other such kernels may call it."""
-    _inner_names.add(function.__qualname__)
-    return cast(F, register_jitable(**_ALLOCATING)(function))
-
-
-def compiled(function: F, *example: Any, allocates: bool = False) -> F:
+def compiled(function: F, *example: Any) -> F:
     """`function` as machine code for the types of these arguments. It never compiles again.
 
     A later call raises TypeError if any argument has another type, or is an array of another dtype, rank or layout.
@@ -63,7 +55,7 @@ def compiled(function: F, *example: Any, allocates: bool = False) -> F:
     with _lock:
         if function not in _entries:
             signature = tuple(map(numba.typeof, example))
-            dispatcher = _load_or_compile(function, signature, _ALLOCATING if allocates else OPTIONS)
+            dispatcher = _load_or_compile(function, signature)
             # numba's own `disable_compile` would convert instead, even a float to an integer.
             dispatcher.compile = partial(_refuse, function, signature)
             _entries[function] = dispatcher
@@ -108,20 +100,20 @@ def kernel_sources(function: Callable[..., Any]) -> list[Path]:
     return list({*package.rglob("*.py"), *Path(__file__).parent.glob("*.py"), Path(limits.__file__)})
 
 
-def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     # numba notices a change only in the file of the outermost kernel, so the cached name carries a digest of them all.
     sources = digest(kernel_sources(function))[:12]
-    mode = "tracking" if ".tracking." in function.__module__ else function.__module__.rpartition(".")[2]
+    mode = function.__module__.rpartition(".")[2]
     way = "_stock" * (not shortcuts.ARE_TAKEN) + "_checked" * bool(numba.config.BOUNDSCHECK)
     renamed = types.FunctionType(function.__code__, function.__globals__)
     renamed.__qualname__ = name = f"{mode}_{function.__name__}_{sources}{way}"
     announcing = event.install_listener("numba:compile", _Announcer(mode))
     with announcing, shortcuts.linking(name, _inner_names), _without_collecting():
         try:
-            entry = through_cache(numba.njit(nogil=True, **options)(renamed), signature)
+            entry = through_cache(numba.njit(nogil=True, **OPTIONS)(renamed), signature)
         except (OSError, RuntimeError) as error:
             log.warning("The kernel cache cannot be used (%s). Set NUMBA_CACHE_DIR to a writable folder.", error)
-            entry = numba.njit(nogil=True, **options)(renamed)
+            entry = numba.njit(nogil=True, **OPTIONS)(renamed)
             entry.compile(signature)
     return entry
 

@@ -1,0 +1,41 @@
+"""The site's frame: how the radar is mounted in it, and where no object can be."""
+
+import numpy as np
+
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.settings.site import Box, Mount, Site
+
+
+def rotation_of(mount: Mount) -> Array:
+    """Return the matrix that turns a vector on the radar's axes into one on the site's."""
+    (cy, ct, cr), (sy, st, sr) = (
+        f(np.radians([mount.yaw_deg, mount.tilt_deg, mount.roll_deg])) for f in (np.cos, np.sin)
+    )
+    yaw = np.array([[cy, -sy, 0], [sy, cy, 0], [0, 0, 1]])
+    tilt = np.array([[ct, 0, st], [0, 1, 0], [-st, 0, ct]])
+    roll = np.array([[1, 0, 0], [0, cr, -sr], [0, sr, cr]])
+    return np.asarray(yaw @ tilt @ roll)
+
+
+def _is_in(box: Box, places_m: Array, has_height: Array | bool) -> Array:
+    low, high = np.transpose(box)
+    is_within = (low <= places_m) & (places_m <= high)
+    return np.asarray(is_within[:, :2].all(1) & (is_within[:, 2] | np.logical_not(has_height)))
+
+
+def is_outside(site: Site, places_m: Array, has_height: Array | bool) -> Array:
+    """Return which places lie beyond `site.bounds_m`. One with no height is judged on the floor plan."""
+    if site.bounds_m is None:
+        return np.zeros(len(places_m), np.bool_)
+    return np.asarray(~_is_in(site.bounds_m, places_m, has_height) & ~np.isnan(places_m[:, 0]))
+
+
+def is_ignored(site: Site, places_m: Array, has_height: Array | bool) -> Array:
+    """Return which places lie in a box of `site.ignore_m`."""
+    return np.asarray(
+        np.any([np.zeros(len(places_m)), *(_is_in(box, places_m, has_height) for box in site.ignore_m)], 0)
+    )
+
+
+def is_left_out(site: Site, places_m: Array, has_height: Array | bool) -> Array:
+    return np.asarray(is_outside(site, places_m, has_height) | is_ignored(site, places_m, has_height))

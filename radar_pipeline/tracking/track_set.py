@@ -1,0 +1,162 @@
+"""The order of the tracker's work in one scan. docs/objects.md has the model."""
+
+import logging
+
+import numpy as np
+
+from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.settings.solver import TrackSettings
+from radar_pipeline.tracking import association, births, bodies, clutter, constants, kalman, reporting, unfolding
+from radar_pipeline.tracking.association import Pairs
+from radar_pipeline.tracking.identities import Identities
+from radar_pipeline.tracking.points import DOPPLER, Points, Sensor, Z
+from radar_pipeline.tracking.tracks import model_of, new_tracks
+
+log = logging.getLogger(__name__)
+
+_LEAST_SHARE = 0.3  # of a point, that a track must get to be updated
+_EXPLAINED = 0.7  # body lengths from a track, within which a point starts no other
+
+
+class TrackSet:
+    """All tracks, oldest first. Each is predicted from its own last update, so steps may be uneven."""
+
+    def __init__(self, options: TrackSettings, last_id: int = 0) -> None:
+        self._model = model = model_of(options)
+        self._tracks = new_tracks(kalman.started(model.tuning, 4, np.zeros((0, 6)), np.zeros((0, 6, 6)), False))
+        self._identities = Identities(model, last_id)
+        self._time_s, self._sensor = 0.0, Sensor(np.zeros(3), 0.0)
+
+    def __len__(self) -> int:
+        """Count the confirmed tracks."""
+        return int(np.count_nonzero(self._tracks["id"]))
+
+    @property
+    def last_id(self) -> int:
+        return self._identities.last_id
+
+    def step(self, points: Points, time_s: float, sensor: Sensor) -> dict[str, Array]:
+        """Take one scan, which may be empty, and return the columns of the confirmed tracks."""
+        tracks, model, is_free = self._tracks, self._model, ~(points.is_ghost | points.is_ambiguous)
+        if (sensor.place_m != self._sensor.place_m).any():  # a change of radial velocity is then no noise
+            tracks["filter"]["last"][:, DOPPLER] = np.nan
+        dt_s, self._time_s, self._sensor = time_s - self._time_s, time_s, sensor
+        if len(tracks):
+            prior = kalman.predict(tracks["filter"], model.tuning, time_s - tracks["seen_s"])
+            unfolding.widen(tracks, prior, time_s - tracks["seen_s"], sensor, model)
+            tracks["state"], tracks["covariance"] = prior.combined()
+            pairs = association.associate(tracks, prior.added[:, -1], points, sensor, model)
+            self._update(prior, pairs, points, self._weigh_existence(pairs, points, dt_s))
+            self._end_the_unlikely()
+            is_free[pairs.point[pairs.apart < _EXPLAINED]] = False
+            if (points.is_ambiguous & ~points.is_misfit).any() and not len(self):
+                log.warning("An ambiguous bearing starts no track. Narrow solver.azimuth_range_deg to settle it.")
+        self._start(points.chosen(is_free & ~(model.is_person & clutter.is_still(points, sensor))))
+        self._confirm()
+        return self.columns()
+
+    def columns(self) -> dict[str, Array]:
+        """Return the columns of the confirmed tracks, in the order of their ids."""
+        order = np.argsort(self._tracks["id"])[len(self._tracks) - len(self) :]
+        return reporting.columns_of(self._tracks[order], self._time_s, self._sensor, self._model)
+
+    def _weigh_existence(self, pairs: Pairs, points: Points, dt_s: float) -> Array:
+        """Add the scan's evidence to each track's odds, and return where it speaks for the track.
+
+        A confirmed object may be hidden or still, so with no points its odds fall just fast enough to end it after
+        `track.coast_s`.
+        """
+        tracks, coast_s = self._tracks, self._model.options.coast_s
+        ratios = clutter.likelihood_ratios(tracks, pairs, points, self._sensor, self._model)
+        most_loss = np.where(tracks["id"] > 0, constants.CERTAIN * dt_s / max(coast_s, 1e-9), constants.MOST_GAIN / 2)
+        evidence = np.clip(np.log(ratios + 1e-300), -most_loss, constants.MOST_GAIN)
+        tracks["odds"] = np.clip(tracks["odds"] + evidence, -constants.CERTAIN, constants.CERTAIN)
+        return np.asarray(ratios > 1)
+
+    def _update(self, prior: kalman.Prediction, pairs: Pairs, points: Points, is_borne_out: Array) -> None:
+        """Correct each track that has points with their centroid."""
+        model, sensor = self._model, self._sensor
+        self._tracks["misses"] += 1
+        is_seen = np.bincount(pairs.track, pairs.share, len(self._tracks)) > _LEAST_SHARE
+        if not is_seen.any():
+            return
+        tracks, pairs = self._tracks[is_seen], Pairs(*(values[is_seen[pairs.track]] for values in pairs))
+        weight = pairs.weight * points.power[pairs.point] ** model.exponent
+        seen = bodies.centroids_of(pairs.track, pairs.point, pairs.offset, pairs.share, weight, points)
+        z, dt_s, power = (
+            sensor.look_at(tracks["state"])[0] + seen.offset,
+            self._time_s - tracks["seen_s"],
+            tracks["power"].copy(),
+        )
+        noise = bodies.learn(tracks, seen, points)
+        tracks["power"] = np.where(is_borne_out[is_seen], tracks["power"], np.maximum(power, tracks["power"]))
+        if (
+            is_wrong := unfolding.is_contradicted(
+                tracks, z[:, DOPPLER] - points.values[seen.strongest, DOPPLER], sensor
+            )
+        ).any():
+            tracks["is_misfit"] |= is_wrong
+            log.warning(
+                "A track's change of range contradicts the Doppler fold that its phases show. "
+                "Check fmcw.inverted_transmitters, and calibrate."
+            )
+        is_refolded = unfolding.refold(tracks, z, dt_s, sensor, model)
+        prior = kalman.Prediction(*(values[is_seen] for values in prior))
+        self._correct(tracks, prior, dt_s, z, noise, points.has_height[seen.strongest])
+        if is_refolded.any():  # the filter has learned from a wrong velocity, so it starts again
+            again = tracks[is_refolded]
+            births.start_filters(again, z[is_refolded], noise[is_refolded], sensor, model)
+            tracks[is_refolded] = again
+        tracks["seen_s"] = self._time_s
+        self._tracks[is_seen] = tracks
+
+    def _correct(
+        self, tracks: Array, prior: kalman.Prediction, dt_s: Array, z: Array, noise: Array, has_height: Array
+    ) -> None:
+        """The height of a planar track is no state of its filter, and is a running mean."""
+        memory, predicted, z = tracks["filter"], tracks["state"].copy(), z.copy()
+        rise = memory["is_planar"] * (z[:, Z] - predicted[:, Z]) / np.minimum(tracks["hits"], constants.MEMORY)
+        z[memory["is_planar"] | ~has_height, Z] = np.nan
+        expected, h = self._sensor.look_at(prior.states)
+        measured = kalman.Measured(z, z - memory["last"], noise)
+        keep = kalman.correct(memory, self._model.tuning, prior, dt_s, measured, z[:, None] - expected, h)
+        memory["states"][:, :, Z] += rise[:, None]
+        tracks["state"], tracks["covariance"] = kalman.mixed(memory["weights"], memory["states"], memory["covariances"])
+
+        # In a turn the updates keep pushing the velocity one way, and the filter lags as it would behind such a push.
+        dt, push = dt_s[:, None], tracks["state"][:, 3:] - predicted[:, 3:]
+        is_settled = tracks["hits"][:, None] > constants.MEMORY / 2
+        tracks["acceleration"] += is_settled * (push - dt * tracks["acceleration"]) / np.maximum(dt, 0.25)
+        missed = np.c_[dt**2 / 2 * tracks["acceleration"], dt * tracks["acceleration"]]
+        tracks["lag"] = (keep @ (kalman.transition(dt_s) @ tracks["lag"][..., None] + missed[..., None]))[..., 0]
+
+    def _end_the_unlikely(self) -> None:
+        tracks = self._tracks
+        is_tentative = tracks["id"] == 0
+        is_unlikely = (tracks["odds"] < constants.BORN - constants.MOST_GAIN) | (
+            tracks["misses"] >= constants.TENTATIVE_MISSES
+        )
+        if (has_ended := np.where(is_tentative, is_unlikely, tracks["odds"] < 0)).any():
+            if (was_confirmed := has_ended & ~is_tentative).any():
+                self._identities.remember(tracks[was_confirmed], self._sensor)
+            self._tracks = tracks[~has_ended]
+
+    def _start(self, points: Points) -> None:
+        if len(points.power):
+            new, room = (
+                births.born_of(points, self._time_s, self._sensor, self._model),
+                self._model.options.max_tracks - len(self._tracks),
+            )
+            if len(new) > room:
+                log.warning("There are track.max_tracks tracks, so some positions start none.")
+            self._tracks = np.concatenate([self._tracks, new[:room]], dtype=new.dtype)
+
+    def _confirm(self) -> None:
+        tracks, model = self._tracks, self._model
+        is_ready = (tracks["id"] == 0) & (tracks["odds"] >= constants.CONFIRMED) & ~tracks["is_fold_suspect"]
+        is_ready &= (tracks["hits"] >= model.options.confirm_hits) & (tracks["misses"] == 0)
+        if model.is_person:
+            travel_m = np.linalg.norm(tracks["state"][:, :2] - tracks["birthplace_m"][:, :2], axis=1)
+            is_ready &= travel_m > constants.LEAST_TRAVEL_M
+        if is_ready.any():
+            self._tracks = tracks[~self._identities.name(tracks, np.flatnonzero(is_ready), self._time_s, self._sensor)]
