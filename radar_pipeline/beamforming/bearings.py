@@ -14,15 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from radar_pipeline.beamforming.geometry import direction, direction_slopes
-from radar_pipeline.beamforming.search import DirectionSearch
+from radar_pipeline.beamforming.geometry import direction, direction_and_slopes
+from radar_pipeline.beamforming.search import DirectionSearch, grid_of
 from radar_pipeline.core.angles import wrap
 from radar_pipeline.core.errors import SettingsError
 from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.pairs import pairs_within
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings.solver import SolverSettings
 
 MOST_ALTERNATIVES = 15
+_MOST_RIVALS = 64  # of one row, among which those are looked for
 _MOST_DIRECTIONS = 400_000
 _CELLS_AT_ONCE = 2**21  # row x direction, for up to 8 channels
 _FEWEST_ROWS = 8  # at once, so that they share the work of steering a grid that is too large to keep
@@ -34,6 +36,8 @@ ALIKE = 2 * np.log(1000)  # in chi^2: a direction less than a thousand times les
 _MISFIT_RATE = 1e-5
 _RANDOM_PHASE_RAD = 1.81  # the most that a row states
 _STEPS = 4
+_FACING_STEP = 0.3  # rad, at most, in one refinement from a grid that is coarse in angle
+_RIM = 0.995  # the sine of the furthest azimuth to start from, since the phases stop changing at 90 degrees
 
 
 class Bearings(NamedTuple):
@@ -84,6 +88,17 @@ class _PhaseFit(NamedTuple):
     slopes: Array  # (lobe, channel, angle): of the phases
 
 
+def _axes(limits: Array, steps: Array | float, across: float) -> list[Array]:
+    """Return the middles of even cells between each pair of limits. Raises SettingsError if there are too many."""
+    counts = np.ceil(np.diff(limits)[:, 0] / steps)
+    if np.prod(counts) > _MOST_DIRECTIONS:
+        raise SettingsError(
+            f"the array is {across:.0f} wavelengths across, too wide to search; narrow solver.azimuth_range_deg "
+            "and solver.elevation_range_deg, or check that array.positions_m is in metres"
+        )
+    return [low + (np.arange(n) + 0.5) * (high - low) / n for (low, high), n in zip(limits, counts, strict=True)]
+
+
 class BearingFinder:
     def __init__(self, positions_wavelengths: Array, options: SolverSettings) -> None:
         self._positions = positions = positions_wavelengths - positions_wavelengths.mean(0)
@@ -107,20 +122,30 @@ class BearingFinder:
         self._limits = np.radians([azimuth_deg, elevation_deg] if has_elevation else [azimuth_deg])
         across = 2 * np.linalg.norm(positions, axis=1).max()
         self._step = min(0.15 / across, 0.1)
-        counts = np.ceil(np.diff(self._limits)[:, 0] / self._step).astype(int)
-        if np.prod(counts.astype(float)) > _MOST_DIRECTIONS:
-            raise SettingsError(
-                f"the array is {across:.0f} wavelengths across, too wide to search; narrow solver.azimuth_range_deg "
-                "and solver.elevation_range_deg, or check that array.positions_m is in metres"
-            )
-        axes = [
-            low + (np.arange(n) + 0.5) * (high - low) / n for (low, high), n in zip(self._limits, counts, strict=True)
-        ]
         bounds = self._limits.copy()
         if azimuth_deg[1] - azimuth_deg[0] == 360:
             bounds[0] = -np.inf, np.inf
-        self.search = DirectionSearch(positions, axes, self._step, _STEPS, bounds)
+        if has_elevation and not depth and max(map(abs, azimuth_deg)) <= 90:
+            self.search = DirectionSearch(positions, self._facing_grid(across), _FACING_STEP, _STEPS, bounds)
+        else:
+            self.search = DirectionSearch(
+                positions, grid_of(_axes(self._limits, self._step, across)), self._step, _STEPS, bounds
+            )
+        self._ridge = np.diag(12 / np.diff(self._limits)[:, 0] ** 2)
         self._most_cost = np.r_[np.inf, special.chdtri(np.arange(1, len(positions) + 2), _MISFIT_RATE)]
+
+    def _facing_grid(self, across: float) -> Array:
+        """Return a grid that is even in the direction's y and z, for an array whose phases follow only from those.
+
+        A board that is wide and low then needs few elevations, and each lobe is one round peak.
+        """
+        (low, high), elevations = self._limits
+        widest = 1.0 if np.prod(elevations) < 0 else np.cos(elevations).max()
+        sideways = np.outer(np.sin([low, high]), [widest, np.cos(elevations).min()])
+        limits = np.array([[sideways.min(), sideways.max()], np.sin(elevations)])
+        steps = np.minimum(0.15 / np.maximum(2 * np.abs(self._positions[:, 1:]).max(0), 1e-9), 0.25)
+        y, z = np.moveaxis(grid_of(_axes(limits, steps, across)), -1, 0)
+        return np.stack([np.arcsin((y / np.sqrt(1 - z**2)).clip(-_RIM, _RIM)).clip(low, high), np.arcsin(z)], -1)
 
     def find(self, found: Measurements, is_complex: bool, error: Array) -> Bearings:
         """Return the bearing of each row. `error` is the variance that the array adds to each channel's phase, by row.
@@ -128,13 +153,29 @@ class BearingFinder:
         A real receiver negates the phase differences of an echo whose Doppler is negative.
         """
         signs = (1,) if is_complex else self._real_signs
-        cells = _CELLS_AT_ONCE * 8 // max(len(self._positions), 8)
-        step = max(cells // len(self.search.grid), _FEWEST_ROWS)
+        step = self._rows_at_once
         if len(found) <= step:
             return self._find(found, signs, error)
         chunks = (slice(first, first + step) for first in range(0, len(found), step))
         parts = [self._find(found[chunk], signs, error[chunk]) for chunk in chunks]
         return Bearings(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def heights(self, found: Measurements, turns: Array, error: Array) -> Array:
+        """Return how well the grid's best direction fits each row, from 0 to 1, with each of `turns` off its phases.
+
+        `turns` is shaped (turn, channel), and the result (turn, row).
+        """
+        weights = 1 / np.maximum(noise_variances(found) + error[:, None], 1e-18)
+        phasors = weights / weights.sum(1, keepdims=True) * np.exp(1j * np.nan_to_num(found.phase_diff_rad))
+        phasors, step = (phasors * np.exp(-1j * turns)[:, None]).reshape(-1, turns.shape[1]), self._rows_at_once
+        tops = [
+            np.abs(self.search.beams(phasors[first : first + step])).max(1) for first in range(0, len(phasors), step)
+        ]
+        return np.concatenate(tops).reshape(len(turns), -1)
+
+    @property
+    def _rows_at_once(self) -> int:
+        return max(_CELLS_AT_ONCE * 8 // max(len(self._positions), 8) // len(self.search.grid), _FEWEST_ROWS)
 
     def bias_of_shared_antennas(self, slots: Array) -> float:
         """Return the variance of a bearing where each antenna has an error, over that where each channel has its own.
@@ -200,14 +241,21 @@ class BearingFinder:
 
         lowest = np.repeat(cost[best], np.diff(best, append=len(row)))
         is_rival = cost - lowest < ALIKE * scale[row]
-        is_rival[best] = False
-        for at in np.flatnonzero(is_rival):
-            listed = out.alternatives[row[at]]
-            taken = np.count_nonzero(~np.isnan(listed[:, 0]))
-            known = direction(*np.vstack([out.angles[row[at]], listed[:taken]]).T)
-            if taken < len(listed) and np.linalg.norm(known - direction(*angles[at]), axis=1).min() > 2 * self._step:
-                listed[taken] = wrap(angles[at])
+        self._list_rivals(row[is_rival], angles[is_rival], out.alternatives)
         return out
+
+    def _list_rivals(self, row: Array, angles: Array, alternatives: Array) -> None:
+        """Fill in each row's lobes after its first, but for those that were refined to the direction of a better one."""
+        rank, units = np.arange(len(row)) - row.searchsorted(row), direction(*angles.T)
+        is_new = rank < _MOST_RIVALS
+        later, earlier = pairs_within(row[is_new], 0, row[is_new])
+        later, earlier = np.flatnonzero(is_new)[[later, earlier]]
+        is_repeat = (earlier < later) & (np.linalg.norm(units[later] - units[earlier], axis=1) <= 2 * self._step)
+        is_new[later[is_repeat]] = False
+        row, angles = row[is_new], angles[is_new]
+        place = np.arange(len(row)) - row.searchsorted(row) - 1
+        is_listed = (place >= 0) & (place < MOST_ALTERNATIVES)
+        alternatives[row[is_listed], place[is_listed]] = wrap(angles[is_listed])
 
     def _lobes(self, phases: Array, weights: Array, is_solvable: Array) -> tuple[Array, Array]:
         """Return the rows and grid directions of the local maxima that could be, or rival, the best."""
@@ -219,28 +267,27 @@ class BearingFinder:
         return self.search.lobes(height, np.where(is_solvable[:, None], lowest, np.inf), most)
 
     def _fit_at(self, phases: Array, weights: Array, angles: Array) -> _PhaseFit:
-        share = weights / weights.sum(1, keepdims=True)
-        positions = 2 * np.pi * self._positions.T
-        azimuth = angles[:, 0]
-        elevation = angles[:, 1] if self.angles == 2 else np.zeros(len(angles))
-        left = phases - direction(azimuth, elevation) @ positions
-        left = wrap(left - np.angle((share * np.exp(1j * left)).sum(1, keepdims=True)))
-        left -= (share * left).sum(1, keepdims=True)
-        turns = direction_slopes(azimuth, elevation)
-        slopes = np.stack([turn @ positions for turn in turns[: self.angles]], -1)
-        slopes -= (share[..., None] * slopes).sum(1, keepdims=True)
-        weighted = (weights[..., None] * slopes).swapaxes(1, 2)
-        information = weighted @ slopes
-        step = (self._inverse(information) @ (weighted @ left[..., None]))[..., 0]
-        return _PhaseFit(step, (weights * left**2).sum(1), information, slopes)
+        share = (weights / weights.sum(1, keepdims=True))[:, None]
+        frame = direction_and_slopes(angles) @ (2 * np.pi * self._positions.T)  # (lobe, 1 + angle, channel)
+        left = phases[:, None] - frame[:, :1]
+        single = left.astype(np.float32)  # which is enough to choose the wraps, and several times as fast
+        frame[:, :1] = left = left - np.arctan2(np.sin(single) @ share.mT, np.cos(single) @ share.mT)
+        frame[:, :1] -= 2 * np.pi * np.rint(left / (2 * np.pi))
+        frame -= frame @ share.mT
+        products = frame * weights[:, None] @ frame.mT
+        step = (self._inverse(products[:, 1:, 1:]) @ products[:, 1:, :1])[..., 0]
+        return _PhaseFit(step, products[:, 0, 0], products[:, 1:, 1:], frame[:, 1:].mT)
 
     def _inverse(self, information: Array) -> Array:
         """Invert the information matrix.
 
         The field of view is a prior, so that an angle that the live channels cannot give has a finite error.
         """
-        ridge = np.diag(12 / np.diff(self._limits)[:, 0] ** 2) + 1e-12 * information * np.eye(self.angles)
-        return np.asarray(1 / (information + ridge) if self.angles == 1 else np.linalg.inv(information + ridge))
+        whole = information * (1 + 1e-12 * np.eye(self.angles)) + self._ridge
+        if self.angles == 1:
+            return np.asarray(1 / whole)
+        determinant = whole[:, 0, 0] * whole[:, 1, 1] - whole[:, 0, 1] * whole[:, 1, 0]
+        return np.asarray(whole[:, ::-1, ::-1] * [[1, -1], [-1, 1]] / determinant[:, None, None])
 
 
 def _of_a_plane_wave(std: Array, slopes: Array) -> Array:

@@ -28,6 +28,25 @@ def direction_slopes(azimuth_rad: Array, elevation_rad: Array) -> list[Array]:
     return [sideways, direction(azimuth_rad, elevation_rad + np.pi / 2)]
 
 
+def direction_and_slopes(angles: Array) -> Array:
+    """Return the unit vector and then its derivative by each angle, (..., 1 + angle, 3), for angles (..., angle).
+
+    Without an elevation, that is taken as 0.
+    """
+    cos, sin, frame = np.cos(angles), np.sin(angles), np.zeros((*angles.shape[:-1], 1 + angles.shape[-1], 3))
+    frame[..., 0, 0], frame[..., 0, 1], frame[..., 1, 0], frame[..., 1, 1] = (
+        cos[..., 0],
+        sin[..., 0],
+        -sin[..., 0],
+        cos[..., 0],
+    )
+    if angles.shape[-1] == 2:
+        frame[..., 2, :] = -sin[..., 1:] * frame[..., 0, :]
+        frame[..., :2, :] *= cos[..., 1:, None]
+        frame[..., 0, 2], frame[..., 2, 2] = sin[..., 1], cos[..., 1]
+    return frame
+
+
 def steering_vector(
     positions_wavelengths: npt.ArrayLike, azimuth_rad: npt.ArrayLike, elevation_rad: npt.ArrayLike = 0.0
 ) -> Array:

@@ -25,6 +25,11 @@ class LocalFit(Protocol):
 Fit = TypeVar("Fit", bound=LocalFit)
 
 
+def grid_of(axes: Sequence[Array]) -> Array:
+    """Return every combination of some azimuths and, if they are given too, elevations, shaped (..., angle)."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+
+
 class DirectionSearch:
     """Over azimuth, or azimuth and elevation, in radians.
 
@@ -33,7 +38,7 @@ class DirectionSearch:
 
     Args:
         positions_wavelengths: Of the elements, shaped (channel, 3).
-        axes: The grid's azimuths and, if that is searched too, its elevations.
+        grid: Directions shaped (..., angle), with an axis for each angle, along which neighbours lie side by side.
         longest_step: Of one refinement, in each angle. It should keep the search within a lobe.
         steps: The number of refinements.
         limits: (angle, 2): the lowest and highest value that refinement may reach, if it is bounded.
@@ -45,17 +50,17 @@ class DirectionSearch:
     def __init__(
         self,
         positions_wavelengths: Array,
-        axes: Sequence[Array],
+        grid: Array,
         longest_step: float,
         steps: int,
         limits: Array | None = None,
     ) -> None:
         self.positions = positions_wavelengths
-        self._shape = tuple(map(len, axes))
+        self._shape = grid.shape[:-1]
         self._longest_step = longest_step
         self._steps = steps
         self._limits = limits
-        self.grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+        self.grid = grid.reshape(-1, grid.shape[-1])
         self._directions = direction(*self.grid.T).astype(np.float32)
         self._to_phases = (2 * np.pi * (positions_wavelengths - positions_wavelengths.mean(0)).T).astype(np.float32)
         length = _PIECE_VALUES // len(positions_wavelengths)
@@ -80,6 +85,8 @@ class DirectionSearch:
 
         The phasors must be scaled to suit single precision.
         """
+        if len(self._pieces) == 1:
+            return np.asarray(phasors.astype(np.complex64) @ self._kept[0].conj().T)
         beams = np.empty((len(phasors), len(self.grid)), np.complex64)
         conjugates = phasors.conj().astype(np.complex64)
         for piece, steering in self.pieces():
@@ -94,10 +101,10 @@ class DirectionSearch:
         keep = (height >= lowest).reshape(-1, *self._shape)
         height = height.reshape(-1, *self._shape)
         for axis in range(1, height.ndim):
-            here = np.moveaxis(keep, axis, 0)
-            rise = np.moveaxis(np.diff(height, axis=axis), axis, 0)
-            here[1:] &= rise > 0
-            here[:-1] &= rise <= 0
+            here, along = keep.swapaxes(0, axis), height.swapaxes(0, axis)
+            rises = along[1:] > along[:-1]
+            here[1:] &= rises
+            here[:-1] &= ~rises
         row, cell = np.nonzero(keep.reshape(len(keep), len(self.grid)))
         if len(row) > most:
             order = np.lexsort((-height.reshape(len(keep), -1)[row, cell], row))
@@ -109,7 +116,7 @@ class DirectionSearch:
     def refine(self, angles: Array, fit_at: Callable[[Array], Fit]) -> tuple[Array, Fit]:
         """Return the refined angles, shaped (..., angle) as they are given, and the fit there."""
         for _ in range(self._steps):
-            angles = angles + np.clip(fit_at(angles).step, -self._longest_step, self._longest_step)
+            angles = angles + fit_at(angles).step.clip(-self._longest_step, self._longest_step)
             if self._limits is not None:
-                angles = np.clip(angles, *self._limits.T)
+                angles = angles.clip(*self._limits.T)
         return angles, fit_at(angles)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from radar_pipeline.beamforming.geometry import direction, direction_slopes, steering_vector
+from radar_pipeline.beamforming.geometry import direction_and_slopes, steering_vector
 from radar_pipeline.beamforming.search import DirectionSearch
 from radar_pipeline.core.sampletypes import Array
 
@@ -55,8 +55,12 @@ def fit_two_waves(search: DirectionSearch, phasors: Array, is_live: Array, noise
     chunks = (slice(first, first + at_once) for first in range(0, len(phasors), at_once))
     starts = (_coarse_pair(search, phasors[chunk], is_live[chunk]) for chunk in chunks)
     found, one_wave = map(np.concatenate, zip(*starts, strict=True))
-    for _ in range(2):
-        found, fit = search.refine(found, partial(_fit_at, search.positions, phasors, is_live))
+    found, fit = search.refine(found, partial(_fit_at, search.positions, phasors, is_live))
+    hopeful = np.flatnonzero((np.abs(fit.left) ** 2).sum(1) < one_wave / 2)  # a true pair leaves far less in the end
+    phasors, is_live, noise, one_wave, freedom = (
+        each[hopeful] for each in (phasors, is_live, noise, one_wave, freedom)
+    )
+    fit = search.refine(found[hopeful], partial(_fit_at, search.positions, phasors, is_live))[1]
     left = (np.abs(fit.left) ** 2).sum(1)
 
     # The residual must be the noise's, or else too small for an array's errors to have happened to look like a wave.
@@ -70,7 +74,7 @@ def fit_two_waves(search: DirectionSearch, phasors: Array, is_live: Array, noise
     order = np.argsort(-np.abs(waves).sum(2), axis=1)
     own = np.take_along_axis(waves, order[..., None], 1) + fit.left[rows, None]
     inflation = np.take_along_axis(fit.inflation[rows], order, 1)
-    return WavePairs(rows, (left / noise)[rows], own, inflation)
+    return WavePairs(hopeful[rows], (left / noise)[rows], own, inflation)
 
 
 def _coarse_pair(search: DirectionSearch, phasors: Array, is_live: Array) -> tuple[Array, Array]:
@@ -90,15 +94,12 @@ def _coarse_pair(search: DirectionSearch, phasors: Array, is_live: Array) -> tup
 def _fit_at(positions: Array, phasors: Array, is_live: Array, angles: Array) -> _PairFit:
     """Solve for the two amplitudes, and take a Gauss-Newton step in the angles with them projected out."""
     count, _, size = angles.shape
-    azimuth = angles[..., 0]
-    elevation = angles[..., 1] if size == 2 else np.zeros_like(azimuth)
-    to_phases = 2 * np.pi * positions.T
-    steering = (np.exp(1j * direction(azimuth, elevation) @ to_phases) * is_live[:, None]).swapaxes(1, 2)
+    frame = direction_and_slopes(angles) @ (2 * np.pi * positions.T)  # (row, wave, 1 + angle, channel)
+    steering, slopes = (np.exp(1j * frame[:, :, 0]) * is_live[:, None]).swapaxes(1, 2), frame[:, :, 1:]
     inverse = np.linalg.solve(_gram(steering) + 1e-9 * np.eye(2), steering.conj().swapaxes(1, 2))
     waves = steering * (inverse @ phasors[..., None]).swapaxes(1, 2)
     left = phasors - waves.sum(2)
-    slopes = np.stack(direction_slopes(azimuth, elevation)[:size], 2) @ to_phases  # (row, wave, angle, channel)
-    tangents = (1j * slopes * waves.swapaxes(1, 2)[:, :, None]).reshape(count, 2 * size, -1).swapaxes(1, 2)
+    tangents = (1j * slopes * waves.swapaxes(1, 2)[:, :, None]).reshape(count, 2 * size, len(positions)).swapaxes(1, 2)
     alone = (np.abs(tangents) ** 2).sum(1)
     tangents = tangents - steering @ (inverse @ tangents)
     information = _gram(tangents).real

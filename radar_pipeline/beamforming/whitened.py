@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from radar_pipeline.beamforming.geometry import direction_slopes, steering_vector
-from radar_pipeline.beamforming.search import DirectionSearch
+from radar_pipeline.beamforming.search import DirectionSearch, grid_of
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.sampletypes import Array
 
@@ -95,7 +95,7 @@ class Directions:
         azimuth = np.arange(-half_turn + step / 2, half_turn, step)
         elevation = np.arange(-np.pi / 2 + step / 2, np.pi / 2, step)
         axes = [azimuth, elevation] if has_height else [azimuth]
-        self._search = DirectionSearch(self.positions, axes, _LONGEST_STEP_RAD, _STEPS)
+        self._search = DirectionSearch(self.positions, grid_of(axes), _LONGEST_STEP_RAD, _STEPS)
 
     def fit(self, phasors: Array, whiteners: Array, lengths: Array) -> Waves:
         """Return the wave that best explains each row of `phasors`. No row's result depends on another.

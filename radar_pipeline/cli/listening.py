@@ -12,6 +12,7 @@ from radar_pipeline.transport.sockets import reachable
 from radar_pipeline.transport.subscriber import Subscriber
 from radar_pipeline.transport.wire import DAEMON_TOPICS, SOLVER_TOPICS, Message
 
+_OLDER_SOLVER_TOPICS = ("position", "track", "status")
 _WAIT_S = 0.25
 _TURN_S = 0.02  # of waiting for one publisher, where there is another
 
@@ -43,7 +44,7 @@ class Audience:
         self._connections = []
         for sources, share in plans:
             keys = settings.security
-            if keys.solver_key and (sources == [self._solver] or {"position", "track"} & set(share)):
+            if keys.solver_key and (sources == [self._solver] or {"position", "track", "zone"} & set(share)):
                 keys = keys.model_copy(update={"server_key": keys.solver_key})
             subscriber = Subscriber(sources, share, settings=settings.model_copy(update={"security": keys}))
             self._connections.append(_Connection(sources, share, cleanup.enter_context(subscriber)))
@@ -92,8 +93,8 @@ def _topics_of(status: dict[str, Any]) -> list[str]:
     if isinstance(topics := status.get("topics"), list):
         return list(map(str, topics))
     if "connected" in status:
-        return list(SOLVER_TOPICS)
-    return list(DAEMON_TOPICS if "input" in status else DAEMON_TOPICS + SOLVER_TOPICS)
+        return list(_OLDER_SOLVER_TOPICS)
+    return list(DAEMON_TOPICS if "input" in status else DAEMON_TOPICS + _OLDER_SOLVER_TOPICS)
 
 
 def _withheld(status: dict[str, Any], topics: list[str]) -> Iterator[str]:

@@ -20,9 +20,10 @@ class Emit(enum.StrEnum):
     phase = "phase"
     position = "position"
     track = "track"
+    zone = "zone"
 
 
-EmitOption = Annotated[Emit, typer.Option(help="Positions and tracks need the array's geometry.")]
+EmitOption = Annotated[Emit, typer.Option(help="All but phases need the array's geometry, and zones need site.zones.")]
 CapturesArgument = Annotated[
     list[Path],
     typer.Argument(
@@ -80,7 +81,7 @@ def replay(
             from radar_pipeline.service.broadcast import broadcast
 
             check_layout(settings, next(capture.blocks()).layout, pipeline.calibration)  # before anyone is kept waiting
-            stage = stack.enter_context(broadcast(settings, pipeline, subscribers, emit.value))
+            stage = stack.enter_context(broadcast(settings, pipeline, subscribers, emit.value, is_paced=speed > 0))
             sleep = stage.sleep
         advance = stack.enter_context(progress_bar(paths[0].name, capture.length))
         began = time.monotonic()
@@ -94,7 +95,7 @@ def replay(
         stack.close()
         say("\n".join(chain.summary(capture, time.monotonic() - began)))
         if chain.solver and emit != Emit.phase:
-            say(chain.solver.counters.summary(emit == Emit.track))
+            say(chain.solver.counters.summary(emit != Emit.position))
         if report:
             trouble = " ".join(filter(None, [capture.damage, *capture.layout_mistakes()]))
             chain.write_report([path.name for path in paths], trouble)

@@ -47,12 +47,11 @@ class RowPrinter:
             self.solved(list(found.rows()))
 
     def solved(self, rows: list[dict[str, Any]]) -> None:
-        """Print positions, tracks or displacements: as a table on a terminal, and otherwise as JSON lines."""
+        """Print any rows but measurements: as a table on a terminal, and otherwise as JSON lines."""
         if not self._is_terminal:
             write_out(b"".join(orjson.dumps({"v": jsonl.FORMAT_VERSION} | row) + b"\n" for row in rows))
         elif rows:
-            lines = table.track_lines if "track_id" in rows[0] else table.position_lines
-            lines = table.displacement_lines if "displacement_m" in rows[0] else lines
+            lines = table.lines_for(rows[0])
             is_new = lines != self._shown
             self._shown = lines
             print("\n".join(lines(rows, is_new)), flush=True)

@@ -23,6 +23,7 @@ class Topic(enum.StrEnum):
     gate = "gate"
     position = "position"
     track = "track"
+    zone = "zone"
 
 
 def subscribe(
@@ -83,7 +84,7 @@ def _print_messages(audience: "Audience", left: float) -> None:
                 found = message.measurements[: int(min(left, len(message.measurements)))]
                 show(found)
                 left -= len(found)
-            elif message.topic in (Topic.position, Topic.track):
+            elif message.topic in (Topic.position, Topic.track, Topic.zone):
                 rows = message.rows()
                 show.solved(rows[: int(min(left, len(rows)))])
                 left -= len(rows)

@@ -160,7 +160,7 @@ class Report:
         pipeline = self._pipeline
         choices = views.choices(self._history)
         counters = pipeline.counters
-        sections = {*pipeline.settings.processing(), "ti", *(("solver", "track") if solver else ())}
+        sections = {*pipeline.settings.processing(), "ti", *(("solver", "mount", "site", "track") if solver else ())}
         changed = pipeline.settings.model_dump(mode="json", include=sections, exclude_defaults=True)
         listed = as_yaml(changed)
         mapped = pictures.mapped_cells(self._history)

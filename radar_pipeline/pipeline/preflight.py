@@ -1,5 +1,7 @@
 """What is done ahead of a stream: checking that it can be processed, and loading the kernels that it needs."""
 
+import subprocess
+import sys
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -43,3 +45,9 @@ def warm_up(kernels: Iterable[str]) -> None:
     """Load or compile them, so that no stream has to."""
     for name in kernels:
         KERNELS[name]()
+
+
+def compiling_elsewhere(kernels: Iterable[str]) -> subprocess.Popen[bytes]:
+    """Start a process that puts them in the cache, and says nothing."""
+    program = f"from {__name__} import warm_up; warm_up({sorted(kernels)})"
+    return subprocess.Popen([sys.executable, "-c", program], stderr=subprocess.DEVNULL)

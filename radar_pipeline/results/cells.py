@@ -36,10 +36,15 @@ def slices(columns: Mapping[str, Array]) -> Iterator[tuple[dict[str, Array], int
         yield {name: column[first : first + _ROWS] for name, column in columns.items()}, min(_ROWS, rows - first)
 
 
+def cells_of_lists(column: Array) -> list[bytes]:
+    """The same as `cells`, for lists of any length."""
+    return [orjson.dumps(values)[1:-1] for values in column]
+
+
 def cells(column: Array, null: bytes = b"null") -> Cells:
     """Each row's value as JSON, less its outermost brackets. NaN and masked values become `null`."""
-    if column.dtype == object:  # lists of any length
-        return [orjson.dumps(values)[1:-1] for values in column]
+    if column.dtype == object:
+        return cells_of_lists(column)
     if column.dtype.kind == "U":  # one of a few fixed words
         is_constant = len(column) and (column == column[0]).all()
         return orjson.dumps(str(column[0])) if is_constant else [orjson.dumps(word) for word in column.tolist()]

@@ -1,10 +1,11 @@
 """Results as lines of text for a person to read, with angles in degrees."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.text import one_line
 
 _FIXED = f"{'sample':>8} {'bin':>4} {'Doppler (Hz)':>14} {'SNR dB':>6}   "
 _CELL = 14
@@ -74,6 +75,19 @@ def displacement_lines(rows: Iterable[dict[str, Any]], with_header: bool) -> Ite
     for row in rows:
         millimetres = with_error(1e3 * _number(row["displacement_m"]), 1e3 * _number(row["displacement_std_m"]), 5)
         yield f"{row['time_s']:>10.4f} {row['bin']:>4} {millimetres:>22} {row['segment']:>8}"
+
+
+def zone_lines(rows: Iterable[dict[str, Any]], with_header: bool) -> Iterator[str]:
+    if with_header:
+        yield f"{'sample':>8} {'count':>6} {'entries':>8} {'exits':>8}  zone"
+    for row in rows:
+        yield f"{row['start_sample']:>8} {row['count']:>6} {row['entries']:>8} {row['exits']:>8}  {one_line(row['zone'])}"
+
+
+def lines_for(row: dict[str, Any]) -> Callable[[Iterable[dict[str, Any]], bool], Iterator[str]]:
+    """Return the function that makes a table of rows like this one."""
+    tables = {"track_id": track_lines, "zone": zone_lines, "displacement_m": displacement_lines}
+    return next((lines for field, lines in tables.items() if field in row), position_lines)
 
 
 def _number(value: float | None) -> float:

@@ -1,4 +1,4 @@
-"""Results as CSV and as Parquet. Neither holds any text from the user."""
+"""Results as CSV and as Parquet. The only text from the user is the names of zones, which need no escaping."""
 
 from collections.abc import Mapping
 from typing import IO, Any
@@ -8,11 +8,12 @@ import numpy as np
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.core.extras import require
 from radar_pipeline.core.sampletypes import Array
-from radar_pipeline.results.cells import Cells, cells, joined, row_count, slices
+from radar_pipeline.results.cells import Cells, cells, cells_of_lists, joined, row_count, slices
 from radar_pipeline.results.jsonl import FORMAT_VERSION
 
 Columns = Mapping[str, Array]
 
+_LISTS_OF_NAMES = ("zones",)
 _ROW_GROUP = 2**16
 # A dictionary of any other column is wasted time.
 _REPEATING = ["bin", "tone", "start_sample", "n_samples", "time_ns", "track_id"]
@@ -42,7 +43,7 @@ class CsvWriter:
             fields: list[Cells] = [b"%d" % FORMAT_VERSION]
             for column in some.values():
                 if column.dtype == object:  # a list of any length stays in one cell, as JSON
-                    fields += b',"[', cells(column), b']"'
+                    fields += b',"[', [cell.replace(b'"', b'""') for cell in cells_of_lists(column)], b']"'
                 else:
                     fields += b",", cells(column.reshape(rows, -1) if column.ndim > 2 else column, null=b"")
             self._file.write(joined([*fields, b"\n"], rows))
@@ -64,7 +65,7 @@ class ParquetWriter:
     def write(self, columns: Columns) -> None:
         if self._writer and not row_count(columns):
             return
-        arrays = {name: self._array(column) for name, column in columns.items()}
+        arrays = {name: self._array(column, name in _LISTS_OF_NAMES) for name, column in columns.items()}
         table = self._arrow.table(arrays, metadata={"radar_pipeline.results.version": str(FORMAT_VERSION)})
         self._writer = self._writer or self._parquet.ParquetWriter(self._file, table.schema, use_dictionary=_REPEATING)
         self._held.append(table)
@@ -77,9 +78,10 @@ class ParquetWriter:
             self._flush()
             self._writer.close()
 
-    def _array(self, column: Array) -> Any:
+    def _array(self, column: Array, holds_names: bool = False) -> Any:
         if column.dtype == object:
-            return self._arrow.array(column.tolist(), self._arrow.list_(self._arrow.float64()))
+            kind = self._arrow.string() if holds_names else self._arrow.float64()
+            return self._arrow.array(column.tolist(), self._arrow.list_(kind))
         if column.ndim == 1:
             return self._arrow.array(column, from_pandas=True)  # which reads NaN as null
         offsets = np.arange(len(column) + 1, dtype=np.int32) * column.shape[1]

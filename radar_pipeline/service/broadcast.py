@@ -21,7 +21,8 @@ _SETTLE_S = 0.1  # for a subscriber's other topics, which arrive one by one
 
 
 class Broadcast:
-    def __init__(self, publisher: Publisher, pipeline: Pipeline, topic: str = "phase") -> None:
+    def __init__(self, publisher: Publisher, pipeline: Pipeline, topic: str = "phase", is_paced: bool = False) -> None:
+        self._is_paced = is_paced
         self._publisher = publisher
         self._topics = [topic, "gate", "status"]
         self._pipeline = pipeline
@@ -57,12 +58,14 @@ class Broadcast:
     def report(self, state: str) -> None:
         self._next_status = time.monotonic() + STATUS_INTERVAL_S
         counters = asdict(self._pipeline.counters) | {"messages_rejected": 0}
-        status = {"state": state, "time_ns": time.time_ns(), "topics": self._topics}
+        status = {"state": state, "time_ns": time.time_ns(), "topics": self._topics, "waits": not self._is_paced}
         self._publisher.publish_status(status | {"counters": counters, "stream": self._pipeline.stream})
 
 
 @contextlib.contextmanager
-def broadcast(settings: Settings, pipeline: Pipeline, subscribers: int, topic: str) -> Iterator[Broadcast]:
+def broadcast(
+    settings: Settings, pipeline: Pipeline, subscribers: int, topic: str, is_paced: bool = False
+) -> Iterator[Broadcast]:
     """Enters once that many have subscribed to the topic, and leaves once they have been sent everything."""
     context = zmq.Context()
     with contextlib.ExitStack() as cleanup:
@@ -70,7 +73,7 @@ def broadcast(settings: Settings, pipeline: Pipeline, subscribers: int, topic: s
         guard = cleanup.enter_context(contextlib.closing(Guard(context, settings.security)))
         publisher = Publisher(context, settings.output, guard, lossless=True)
         cleanup.callback(publisher.link.close)
-        stage = Broadcast(publisher, pipeline, topic)
+        stage = Broadcast(publisher, pipeline, topic, is_paced)
         if subscribers:
             log.info("Waiting for a subscriber on %s.", settings.output.endpoint)
         stage.wait_for(subscribers, topic)

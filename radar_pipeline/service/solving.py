@@ -14,6 +14,7 @@ from radar_pipeline.core.logs import set_up_logging
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.core.stream_info import StreamInfo
+from radar_pipeline.service.backlog import Backlog
 from radar_pipeline.service.notify import Notifier
 from radar_pipeline.service.signals import Signals
 from radar_pipeline.settings import Settings
@@ -97,6 +98,7 @@ class Follower:
             return
         self._publish("position", solution.positions.columns())
         self._publish("track", solution.tracks.columns())
+        self._publish("zone", self.solver.zones.columns())
 
 
 def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Sequence[str] = ()) -> None:
@@ -115,7 +117,7 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
         endpoints = endpoints or [reachable(settings.output.endpoint)]
         source = ", ".join(endpoints)
         subscriber = cleanup.enter_context(Subscriber(endpoints, ["phase", "status"], settings=settings))
-        follower = Follower(solver, publisher.publish_rows)
+        follower, backlog = Follower(solver, publisher.publish_rows), Backlog(subscriber, settings.solver.max_lag_s)
         began = next_tick = next_status = time.monotonic()
 
         def report(state: str) -> None:
@@ -132,16 +134,20 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
                 "messages_unreadable": subscriber.unreadable,
                 "messages_refused": follower.refused,
                 "messages_late": subscriber.late,
+                "messages_skipped": backlog.skipped,
             }
             status = {
                 "state": state,
                 "time_ns": time.time_ns(),
                 "connected": subscriber.last_heard is not None,
                 "silent_s": silent_s,
+                "lag_s": backlog.lag_s,
                 "absent": subscriber.absent,
                 "topics": SOLVER_TOPICS,
                 "withheld": withheld,
             }
+            if not follower.solver.settings.site.zones or "track" in withheld:
+                withheld["zone"] = withheld.get("track", "site.zones is not set")
             publisher.publish_status(status | {"counters": asdict(follower.solver.counters) | lost})
 
         signals.work_has_begun = True
@@ -152,7 +158,8 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
                 signals.reload = False
                 notifier.reloading()
                 notifier.send("READY=1", f"STATUS={_reload(follower, guard, settings, load_settings)}")
-            if message := subscriber.receive(_TICK_S):
+                backlog.most_lag_s = follower.solver.settings.solver.max_lag_s
+            if message := backlog.next(_TICK_S):
                 follower.take(message)
             if (now := time.monotonic()) >= next_tick:
                 next_tick = now + _TICK_S / 2

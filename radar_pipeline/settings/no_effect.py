@@ -14,7 +14,7 @@ _PIPELINE = (
     *("dca1000", "ti", "stream", "decimate", "pulsed", "fmcw", "range", "gate", "estimator", "array"),
     *("calibration", "interference", "runtime", "track.frame_period_s"),
 )
-_SOLVER = ("dca1000", "ti", "stream", "fmcw", "range", "array", "solver", "track")
+_SOLVER = ("dca1000", "ti", "stream", "fmcw", "range", "array", "solver", "mount", "site", "track")
 _DRIVER = ("input", "security", "stream")
 
 # The sections and keys that each command reads. One that is not listed may read any.

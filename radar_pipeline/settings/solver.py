@@ -29,6 +29,7 @@ class SolverSettings(Section):
         default="unknown", description="unknown, positive or negative"
     )
     merge_bins: StrictBool = Field(default=True, description="true or false")
+    max_lag_s: Positive | None = Field(default=1.0, description="a time above 0 s, or null")
 
     @model_validator(mode="after")
     def _ranges_are_ordered(self) -> Self:

@@ -24,6 +24,8 @@ from radar_pipeline.tracking.zones import Zones
 
 log = logging.getLogger(__name__)
 
+# A fault spoils nearly every strong echo. In a room with three people, the reflections spoil about half.
+_MISFIT_SHARE, _FEWEST = 0.75, 4
 _LEAST_FOLD = 8.0  # times `track.doppler_error_m_s`, under which a Doppler shift says nothing of a velocity
 
 
@@ -221,12 +223,14 @@ class Solver(OwnsItsArrays):
             )
         if len(found) and not stream.is_complex and self.settings.solver.real_doppler == "unknown":
             log.warning("Real samples cannot tell a bearing from its mirror image. Set solver.real_doppler if you can.")
-        if bearings.misfit.any() and counters.measurements_misfit > counters.measurements / 4:
+        if bearings.misfit.any() and self._directions.strong_misfits > max(
+            _MISFIT_SHARE * self._directions.strong, _FEWEST
+        ):
             log.warning(
-                "%d of %d measurements do not fit array.positions_m. That usually means no calibration, swapped "
+                "%d of %d strong echoes do not fit array.positions_m. That usually means no calibration, swapped "
                 "cables, or a capture read with the wrong layout.%s",
-                counters.measurements_misfit,
-                counters.measurements,
+                self._directions.strong_misfits,
+                self._directions.strong,
                 " Or a target is outside solver.azimuth_range_deg." if self.settings.solver.azimuth_range_deg else "",
             )
         if (

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from radar_pipeline.beamforming.array_error import STRONG_RAD
 from radar_pipeline.beamforming.bearings import ALIKE, BearingFinder, Bearings, noise_variances
 from radar_pipeline.beamforming.two_waves import fit_two_waves, has_ripple
 from radar_pipeline.core.measurements import Measurements
@@ -19,7 +20,7 @@ from radar_pipeline.solver.folds import (
     turn_of_a_fold,
     unfolded,
 )
-from radar_pipeline.solver.real_array import RealArray
+from radar_pipeline.solver.real_array import LEAST_COHERENCE, RealArray
 
 
 class Arrivals(NamedTuple):
@@ -46,7 +47,12 @@ class _Pairs(NamedTuple):
 
 
 class DirectionStage:
-    """It holds what has been learned of the array. Give it whole windows in order, in the carrier's sense."""
+    """It holds what has been learned of the array. Give it whole windows in order, in the carrier's sense.
+
+    Attributes:
+        strong: The number of echoes so far that had one direction, and little enough noise to show a fault.
+        strong_misfits: The number of those that no direction explained.
+    """
 
     def __init__(self, positions_wavelengths: Array, options: SolverSettings) -> None:
         self.finder = BearingFinder(positions_wavelengths, options)
@@ -57,6 +63,7 @@ class DirectionStage:
         """Forget the array's error, since a receiver that restarts may have other offsets."""
         self.slots = transmitter_slots(stream, len(self.finder.search.positions))
         self._array = RealArray(self.finder, self.slots)
+        self.strong = self.strong_misfits = 0
 
     def resolve(self, found: Measurements, stream: StreamInfo) -> Arrivals:
         slots = self.slots
@@ -71,6 +78,11 @@ class DirectionStage:
             error = self._array.learn(found, bearings, pairs.rows, stream)
             if len(rows := np.flatnonzero(error)):
                 bearings.put(rows, self.finder.find(found[rows], stream.is_complex, error[rows]))
+        is_strong = bearings.misfit | (bearings.noise - error < STRONG_RAD**2)
+        is_strong &= ~(found.coherence < LEAST_COHERENCE)
+        is_strong[pairs.rows] = False
+        self.strong += int(is_strong.sum())
+        self.strong_misfits += int((is_strong & bearings.misfit).sum())
         arrivals = Arrivals(found, bearings, folds, np.ones(len(found), np.int64), np.sqrt(error))
         arrivals = self._with_pairs(arrivals, pairs, stream)
         if self._stated_rad is None and error.any():

@@ -7,10 +7,12 @@ import numpy as np
 from radar_pipeline.beamforming.bearings import ALIKE, BearingFinder, Bearings
 from radar_pipeline.core.angles import wrap
 from radar_pipeline.core.measurements import Measurements
+from radar_pipeline.core.pairs import best_of_each
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.core.stream_info import StreamInfo
 
 _CLEARLY = 10.0  # how much better a fold must fit than none: a real board's own errors have made it 3 times better
+_GRID_DOUBT = 0.02  # by which the grid may show two equal beams as unequal
 
 
 def transmitter_slots(stream: StreamInfo, channels: int) -> Array:
@@ -33,14 +35,18 @@ def choose_folds(
     rows = np.flatnonzero((bearings.cost > ALIKE) & may_be_folded(found, stream))
     if not slots.any() or not len(rows):
         return folds
-    some, unfolded_cost = found[rows], bearings.cost[rows]
-    for fold in fold_hypotheses(some.frequency_hz, slots)[1:]:
-        other = finder.find(unfolded(some, fold, slots, stream), True, error[rows])
-        beyond_noise = np.maximum(other.cost - 2 * other.freedom, 0)
-        is_better = other.cost + ALIKE + _CLEARLY * beyond_noise < unfolded_cost
-        is_better &= other.cost < bearings.cost[rows]
-        bearings.put(rows[is_better], other.chosen(is_better))
-        folds[rows[is_better]] = fold[is_better]
+    # A fold can fit clearly better only if its beam is higher, which the grid shows at little cost.
+    heights = finder.heights(found[rows], np.arange(slots.max() + 1)[:, None] * turn_of_a_fold(slots), error[rows])
+    kind, at = np.nonzero(heights[1:] > heights[0] - _GRID_DOUBT)
+    if not len(at):
+        return folds
+    rows, fold = rows[at], fold_hypotheses(found.frequency_hz[rows], slots)[kind + 1, at]
+    other = finder.find(unfolded(found[rows], fold, slots, stream), True, error[rows])
+    beyond_noise = np.maximum(other.cost - 2 * other.freedom, 0)
+    better = np.flatnonzero(other.cost + ALIKE + _CLEARLY * beyond_noise < bearings.cost[rows])
+    better = better[best_of_each(rows[better], other.cost[better])]
+    bearings.put(rows[better], other.chosen(better))
+    folds[rows[better]] = fold[better]
     return folds
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from radar_pipeline.core.pairs import pairs_within
 from radar_pipeline.core.sampletypes import Array
 
-GHOST_KINDS = np.array(["", "clutter", "sidelobe", "multipath"])
+GHOST_KINDS = np.array(["", "clutter", "sidelobe", "multipath", "distortion"])
 _SOURCES = 16  # the strongest positions of a window, whose sidelobes and images are looked for
 _SIDELOBE = 0.1  # times the power, over the squared distance in bins: the envelope of a transform with no taper
+_DISTORTION = 0.01  # of a mover's power: its products were 30 dB down where 2% of the samples clipped
 _CLUTTER_BINS = 16  # on each side
 _PROMINENCE = 10.0  # over the median of those bins, which a still object must have
 _MIXED_RAD = 0.25  # how far the mixed path's bearing may lie from both of its waves
@@ -24,6 +25,7 @@ class Echoes(NamedTuple):
     key: Array
     power: Array
     frequency_hz: Array
+    doubt_hz: Array  # that noise gives the Doppler shift
     slack_hz: Array  # within which two have the same Doppler shift
     direction: Array  # (position, 3)
     partner: Array  # the direction of the other wave in its cell, or NaN
@@ -57,6 +59,7 @@ def ghosts_among(echoes: Echoes, still_keys: Array, still_power: Array) -> Array
     sources = np.sort(order[np.arange(len(order)) - echoes.window.searchsorted(echoes.window[order]) < _SOURCES])
     own, source = pairs_within(echoes.window, 0, echoes.window[sources])
     source = sources[source]
+    kinds[_products(echoes, own, source)] = 4
     kinds[_sidelobes(echoes, own, source)] = 2
     kinds[_images(echoes, own, source)] = 3
     return GHOST_KINDS[kinds]
@@ -75,6 +78,14 @@ def _sidelobes(echoes: Echoes, own: Array, source: Array) -> Array:
     is_faint = echoes.power[own] * bins**2 < _SIDELOBE * echoes.power[source]
     own, source = own[is_faint], source[is_faint]
     return np.asarray(own[echoes.have_one_doppler(own, source) & echoes.have_one_bearing(own, source)])
+
+
+def _products(echoes: Echoes, own: Array, source: Array) -> Array:
+    """A receiver that clips mixes a mover with clutter, at any range, and at a multiple of exactly its Doppler shift."""
+    is_faint = (echoes.power[own] < _DISTORTION * echoes.power[source]) & ~echoes.is_still[source]
+    own, source, orders = own[is_faint], source[is_faint], np.array([[-2], [-1], [1], [2]])
+    off_hz = echoes.folded(echoes.frequency_hz[own] - orders * echoes.frequency_hz[source], own)
+    return np.asarray(own[(off_hz < echoes.doubt_hz[own] + np.abs(orders) * echoes.doubt_hz[source]).any(0)])
 
 
 def _images(echoes: Echoes, own: Array, source: Array) -> Array:

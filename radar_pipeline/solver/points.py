@@ -7,7 +7,7 @@ from radar_pipeline.core.rows import Rows
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings import Settings
 from radar_pipeline.tracking.points import DOPPLER, Points
-from radar_pipeline.tracking.site import is_left_out, rotation_of
+from radar_pipeline.tracking.site import on_site, rotation_of
 
 
 def points_of(seen: Rows, settings: Settings, has_doppler: bool) -> tuple[Points, Array]:
@@ -39,7 +39,7 @@ def points_of(seen: Rows, settings: Settings, has_doppler: bool) -> tuple[Points
     noise = np.maximum(whole - bias, 1e-6 * whole)
     noise[:, 0] -= spread[:, 0]
     bias[:, 0] = noise[:, 0]  # a bin's range errs the same way for as long as a target stays in it
-    places_m = settings.mount.position_m + seen.range_m[:, None] * axes[:, :3, 0]
+    places_m = settings.mount.position_m + np.where(seen.range_m >= 0, seen.range_m, np.nan)[:, None] * axes[:, :3, 0]
     points = Points(
         values=np.c_[places_m, seen.radial_velocity_m_s if has_doppler else nothing + np.nan],
         noise=covariances(noise) + 1e-12 * np.eye(4),
@@ -51,8 +51,8 @@ def points_of(seen: Rows, settings: Settings, has_doppler: bool) -> tuple[Points
         is_ghost=seen.ghost != "",
         is_ambiguous=seen.ambiguous,
     )
-    is_kept = ~np.isnan(seen.position_m[:, 0]) & ~is_left_out(settings.site, places_m, has_height)
-    return points.chosen(is_kept), seen.start_sample[is_kept]
+    points, is_kept = on_site(points, settings)
+    return points, seen.start_sample[is_kept]
 
 
 def _readings(seen: Rows) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from radar_pipeline.core.pairs import pairs_within
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.tracking import kalman
-from radar_pipeline.tracking.constants import CORE, FALSE_POINTS, FASTEST_WALK_M_S, TAIL, WIDTH
+from radar_pipeline.tracking.constants import BODY_EDGE, CORE, FASTEST_WALK_M_S, TAIL, WIDTH
 from radar_pipeline.tracking.points import DOPPLER, Points, Sensor, Z
 from radar_pipeline.tracking.tracks import ObjectModel, existence
 
@@ -36,7 +36,9 @@ def swing_m_s(speed_m_s: Array, size_m: float) -> Array:
     return np.asarray((1.5 * np.minimum(speed_m_s, FASTEST_WALK_M_S) + 0.4) * (size_m > 0))
 
 
-def associate(tracks: Array, agile: Array, points: Points, sensor: Sensor, model: ObjectModel) -> Pairs:
+def associate(
+    tracks: Array, agile: Array, false_points: Array, points: Points, sensor: Sensor, model: ObjectModel
+) -> Pairs:
     """`agile` is the Q of each track's most agile model, a part of which widens its gate."""
     expected, h = sensor.look_at(tracks["state"])
     speed_m_s = np.linalg.norm(tracks["state"][:, 3:], axis=1)
@@ -61,8 +63,6 @@ def associate(tracks: Array, agile: Array, points: Points, sensor: Sensor, model
     closeness = 1 / (1 + kalman.squared_distance(offset, whole) / TAIL)
     volume = np.sqrt(np.linalg.det(own))
     density = closeness ** ((TAIL + is_known.sum(1)) / 2) * volume / np.sqrt(np.linalg.det(whole))
-    claim = existence(tracks)[track] * density / volume
-    share = claim / (FALSE_POINTS / volume + np.bincount(point, claim)[point])
     apart = _body_lengths(
         offset,
         doubt[track] + points.noise[point],
@@ -71,6 +71,9 @@ def associate(tracks: Array, agile: Array, points: Points, sensor: Sensor, model
         swing[track],
         model.size_m,
     )
+    density /= 1 + (apart / BODY_EDGE) ** 16 * (model.size_m > 0)
+    claim = existence(tracks)[track] * density / volume
+    share = claim / (false_points[track] / volume + np.bincount(point, claim)[point])
     offset[:, Z] = height
     return Pairs(track, point, offset, density, share, share * closeness, apart)
 

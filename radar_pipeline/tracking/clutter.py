@@ -8,7 +8,7 @@ import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.tracking.association import Pairs
-from radar_pipeline.tracking.constants import FALSE_POINTS, REFLECTED, STRAY, TRACE
+from radar_pipeline.tracking.constants import FALSE_POINTS, REFLECTED, ROOM, STRAY, TRACE
 from radar_pipeline.tracking.points import DOPPLER, Points, Sensor
 from radar_pipeline.tracking.tracks import ObjectModel, existence
 
@@ -22,17 +22,18 @@ def is_still(points: Points, sensor: Sensor) -> Array:
     return np.asarray(np.abs(points.values[:, DOPPLER]) < sensor.blind_m_s)
 
 
-def likelihood_ratios(tracks: Array, pairs: Pairs, points: Points, sensor: Sensor, model: ObjectModel) -> Array:
+def likelihood_ratios(
+    tracks: Array, pairs: Pairs, clutter: Array, points: Points, sensor: Sensor, model: ObjectModel
+) -> Array:
     """Return for each track how much likelier its points are with its object there than with clutter alone."""
     track, point, there = pairs.track, pairs.point, existence(tracks)
     power, is_tentative = points.power[point], tracks["id"][track] == 0
     stray_power = _of_elders(pairs, (there * tracks["power"])[track] * halo(pairs.apart))
-    counts, clutter = ~(is_tentative & points.is_ghost[point]), np.full(len(tracks), FALSE_POINTS)
+    counts = ~(is_tentative & points.is_ghost[point])
     if model.is_person:  # a still point sustains a sitter, and confirms nobody
         still = is_still(points, sensor)[point]
         stray_power = stray_power + TRACE * still * tracks["power"][track]
         counts &= ~(is_tentative & still)
-        clutter += _from_other_people(tracks, there, sensor, model)
     return np.bincount(track, counts * pairs.density / (clutter[track] + stray_power / power), len(tracks))
 
 
@@ -50,13 +51,16 @@ def _of_elders(pairs: Pairs, values: Array) -> Array:
     return sums
 
 
-def _from_other_people(tracks: Array, there: Array, sensor: Sensor, model: ObjectModel) -> Array:
-    """Return the false points at each track that others could cause. A reflection is no stronger than its source."""
+def false_points(tracks: Array, sensor: Sensor, model: ObjectModel) -> Array:
+    """Return the false points that are expected at each track. A reflection is no stronger than its source."""
+    if not model.is_person:
+        return np.full(len(tracks), FALSE_POINTS)
+    there = existence(tracks)
     range_m, count = sensor.sight(tracks["state"])[0], there * tracks["count"]
     order = np.argsort(range_m)
     nearer = range_m[order].searchsorted(range_m - model.size_m / 2)
     most, strongest = (
         np.r_[0, np.maximum.accumulate(each[order])][nearer] for each in (count, there * tracks["power"])
     )
-    anywhere = STRAY * (count.max(initial=0) - count)
+    anywhere = ROOM + STRAY * (count.max(initial=0) - count)
     return np.asarray(anywhere + REFLECTED * most * np.minimum(strongest / tracks["power"], 1))

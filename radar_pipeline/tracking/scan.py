@@ -101,5 +101,4 @@ def points_of(scan: Scan, doppler_error_m_s: float, uses_doppler: bool) -> Point
     noise += (1e-8 + _FLAT * sizes[:, -1:, None]) * np.eye(4)
     power_db = np.zeros(count) if scan.power_db is None else np.nan_to_num(np.ravel(scan.power_db)).clip(-300, 300)
     no = np.zeros(count, np.bool_)
-    points = Points(values, noise, 0 * noise, 0 * covariances, 10 ** (power_db / 10), has_height, no, no, no)
-    return points.chosen(~np.isnan(values[:, :2]).any(1))
+    return Points(values, noise, 0 * noise, 0 * covariances, 10 ** (power_db / 10), has_height, no, no, no)

@@ -3,7 +3,11 @@
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
+from radar_pipeline.settings import Settings
 from radar_pipeline.settings.site import Box, Mount, Site
+from radar_pipeline.tracking.points import Points
+
+_AT_WALL_M = 0.25  # which is nearer than the middle of a body comes
 
 
 def rotation_of(mount: Mount) -> Array:
@@ -37,5 +41,15 @@ def is_ignored(site: Site, places_m: Array, has_height: Array | bool) -> Array:
     )
 
 
-def is_left_out(site: Site, places_m: Array, has_height: Array | bool) -> Array:
-    return np.asarray(is_outside(site, places_m, has_height) | is_ignored(site, places_m, has_height))
+def on_site(points: Points, settings: Settings) -> tuple[Points, Array]:
+    """Return the points at which an object can be, and which they were.
+
+    A person's echo that goes one way by the wall behind them appears at that wall, so points there count as ghosts.
+    """
+    site, places_m = settings.site, points.values[:, :3]
+    if site.bounds_m and settings.track.object == "person":
+        from_walls_m = np.abs(places_m[:, :2, None] - np.array(site.bounds_m[:2])).min((1, 2))
+        points = points._replace(is_ghost=points.is_ghost | (from_walls_m < _AT_WALL_M))
+    is_kept = ~(is_outside(site, places_m, points.has_height) | is_ignored(site, places_m, points.has_height))
+    is_kept &= ~np.isnan(places_m[:, :2]).any(1)
+    return points.chosen(is_kept), is_kept

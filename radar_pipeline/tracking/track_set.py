@@ -45,12 +45,13 @@ class TrackSet:
             prior = kalman.predict(tracks["filter"], model.tuning, time_s - tracks["seen_s"])
             unfolding.widen(tracks, prior, time_s - tracks["seen_s"], sensor, model)
             tracks["state"], tracks["covariance"] = prior.combined()
-            pairs = association.associate(tracks, prior.added[:, -1], points, sensor, model)
-            self._update(prior, pairs, points, self._weigh_existence(pairs, points, dt_s))
+            false_points = clutter.false_points(tracks, sensor, model)
+            pairs = association.associate(tracks, prior.added[:, -1], false_points, points, sensor, model)
+            self._update(prior, pairs, points, self._weigh_existence(pairs, false_points, points, dt_s))
             self._end_the_unlikely()
             is_free[pairs.point[pairs.apart < _EXPLAINED]] = False
-            if (points.is_ambiguous & ~points.is_misfit).any() and not len(self):
-                log.warning("An ambiguous bearing starts no track. Narrow solver.azimuth_range_deg to settle it.")
+        elif points.is_ambiguous.all() and not points.is_misfit.all():  # a misfit has its own warning
+            log.warning("An ambiguous bearing starts no track. Narrow solver.azimuth_range_deg to settle it.")
         self._start(points.chosen(is_free & ~(model.is_person & clutter.is_still(points, sensor))))
         self._confirm()
         return self.columns()
@@ -60,14 +61,14 @@ class TrackSet:
         order = np.argsort(self._tracks["id"])[len(self._tracks) - len(self) :]
         return reporting.columns_of(self._tracks[order], self._time_s, self._sensor, self._model)
 
-    def _weigh_existence(self, pairs: Pairs, points: Points, dt_s: float) -> Array:
+    def _weigh_existence(self, pairs: Pairs, false_points: Array, points: Points, dt_s: float) -> Array:
         """Add the scan's evidence to each track's odds, and return where it speaks for the track.
 
         A confirmed object may be hidden or still, so with no points its odds fall just fast enough to end it after
         `track.coast_s`.
         """
         tracks, coast_s = self._tracks, self._model.options.coast_s
-        ratios = clutter.likelihood_ratios(tracks, pairs, points, self._sensor, self._model)
+        ratios = clutter.likelihood_ratios(tracks, pairs, false_points, points, self._sensor, self._model)
         most_loss = np.where(tracks["id"] > 0, constants.CERTAIN * dt_s / max(coast_s, 1e-9), constants.MOST_GAIN / 2)
         evidence = np.clip(np.log(ratios + 1e-300), -most_loss, constants.MOST_GAIN)
         tracks["odds"] = np.clip(tracks["odds"] + evidence, -constants.CERTAIN, constants.CERTAIN)

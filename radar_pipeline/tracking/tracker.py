@@ -8,7 +8,7 @@ from radar_pipeline.core.rows import Rows
 from radar_pipeline.settings import SettingsLike, as_settings
 from radar_pipeline.tracking.points import Sensor
 from radar_pipeline.tracking.scan import Scan, points_of
-from radar_pipeline.tracking.site import is_left_out
+from radar_pipeline.tracking.site import on_site
 from radar_pipeline.tracking.track_set import TrackSet
 from radar_pipeline.tracking.zones import Zones
 
@@ -46,8 +46,7 @@ class Tracker(OwnsItsArrays):
         if (time_s := float(scan.time_s)) < self._time_s:
             raise InputError(f"time runs backwards: this scan is at {time_s} s, and the last was at {self._time_s} s")
         options, self._time_s = self.settings.track, time_s
-        points = points_of(scan, options.doppler_error_m_s, options.use_doppler)
-        points = points.chosen(~is_left_out(self.settings.site, points.values[:, :3], points.has_height))
+        points = on_site(points_of(scan, options.doppler_error_m_s, options.use_doppler), self.settings)[0]
         columns = self._tracks.step(points, time_s, Sensor(np.asarray(scan.sensor_m), options.doppler_error_m_s))
         zones = self._zones.follow(columns["track_id"], columns["position_m"])
         self.zones = Rows(self._zones.columns())

@@ -20,11 +20,11 @@ from radar_pipeline.transport.shares import Share
 
 VERSION = 1
 SAMPLES = b"samples"
-ROWS_KEY = {"phase": "measurements", "position": "positions", "track": "tracks"}
+ROWS_KEY = {"phase": "measurements", "position": "positions", "track": "tracks", "zone": "zones"}
 DAEMON_TOPICS = ("phase", "gate", "status")
 # These are sent only once someone has asked for them by name, so that nobody gets a topic that they do not know.
 OPTIONAL_TOPICS = frozenset({"progress", "spectra"})
-SOLVER_TOPICS = ("position", "track", "status")
+SOLVER_TOPICS = ("position", "track", "zone", "status")
 MAX_HEADER_BYTES = 2**14
 MAX_RUN_LENGTH = 128
 _ADDED_TO_STREAM = dict.fromkeys(("phase_sense", "chirp_slope_hz_per_s", "channel_delays_s"))  # older daemons lack them

@@ -20,13 +20,15 @@ if TYPE_CHECKING:
 
 
 class Replay:
-    """`emit` is phase, position or track. One solver serves both the rows and the report.
+    """`emit` is phase, position, track or zone. One solver serves both the rows and the report.
 
     Args:
         report: Where the page goes, the number of instants to come, and the bin that it opens on.
     """
 
     def __init__(self, settings: Settings, emit: str, report: tuple[Path, int, int | None] | None = None) -> None:
+        if emit == "zone" and not settings.site.zones:
+            raise SettingsError("there are no zones to count in; set site.zones")
         self.pipeline = Pipeline(settings)
         self._emit = emit
         self.solver: Solver | None = None
@@ -41,7 +43,7 @@ class Replay:
 
             tracks_where_possible = None if report else False
             try:
-                self.solver = chain.Solver(settings, tracking=emit == "track" or tracks_where_possible)
+                self.solver = chain.Solver(settings, tracking=emit in ("track", "zone") or tracks_where_possible)
             except SettingsError as error:
                 self._go_on_without_solver(error)
 
@@ -57,7 +59,8 @@ class Replay:
         solution = self.solver.push(found, stream)
         if self._report:
             self._report.add_solution(solution)
-        return {"track": solution.tracks, "position": solution.positions}.get(self._emit, found)
+        rows = {"position": solution.positions, "track": solution.tracks, "zone": self.solver.zones}
+        return rows.get(self._emit, found)
 
     def _go_on_without_solver(self, error: SettingsError) -> None:
         """Go on without the solver if only the report wanted it. Positions and tracks cannot do without it."""

@@ -47,7 +47,7 @@ def peak_bytes():
 def test_the_widest_array_of_64_elements(rng, peak_bytes):
     positions = ring(rng, 12.5)
     finder = BearingFinder(positions, SolverSettings())
-    assert len(finder.search.grid) > 300_000
+    assert len(finder.search.grid) > 100_000
     waves = steering_vector(positions, *ANGLES.T)
     phases = np.r_[np.angle(waves), rng.uniform(-np.pi, np.pi, (7, 64))]  # noise has thousands of lobes alike
     bearings = finder.find(measured(phases), True, np.zeros(len(phases)))
@@ -68,7 +68,7 @@ def test_the_widest_array_beside_interference(rng, peak_bytes):
 
 
 def test_each_row_keeps_its_highest_lobes():
-    search = DirectionSearch(np.eye(3), [np.arange(7.0)], 1, 1)
+    search = DirectionSearch(np.eye(3), np.arange(7.0)[:, None], 1, 1)
     height = np.array([[1, 0, 3, 0, 2, 0, 4], [0, 1, 0, 0, 0, 0, 0], [9, 0, 8, 0, 7, 0, 0]], float)
     rows, angles = search.lobes(height, np.full((3, 1), 0.5), 2)
     assert list(zip(rows, angles[:, 0], strict=True)) == [(0, 2), (0, 6), (1, 1), (2, 0), (2, 2)]

@@ -51,6 +51,17 @@ def commands_in(text: str, name: str) -> Iterator[tuple[str, list[str]]]:
             yield f"{name}, line {number}", words
 
 
+def numbers_of(where: str, command: str, words: list[str], counts: tuple[int, ...]) -> Arguments:
+    """Return a command's arguments. Raises Refusal unless they are numbers, and as many as one of `counts`."""
+    if len(words) not in counts:
+        allowed = " or ".join(map(str, counts))
+        raise Refusal(where, f"{command} takes {allowed} numbers, and this line has {len(words)}")
+    for word in words:
+        if not _NUMBER.fullmatch(word):
+            raise Refusal(where, f"{command} has {brief(word)} where a number should be")
+    return list(map(float, words))
+
+
 class _Radar:
     """Takes commands in order. As on the radar itself, a later one replaces an earlier one."""
 
@@ -72,13 +83,7 @@ class _Radar:
         if key not in self._READERS:
             return
         read, counts, naming = self._READERS[key]
-        if len(words) not in counts:
-            allowed = " or ".join(map(str, counts))
-            raise Refusal(where, f"{command} takes {allowed} numbers, and this line has {len(words)}")
-        for word in words:
-            if not _NUMBER.fullmatch(word):
-                raise Refusal(where, f"{command} has {brief(word)} where a number should be")
-        values = list(map(float, words))
+        values = numbers_of(where, command, words, counts)
         earlier_at, earlier = self._earlier.get((key, *values[:naming]), (where, values))
         if earlier != values:
             log.warning("%s: this %s replaces the different one at %s, as on the radar.", where, command, earlier_at)

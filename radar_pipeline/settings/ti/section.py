@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, Field, StrictBool, ValidationError
 
 from radar_pipeline.core import limits
 from radar_pipeline.core.errors import InputError, SettingsError
@@ -14,6 +14,7 @@ from radar_pipeline.settings.service import PathText
 from radar_pipeline.settings.sources import Dca1000, Fmcw, StreamSettings
 from radar_pipeline.settings.ti.boards import BOARDS, Board, BoardName
 from radar_pipeline.settings.ti.chirp_plan import ChirpPlan
+from radar_pipeline.settings.ti.placement import commands_of_placement, read_placement
 from radar_pipeline.settings.ti.sdk_cfg import read_sdk_cfg
 from radar_pipeline.settings.ti.studio_json import read_studio_json
 from radar_pipeline.settings.validation import Section, Whole
@@ -41,6 +42,7 @@ class Ti(Section):
     receivers: Annotated[tuple[Antenna, ...], Field(min_length=1, max_length=4)] | None = Field(
         default=None, description="the receivers in use, such as [1, 2, 3, 4], or null"
     )
+    use_mount: StrictBool | None = Field(default=None, description="true, false or null")
 
 
 def read_chirp_plan(path: Path) -> ChirpPlan:
@@ -70,6 +72,7 @@ def filled_in(given: Mapping[str, Any]) -> Tree:
     board = BOARDS[known.ti.board] if known.ti.board else None
     if plan:
         _fill_from_file(tree, plan)
+    _fill_placement(tree, known.ti)
     if board:
         _fill(tree, "dca1000", lanes=board.lanes)
     ti = Ti.model_validate(_keys_set(tree["ti"]))
@@ -136,6 +139,19 @@ def _fill_from_file(tree: Tree, plan: ChirpPlan) -> None:
     _fill(tree, "fmcw", slope_hz_per_s=_tidy(plan.slope_hz_per_s), adc_rate_hz=_tidy(plan.adc_rate_hz))
     _fill(tree, "array", carrier_hz=_tidy(plan.carrier_hz))
     _fill(tree, "track", frame_period_s=_tidy(plan.frame_period_s))
+
+
+def _fill_placement(tree: Tree, ti: Ti) -> None:
+    text, is_json = read_config_text(Path(ti.config)) if ti.config else ("", True)
+    if ti.use_mount and is_json:
+        raise SettingsError("ti.use_mount needs a .cfg file in ti.config")
+    if ti.use_mount:
+        mount, site = read_placement(text, str(ti.config))
+        _fill(tree, "mount", **mount)
+        _fill(tree, "site", **site)
+    elif ti.use_mount is None and not is_json and (commands := commands_of_placement(text, "")):
+        names = " and ".join(words[0] for _, words in commands.values())
+        log.warning("%s has %s. Set ti.use_mount to true to use that, or to false to leave it.", ti.config, names)
 
 
 def _fill_timing(tree: Tree, plan: ChirpPlan, known: _Known) -> None:

@@ -49,7 +49,7 @@ class Job:
         A setting at its default is left out, so a new one does not date them.
         """
         leave_out: Any = {"input", "output", "record", "metrics", "log", "security", "simulation", "runtime"}
-        leave_out |= {"solver", "track"} if self.emit == "phase" else set()
+        leave_out |= {"solver", "mount", "site", "track"} if self.emit == "phase" else set()
         settings = self.settings.model_dump(mode="json", exclude=leave_out, exclude_defaults=True)
         settings.setdefault("gate", {})["detector"] = self.settings.detector
         if calibration := self.settings.calibration.file:

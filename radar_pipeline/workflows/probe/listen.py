@@ -96,7 +96,7 @@ class Listener:
                 self.reasons[_silence(endpoint, role.socket, role.bind, receiver, guard)] += 1
 
     def _note(self, frames: list[bytes], rejection: wire.Rejected) -> None:
-        if frames[0] in (b"phase", b"status", b"position", b"track"):
+        if frames[0] in (b"phase", b"status", b"position", b"track", b"zone"):
             reason = f"This is an output, not an input. Read it with: radar-pipeline subscribe {self._endpoint}"
         elif rejection.cause == "framing" and frames[-1].startswith(_GNU_RADIO_MAGIC):
             reason = "These are GNU Radio messages with tags. Pass them through: radar-driver gnuradio --tags"
