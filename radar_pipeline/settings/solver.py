@@ -45,11 +45,11 @@ class SolverSettings(Section):
 # What `track.object` sets, unless it is given by hand.
 _OBJECTS = {
     "person": {
-        "object_size_m": 1.0,
+        "object_size_m": 0.8,
         "speed_std_m_s": 1.5,
         "process_noise": 0.3,
         "manoeuvre_noise": 3.0,
-        "coast_s": 1.0,
+        "coast_s": 0.9,
     },
     "vehicle": {"object_size_m": 4.5, "speed_std_m_s": 30.0, "process_noise": 0.1, "manoeuvre_noise": 30.0},
     "point": {"object_size_m": 0.0, "speed_std_m_s": 30.0, "process_noise": 0.1, "manoeuvre_noise": 30.0},

@@ -8,9 +8,11 @@ import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.tracking.association import Pairs
-from radar_pipeline.tracking.constants import FALSE_POINTS, REFLECTED, ROOM, STRAY, TRACE
+from radar_pipeline.tracking.constants import FALSE_POINTS, IN_LINE, IN_LINE_RAD, REFLECTED, ROOM, STRAY, TRACE
 from radar_pipeline.tracking.points import DOPPLER, Points, Sensor
 from radar_pipeline.tracking.tracks import ObjectModel, existence
+
+_SOURCES = 32  # the people with most points, whose reflections are allowed for
 
 
 def halo(apart: Array) -> Array:
@@ -55,12 +57,11 @@ def false_points(tracks: Array, sensor: Sensor, model: ObjectModel) -> Array:
     """Return the false points that are expected at each track. A reflection is no stronger than its source."""
     if not model.is_person:
         return np.full(len(tracks), FALSE_POINTS)
-    there = existence(tracks)
-    range_m, count = sensor.sight(tracks["state"])[0], there * tracks["count"]
-    order = np.argsort(range_m)
-    nearer = range_m[order].searchsorted(range_m - model.size_m / 2)
-    most, strongest = (
-        np.r_[0, np.maximum.accumulate(each[order])][nearer] for each in (count, there * tracks["power"])
-    )
-    anywhere = ROOM + STRAY * (count.max(initial=0) - count)
-    return np.asarray(anywhere + REFLECTED * most * np.minimum(strongest / tracks["power"], 1))
+    there, (range_m, outwards) = existence(tracks), sensor.sight(tracks["state"])
+    count = there * tracks["count"]
+    sources = np.argsort(-count)[:_SOURCES]
+    is_behind = range_m[:, None] > range_m[sources] + model.size_m / 2
+    is_in_line = np.exp((outwards @ outwards[sources].T - 1) / IN_LINE_RAD**2) * (tracks["id"] == 0)[:, None]
+    weaker = np.minimum(tracks["power"][sources] / tracks["power"][:, None], 1)
+    reflected = is_behind * weaker * (REFLECTED + IN_LINE * is_in_line) * count[sources]
+    return np.asarray(ROOM + STRAY * (count.max() - count) + reflected.max(1))

@@ -108,7 +108,10 @@ class TrackSet:
             again = tracks[is_refolded]
             births.start_filters(again, z[is_refolded], noise[is_refolded], sensor, model)
             tracks[is_refolded] = again
-        tracks["seen_s"] = self._time_s
+        gone_m = np.linalg.norm(
+            np.array([z[:, :2], tracks["state"][:, :2]]) - tracks["birthplace_m"][:, :2], axis=2
+        ).min(0)
+        tracks["seen_s"], tracks["travel_m"] = self._time_s, gone_m - np.sqrt(np.linalg.trace(noise[:, :2, :2]))
         self._tracks[is_seen] = tracks
 
     def _correct(
@@ -156,8 +159,6 @@ class TrackSet:
         tracks, model = self._tracks, self._model
         is_ready = (tracks["id"] == 0) & (tracks["odds"] >= constants.CONFIRMED) & ~tracks["is_fold_suspect"]
         is_ready &= (tracks["hits"] >= model.options.confirm_hits) & (tracks["misses"] == 0)
-        if model.is_person:
-            travel_m = np.linalg.norm(tracks["state"][:, :2] - tracks["birthplace_m"][:, :2], axis=1)
-            is_ready &= travel_m > constants.LEAST_TRAVEL_M
+        is_ready &= (tracks["travel_m"] > constants.LEAST_TRAVEL_M) | (not model.is_person)
         if is_ready.any():
             self._tracks = tracks[~self._identities.name(tracks, np.flatnonzero(is_ready), self._time_s, self._sensor)]

@@ -16,6 +16,7 @@ _FIELDS = [
     ("misses", "i8", ()),  # in a row
     *((name, "f8", ()) for name in ("born_s", "seen_s")),
     ("birthplace_m", "f8", (3,)),
+    ("travel_m", "f8", ()),  # from there on the floor plan, as far as its last update proves
     # The filter holds the estimate at the last update, and these hold it at the time of the scan in hand.
     ("state", "f8", (6,)),
     ("covariance", "f8", (6, 6)),

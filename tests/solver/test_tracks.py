@@ -102,7 +102,7 @@ def test_timestamps_bridge_the_pauses_between_frames(samples):
     starts = np.arange(0, len(samples), 3 * 128)
     blocks = [Block(samples[at : at + 128], new_frame=True, time_ns=10**18 + int(at) * 125_000) for at in starts]
     tracks = tracked(blocks)
-    straight = tracks[tracks.track_id == 1][-1:]
+    straight = tracks[tracks.position_m[:, 1] > 0][-1:]
     assert tracks.track_id.max() == 2
     assert straight.velocity_m_s[0, :2] == pytest.approx(MOVERS[1].velocity_m_s, abs=0.5)
 

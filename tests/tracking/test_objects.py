@@ -91,7 +91,7 @@ def test_objects_that_come_together_become_one_track():
     other = passing(
         "point", 12 - 5.5j, 3 * np.exp(0.8j), snr_db=5, turn_deg_per_s=-115, turn_start_s=2, turn_stop_s=2.4
     )
-    tracks = record([one, other], 3.5).solve(track={"object_size_m": 4.5}).tracks
+    tracks = record([one, other], 4.5).solve(track={"object_size_m": 4.5}).tracks
     counts = np.bincount(tracks.start_sample // LOOPS)
     assert (counts[20], counts[-1], tracks.track_id.max()) == (2, 1, 2)
 

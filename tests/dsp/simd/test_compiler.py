@@ -11,7 +11,6 @@ from commands import ROOT
 
 from radar_pipeline.dsp.modes import optimal
 from radar_pipeline.dsp.simd.compiler import compiled, kernel_sources
-from radar_pipeline.tracking import stepping
 
 PROGRAM = """
 from radar_pipeline.dsp.simd.compiler import compiled
@@ -73,10 +72,8 @@ def test_no_writable_cache_is_survived(start, tmp_path):
 
 def test_the_digest_covers_every_module_that_holds_a_kernel():
     holders = {path for path in (ROOT / "radar_pipeline").rglob("*.py") if "kernel\ndef " in path.read_text()}
-    of_tracking = {path for path in holders if path.parent.name == "tracking"}
     assert len({path.parent for path in holders}) > 3
-    assert of_tracking <= set(kernel_sources(stepping.step))
-    assert holders - of_tracking | {ROOT / "radar_pipeline/core/limits.py"} <= set(kernel_sources(optimal.run))
+    assert holders | {ROOT / "radar_pipeline/core/limits.py"} <= set(kernel_sources(optimal.run))
 
 
 def corner(values, count):
