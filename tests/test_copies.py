@@ -54,6 +54,16 @@ def solver_case(_):
     return solver, call("push", pipeline.push(samples()[700:]), pipeline.stream)
 
 
+def scan(time_s):
+    return rp.Scan(time_s, [[3 + time_s, 1, 0]], radial_velocity_m_s=[1])
+
+
+def tracker_case(_):
+    tracker = rp.Tracker({"site": {"zones": {"all": [[0, 0], [9, 0], [0, 9]]}}})
+    assert sum(len(tracker.push(scan(step / 10))) for step in range(9))
+    return tracker, call("push", scan(1))
+
+
 def read_all(capture):
     return capture.length, capture.layout_mistakes(), [block.samples.copy() for block in capture.blocks()]
 
@@ -106,6 +116,8 @@ CASES = {
     "interference": pipeline_case(interference__enabled=True, **SITE),
     "unused": lambda _: (rp.Pipeline(nested()), partial(go_on, samples())),
     "solver": solver_case,
+    "tracker": tracker_case,
+    "scan": as_it_is(partial(scan, 1)),
     "capture": capture_case,
     "filter": lambda _: (tracking.TrackingFilter(tracking.RadarModel(), [10, 1, 0, 1, 0, 0], np.eye(6)), step_filter),
     "radar": lambda _: (tracking.RadarModel(), call("predict", np.arange(1.0, 7))),

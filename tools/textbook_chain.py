@@ -1,11 +1,13 @@
 """The chain that users write for themselves: FFTs, cell-averaging CFAR, a beam search, DBSCAN and a Kalman filter."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage, signal, stats
 from scipy.cluster.hierarchy import fclusterdata
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from radar_pipeline.beamforming.geometry import LIGHT_M_S
 from radar_pipeline.core.sampletypes import Array
@@ -49,12 +51,18 @@ def detections(chirps: Array, scene: Scene) -> Array:
     return np.stack([range_m, np.arcsin(_SINES[sine]), hertz * wavelength_m / 2, beams[cell, sine]], 1)
 
 
-def clusters(points: Array, size_m: float) -> Array:
-    """DBSCAN with no least size is single linkage. Returns each cluster's range, azimuth and radial velocity."""
+def clusters(points: Array, size_m: float, least: int = 1) -> Array:
+    """Return the range, azimuth and radial velocity of each of DBSCAN's clusters, for that least number of points.
+
+    The core points are joined by single linkage, and those on a cluster's border are left out.
+    """
+    spots = np.c_[points[:, 0] * np.cos(points[:, 1]), points[:, 0] * np.sin(points[:, 1]), points[:, 2] / 4]
+    reach_m = max(0.8, 0.6 * size_m)
+    is_core = (cdist(spots, spots) <= reach_m).sum(1) >= least
+    points, spots = points[is_core], spots[is_core]
     if len(points) < 2:
         return points[:, :3]
-    place = points[:, 0] * np.exp(1j * points[:, 1])
-    labels = fclusterdata(np.c_[place.real, place.imag, points[:, 2] / 4], max(0.8, 0.6 * size_m), "distance")
+    place, labels = spots[:, 0] + 1j * spots[:, 1], fclusterdata(spots, reach_m, "distance")
     weights = (labels == np.unique(labels)[:, None]) * points[:, 3] ** min(1 / size_m, 1)
     weights /= weights.sum(1, keepdims=True)
     return np.stack([np.abs(weights @ place), np.angle(weights @ place), weights @ points[:, 2]], 1)
@@ -69,12 +77,17 @@ class _Life:
 
 def tracks(frames: Array, scene: Scene, size_m: float) -> list[dict[int, Array]]:
     """Return the x and y of each confirmed track by its id, for each frame."""
+    scans = (clusters(detections(frame, scene), size_m) for frame in frames)
+    return follow(scans, scene.radar.fmcw.frame_period_s or 0.0, size_m)
+
+
+def follow(scans: Iterable[Array], period_s: float, size_m: float) -> list[dict[int, Array]]:
+    """Return the same for scans of clusters."""
     model, std_m = RadarModel(("range", "azimuth", "radial_velocity")), max(0.15, size_m / 9)
     bank = TrackingFilter(model, np.empty((0, 6)), np.empty((0, 6, 6)), "fixed", process_noise=1, planar=True)
     lives: list[_Life] = []
-    named, out, period_s = 0, [], scene.radar.fmcw.frame_period_s or 0.0
-    for frame in frames:
-        seen = clusters(detections(frame, scene), size_m)
+    named, out = 0, []
+    for seen in scans:
         noise = np.reshape([np.diag([std_m**2, (std_m / r) ** 2 + 3e-4, 0.25]) for r in seen[:, 0]], (-1, 3, 3))
         dt_s = period_s * np.array([life.misses + 1 for life in lives])
         state, covariance = bank.predict(dt_s).combined()

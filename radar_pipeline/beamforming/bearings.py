@@ -245,7 +245,7 @@ class BearingFinder:
         return out
 
     def _list_rivals(self, row: Array, angles: Array, alternatives: Array) -> None:
-        """Fill in each row's lobes after its first, but for those that were refined to the direction of a better one."""
+        """Fill in each row's lobes after its first, but for those that were refined to a better one's direction."""
         rank, units = np.arange(len(row)) - row.searchsorted(row), direction(*angles.T)
         is_new = rank < _MOST_RIVALS
         later, earlier = pairs_within(row[is_new], 0, row[is_new])

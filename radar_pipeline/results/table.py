@@ -81,7 +81,7 @@ def zone_lines(rows: Iterable[dict[str, Any]], with_header: bool) -> Iterator[st
     if with_header:
         yield f"{'sample':>8} {'count':>6} {'entries':>8} {'exits':>8}  zone"
     for row in rows:
-        yield f"{row['start_sample']:>8} {row['count']:>6} {row['entries']:>8} {row['exits']:>8}  {one_line(row['zone'])}"
+        yield "{start_sample:>8} {count:>6} {entries:>8} {exits:>8}  ".format_map(row) + one_line(row["zone"])
 
 
 def lines_for(row: dict[str, Any]) -> Callable[[Iterable[dict[str, Any]], bool], Iterator[str]]:

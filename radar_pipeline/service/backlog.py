@@ -1,57 +1,62 @@
-"""The messages that a solver has received and not yet solved, so that it knows how far behind it is."""
+"""Blocks that wait for processing, bounded in bytes."""
 
-import logging
-import time
 from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
 
-from radar_pipeline.transport.subscriber import Subscriber
-from radar_pipeline.transport.wire import Message
+from radar_pipeline.core.block import Block
 
-log = logging.getLogger(__name__)
+_OVERHEAD_BYTES = 1024  # of the objects around a block's samples
 
-_LONGEST_READ_S = 0.25  # after which a message is solved, however many more are waiting
+
+class Waiting(NamedTuple):
+    block: Block
+    epoch: int
+    arrived_at: float
+
+
+def cost_bytes(block: Block) -> int:
+    return block.samples.nbytes + _OVERHEAD_BYTES
 
 
 class Backlog:
-    """Once the oldest message has waited too long, it skips whole windows until the wait is half of that.
+    """It is full at `capacity_bytes`, and may pass that by one block, so that a block of any size gets through."""
 
-    Attributes:
-        most_lag_s: The longest wait, or None to leave all messages with the subscriber and skip none.
-        skipped: The number of `phase` messages that it has skipped.
-    """
+    def __init__(self, capacity_bytes: int) -> None:
+        self.capacity_bytes = capacity_bytes
+        self.bytes = self.samples = self.samples_shed = self.blocks_shed = 0
+        self._queue: deque[Waiting] = deque()
+        self._shed_mark: Waiting | None = None
 
-    def __init__(self, subscriber: Subscriber, most_lag_s: float | None) -> None:
-        self.most_lag_s, self.skipped = most_lag_s, 0
-        self._subscriber = subscriber
-        self._waiting: deque[tuple[float, Message]] = deque()
-        self._is_in_window = False  # the last message that was taken has more of its window to follow
+    def __len__(self) -> int:
+        return len(self._queue)
 
     @property
-    def lag_s(self) -> float:
-        return time.monotonic() - self._waiting[0][0] if self._waiting else 0.0
+    def is_full(self) -> bool:
+        return self.bytes >= self.capacity_bytes
 
-    def next(self, timeout_s: float) -> Message | None:
-        """Return the message that is to be solved next, or None if none comes in that time."""
-        # A replay at full speed waits for its subscribers, so there is no falling behind it.
-        is_live = self.most_lag_s and not any(status.get("waits") for status in self._subscriber.last_status.values())
-        until = time.monotonic() + _LONGEST_READ_S
-        while (is_live and time.monotonic() < until) or not self._waiting:
-            if (message := self._subscriber.receive(0 if self._waiting else timeout_s)) is None:
-                break
-            self._waiting.append((time.monotonic(), message))
-        if is_live and self.most_lag_s and self.lag_s > self.most_lag_s and not self._is_in_window:
-            self._skip_ahead(self.most_lag_s / 2)
-        return self._take() if self._waiting else None
+    def add(self, waiting: Waiting, may_shed: bool) -> None:
+        """Sheds the oldest blocks if it is full, since the newest results are the ones that matter."""
+        while may_shed and self.is_full:
+            shed = self._remove()
+            self.count_shed(shed.block)
+            if shed.block.new_frame:  # the samples go, but later times and windows still depend on the boundary
+                self._shed_mark = shed._replace(block=replace(shed.block, samples=shed.block.samples[:0].copy()))
+        self._queue.append(waiting)
+        self.bytes += cost_bytes(waiting.block)
+        self.samples += len(waiting.block)
 
-    def _take(self) -> Message:
-        message = self._waiting.popleft()[1]
-        self._is_in_window = bool(message.body.get("more")) if message.topic == "phase" else self._is_in_window
-        return message
+    def count_shed(self, block: Block) -> None:
+        self.samples_shed += len(block)
+        self.blocks_shed += 1
 
-    def _skip_ahead(self, lag_s: float) -> None:
-        behind_s = self.lag_s
-        while len(self._waiting) > 1 and (self.lag_s > lag_s or self._is_in_window):
-            self.skipped += self._take().topic == "phase"
-        log.warning(
-            "The solver is %.1f s behind, and skips ahead. Messages skipped so far: %d.", behind_s, self.skipped
-        )
+    def take(self) -> Waiting:
+        mark = self._shed_mark
+        self._shed_mark = None
+        return mark or self._remove()
+
+    def _remove(self) -> Waiting:
+        waiting = self._queue.popleft()
+        self.bytes -= cost_bytes(waiting.block)
+        self.samples -= len(waiting.block)
+        return waiting

@@ -14,9 +14,9 @@ from radar_pipeline.core.logs import set_up_logging
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.core.stream_info import StreamInfo
-from radar_pipeline.service.backlog import Backlog
 from radar_pipeline.service.notify import Notifier
 from radar_pipeline.service.signals import Signals
+from radar_pipeline.service.solver_queue import SolverQueue
 from radar_pipeline.settings import Settings
 from radar_pipeline.solver.chain import Solver
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
@@ -117,7 +117,7 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
         endpoints = endpoints or [reachable(settings.output.endpoint)]
         source = ", ".join(endpoints)
         subscriber = cleanup.enter_context(Subscriber(endpoints, ["phase", "status"], settings=settings))
-        follower, backlog = Follower(solver, publisher.publish_rows), Backlog(subscriber, settings.solver.max_lag_s)
+        follower, queue = Follower(solver, publisher.publish_rows), SolverQueue(subscriber, settings.solver.max_lag_s)
         began = next_tick = next_status = time.monotonic()
 
         def report(state: str) -> None:
@@ -134,14 +134,14 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
                 "messages_unreadable": subscriber.unreadable,
                 "messages_refused": follower.refused,
                 "messages_late": subscriber.late,
-                "messages_skipped": backlog.skipped,
+                "messages_skipped": queue.skipped,
             }
             status = {
                 "state": state,
                 "time_ns": time.time_ns(),
                 "connected": subscriber.last_heard is not None,
                 "silent_s": silent_s,
-                "lag_s": backlog.lag_s,
+                "lag_s": queue.lag_s,
                 "absent": subscriber.absent,
                 "topics": SOLVER_TOPICS,
                 "withheld": withheld,
@@ -158,8 +158,8 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
                 signals.reload = False
                 notifier.reloading()
                 notifier.send("READY=1", f"STATUS={_reload(follower, guard, settings, load_settings)}")
-                backlog.most_lag_s = follower.solver.settings.solver.max_lag_s
-            if message := backlog.next(_TICK_S):
+                queue.most_lag_s = follower.solver.settings.solver.max_lag_s
+            if message := queue.next(_TICK_S):
                 follower.take(message)
             if (now := time.monotonic()) >= next_tick:
                 next_tick = now + _TICK_S / 2

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from radar_pipeline.core import limits
 from radar_pipeline.settings.simulated_objects import MAX_OBJECTS, SceneObject
 from radar_pipeline.settings.simulated_radar import Radar
+from radar_pipeline.settings.site import Box, Mount
 from radar_pipeline.settings.validation import Number, Positive, Rate, Section, Whole
 
 _BINNED_KEYS = ("sample_rate_hz", "bins", "dc", "range_step_m", "movers", "targets")  # of a scene without objects
@@ -34,6 +35,11 @@ class Mover(Section):
     turn_stop_s: Positive | None = Field(default=None, description="a time after turn_start_s, or null")
 
 
+class Room(Section):
+    bounds_m: Box = Field(description="[[x0, x1], [y0, y1], [z0, z1]] in metres")
+    reflection: Number = Field(default=0.3, ge=0, le=1, description="a share of the amplitude, from 0 to 1")
+
+
 class Scene(Section):
     sample_rate_hz: Rate = Field(default=8000.0, description="a rate in Hz from 1e-6 to 1e12")
     duration_s: Positive = Field(default=2.048, description="a time above 0 s")
@@ -50,6 +56,8 @@ class Scene(Section):
         default=None, description="a list of targets, or null for three examples"
     )
     radar: Radar = Radar()
+    mount: Mount = Mount()
+    room: Room | None = Field(default=None, description="a room with bounds_m, or null")
     objects: Annotated[tuple[SceneObject, ...], Field(max_length=MAX_OBJECTS)] | None = Field(
         default=None, description=f"a list of up to {MAX_OBJECTS} objects, or null"
     )
@@ -105,6 +113,18 @@ class Scene(Section):
         return self
 
     @model_validator(mode="after")
+    def _site_fits(self) -> Self:
+        if (self.room or self.mount != Mount()) and (not self.is_raw or self.radar.waveform == "cw"):
+            raise ValueError("simulation.room and simulation.mount need simulation.objects, and a radar with ranges")
+        if self.room:
+            places: dict[str, tuple[float, ...]] = {"mount": self.mount.position_m}
+            places |= {f"objects.{at}": (*each.position_m, 0.0)[:3] for at, each in enumerate(self.objects or ())}
+            for key, place in places.items():
+                if not all(low <= at <= high for at, (low, high) in zip(place, self.room.bounds_m, strict=True)):
+                    raise ValueError(f"simulation.{key}.position_m lies outside simulation.room.bounds_m")
+        return self
+
+    @model_validator(mode="after")
     def _targets_fit(self) -> Self:
         rate_hz = self.radar.rate_hz if self.is_raw else self.sample_rate_hz
         if not 1 <= self.duration_s * rate_hz <= limits.MAX_INDEX:
@@ -134,4 +154,6 @@ class Scene(Section):
 
     def truth(self) -> dict[str, Any]:
         """Return the keys that apply to this kind of scene, for a recording's metadata."""
-        return self.model_dump(mode="json", exclude=set(_BINNED_KEYS) if self.is_raw else {"radar", "objects"})
+        unused = set(_BINNED_KEYS) if self.is_raw else {"radar", "objects"}
+        unused |= {name for name in ("mount", "room") if getattr(self, name) == Scene.model_fields[name].default}
+        return self.model_dump(mode="json", exclude=unused)

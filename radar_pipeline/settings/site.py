@@ -3,9 +3,11 @@
 import re
 from typing import Annotated, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from radar_pipeline.core.errors import brief
+from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings.validation import Number, Section
 
 Length = Annotated[Number, Field(ge=-1e7, le=1e7)]
@@ -24,6 +26,16 @@ class Mount(Section):
     yaw_deg: Turn = Field(default=0.0, description=_ANGLE)
     tilt_deg: Turn = Field(default=0.0, description=_ANGLE)
     roll_deg: Turn = Field(default=0.0, description=_ANGLE)
+
+    @property
+    def rotation(self) -> Array:
+        """The matrix that turns a vector on the radar's axes into one on the site's."""
+        angles = np.radians([self.yaw_deg, self.tilt_deg, self.roll_deg])
+        (cy, ct, cr), (sy, st, sr) = np.cos(angles), np.sin(angles)
+        yaw = np.array([[cy, -sy, 0], [sy, cy, 0], [0, 0, 1]])
+        tilt = np.array([[ct, 0, st], [0, 1, 0], [-st, 0, ct]])
+        roll = np.array([[1, 0, 0], [0, cr, -sr], [0, sr, cr]])
+        return np.asarray(yaw @ tilt @ roll)
 
 
 class Site(Section):

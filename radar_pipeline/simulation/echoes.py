@@ -27,20 +27,40 @@ def _distance_m(a: Array, b: Array) -> Array:
     return np.asarray(np.sqrt(sum((a[..., axis] - b[..., axis]) ** 2 for axis in range(3))))
 
 
+def _mirrors(scene: Scene) -> list[tuple[int, float, float]]:
+    """Return the axis, the place and the reflection coefficient of each surface. The one behind the radar is unlit."""
+    mirrors = [] if scene.radar.wall_y_m is None else [(1, scene.radar.wall_y_m, _WALL)]
+    if room := scene.room:
+        ahead = scene.mount.rotation[:, 0]
+        faces = [(axis, side) for axis in range(3) for side in (0, 1)]
+        faces.remove(min(faces, key=lambda face: ahead[face[0]] * (2 * face[1] - 1)))
+        mirrors += [(axis, room.bounds_m[axis][side], -room.reflection) for axis, side in faces]
+    return mirrors
+
+
+def _paths(scene: Scene) -> list[tuple[Array, Array, float]]:
+    """Return the transmitters and the receivers of each path on the site's axes, and its gain.
+
+    A leg by way of a surface is as long as one from the antenna's mirror image.
+    """
+    mount = scene.mount
+    antennas = [mount.position_m + own @ mount.rotation.T for own in (scene.radar.transmitters_m, receivers_m(scene))]
+    transmitters, receivers = antennas
+    paths = [(transmitters, receivers, 1.0)]
+    for axis, place_m, gain in _mirrors(scene):
+        senders, hearers = (np.where(np.arange(3) == axis, 2 * place_m - each, each) for each in antennas)
+        paths += [(senders, receivers, gain), (transmitters, hearers, gain), (senders, hearers, gain**2)]
+    return paths
+
+
 def echoes(scene: Scene, waveform: Waveform, bodies: Iterable[Body], start_s: Array) -> Array:
     """Return the mixer's output without noise, shaped (loop, slot, receiver, sample), as complex64.
 
     `start_s` is (slot, loop): when each transmitter's period starts. A scatterer is taken to be where it is when its
     echo is sampled.
     """
-    radar = scene.radar
-    receivers = receivers_m(scene)
-    transmitters = np.array(radar.transmitters_m)
-    paths = [(transmitters, receivers, 1.0)]
-    if radar.wall_y_m is not None:  # a leg by way of the wall is as long as one from the antenna's mirror image
-        senders, hearers = (each * [1, -1, 1] + [0, 2 * radar.wall_y_m, 0] for each in (transmitters, receivers))
-        paths += [(senders, receivers, _WALL), (transmitters, hearers, _WALL), (senders, hearers, _WALL**2)]
-    in_phase, quadrature = np.zeros((2, len(receivers), *start_s.shape, waveform.samples), np.float32)
+    radar, paths = scene.radar, _paths(scene)
+    in_phase, quadrature = np.zeros((2, scene.receivers, *start_s.shape, waveform.samples), np.float32)
     for body in bodies:
         positions = body.positions_m(waveform.knots_s[:, None, None, None] + start_s)
         scatterers = zip(positions, body.amplitudes, body.reflection_cycles, strict=True)
@@ -59,7 +79,7 @@ def echoes(scene: Scene, waveform: Waveform, bodies: Iterable[Body], start_s: Ar
             for total, wave in ((in_phase, np.cos(angle_rad)), (quadrature, np.sin(angle_rad))):
                 wave *= size
                 total += wave
-    mixed = np.empty((*start_s.T.shape, len(receivers), waveform.samples), np.complex64)
+    mixed = np.empty((*start_s.T.shape, scene.receivers, waveform.samples), np.complex64)
     mixed.real, mixed.imag = in_phase.swapaxes(0, 2), quadrature.swapaxes(0, 2)
     mixed[:, sorted(set(radar.inverted_transmitters))] *= -1
     mixed[:, :, sorted(set(radar.inverted_receivers))] *= -1

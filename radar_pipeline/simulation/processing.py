@@ -32,6 +32,10 @@ def processing_for(settings: Settings) -> Tree:
     tree["array"] = {"carrier_hz": scene.carrier_hz}
     if len(virtual_m) > 1:
         tree["array"]["positions_m"] = virtual_m.round(12).tolist()
+    if mount := scene.mount.model_dump(mode="json", exclude_defaults=True):
+        tree["mount"] = mount
+    if scene.room:
+        tree["site"] = {"bounds_m": [list(ends) for ends in scene.room.bounds_m]}
     tree = _merged(tree, settings.model_dump(mode="json", exclude_defaults=True, exclude={"simulation"}))
     as_settings(tree)
     return tree

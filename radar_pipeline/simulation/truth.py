@@ -26,9 +26,10 @@ def window_time_s(settings: Settings, start_sample: Array) -> Array:
     return np.asarray((time_of_s(radar, first) + time_of_s(radar, last)) / 2)
 
 
-def radial_velocity_m_s(thing: SceneObject, time_s: Array) -> Array:
-    """Return how fast the object's centre recedes from the origin."""
-    before_m, after_m = (np.linalg.norm(centre_m(thing, time_s + step), axis=-1) for step in (-_STEP_S, _STEP_S))
+def radial_velocity_m_s(thing: SceneObject, time_s: Array, radar_m: tuple[float, ...] = (0, 0, 0)) -> Array:
+    """Return how fast the object's centre recedes from the radar."""
+    places_m = [centre_m(thing, time_s + step) - radar_m for step in (-_STEP_S, _STEP_S)]
+    before_m, after_m = np.linalg.norm(places_m, axis=-1)
     return np.asarray((after_m - before_m) / (2 * _STEP_S))
 
 
@@ -72,8 +73,8 @@ def beyond_the_radar(scene: Scene) -> list[str]:
     time_s = np.linspace(0, scene.duration_s, _CHECKED_TIMES)
     sentences = []
     for number, thing in enumerate(scene.objects or ()):
-        range_m = np.linalg.norm(centre_m(thing, time_s), axis=-1).max()
-        speed_m_s = np.abs(radial_velocity_m_s(thing, time_s)).max()
+        range_m = np.linalg.norm(centre_m(thing, time_s) - scene.mount.position_m, axis=-1).max()
+        speed_m_s = np.abs(radial_velocity_m_s(thing, time_s, scene.mount.position_m)).max()
         if range_m > _greatest_range_m(scene):
             sentences.append(f"simulation.objects.{number} reaches {range_m:,.1f} m, beyond the radar's range.")
         if speed_m_s > _greatest_speed_m_s(scene):

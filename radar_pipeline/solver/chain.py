@@ -282,10 +282,14 @@ class Solver(OwnsItsArrays):
     def _coast(self, nothing: Points, until_sample: int, stream: StreamInfo) -> list[_Step]:
         """Go through the windows before that sample in which nothing was seen. Pauses of unknown length have none."""
         steps = []
-        is_steady = not stream.frame_samples or (self.settings.track.frame_period_s and self._last.time_ns is None)
-        while len(self._tracker) and is_steady and self._last.sample + 2 * self._last.length <= until_sample:
+        frame, period_s, rate_hz = stream.frame_samples, self.settings.track.frame_period_s, stream.sample_rate_hz or 1
+        while len(self._tracker) and (period_s or not frame):
             sample, length, _, time_ns = self._last
-            time_ns = time_ns and time_ns + round(1e9 * length / (stream.sample_rate_hz or 1.0))
+            if sample + 2 * length > until_sample:
+                break
+            pauses = (sample + length) // frame - sample // frame if frame else 0
+            elapsed_s = length / rate_hz + pauses * ((period_s or 0) - (frame or 0) / rate_hz)
+            time_ns = time_ns and time_ns + round(1e9 * elapsed_s)
             steps.append(self._step(nothing, self._placed(sample + length, length, time_ns, stream), stream))
         return steps
 

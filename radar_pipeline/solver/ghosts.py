@@ -81,7 +81,7 @@ def _sidelobes(echoes: Echoes, own: Array, source: Array) -> Array:
 
 
 def _products(echoes: Echoes, own: Array, source: Array) -> Array:
-    """A receiver that clips mixes a mover with clutter, at any range, and at a multiple of exactly its Doppler shift."""
+    """A receiver that clips mixes a mover with clutter, at any range and at an exact multiple of its Doppler shift."""
     is_faint = (echoes.power[own] < _DISTORTION * echoes.power[source]) & ~echoes.is_still[source]
     own, source, orders = own[is_faint], source[is_faint], np.array([[-2], [-1], [1], [2]])
     off_hz = echoes.folded(echoes.frequency_hz[own] - orders * echoes.frequency_hz[source], own)

@@ -7,7 +7,7 @@ from radar_pipeline.core.rows import Rows
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings import Settings
 from radar_pipeline.tracking.points import DOPPLER, Points
-from radar_pipeline.tracking.site import on_site, rotation_of
+from radar_pipeline.tracking.site import on_site
 
 
 def points_of(seen: Rows, settings: Settings, has_doppler: bool) -> tuple[Points, Array]:
@@ -17,7 +17,7 @@ def points_of(seen: Rows, settings: Settings, has_doppler: bool) -> tuple[Points
     """
     row, azimuth, elevation = _readings(seen)
     seen, has_height, nothing = seen[row], ~np.isnan(elevation), np.zeros(len(row))
-    elevation, rotation = np.nan_to_num(elevation), rotation_of(settings.mount)
+    elevation, rotation = np.nan_to_num(elevation), settings.mount.rotation
     # The columns are what a metre of range, a degree of each angle and a metre a second add to the four parts.
     axes, metres_per_degree = np.zeros((len(row), 4, 4)), np.radians(seen.range_m)[:, None]
     sideways, upwards = (metres_per_degree * slope for slope in direction_slopes(azimuth, elevation))

@@ -12,7 +12,7 @@ from radar_pipeline.solver.directions import Arrivals
 from radar_pipeline.solver.ghosts import GHOST_KINDS, Echoes, ghosts_among
 from radar_pipeline.solver.merging import labels_of, leakage_among
 from radar_pipeline.solver.real_array import LEAST_COHERENCE, bin_keys
-from radar_pipeline.tracking.site import is_ignored, is_outside, rotation_of
+from radar_pipeline.tracking.site import is_ignored, is_outside
 
 _ONE_BIN_STD, _CENTROID_STD = 12**-0.5, 0.15  # of range, in bins
 _SAME_DEVIATIONS = 3.0  # of each of two rows
@@ -89,7 +89,7 @@ def positions(arrivals: Arrivals, settings: Settings, stream: StreamInfo) -> Row
     elevation = angles[:, 1] if has_elevation else np.zeros(count)
     range_std = (step_m or np.nan) * std_bins
 
-    to_site = rotation_of(settings.mount).T
+    to_site = settings.mount.rotation.T
     unit = direction(azimuth, elevation) @ to_site
     turns = [turn @ to_site for turn in direction_slopes(azimuth, elevation)]
     reach_m = np.where(range_m >= 0, range_m, np.nan)  # a bin before zero range would be placed behind the radar

@@ -23,7 +23,7 @@ class Centroids(NamedTuple):
     scatter: Array
     concentration: Array
     power: Array
-    count: Array
+    shares: Array  # the expected number of its points
     members: Array
     strongest: Array  # the point with the most weight
 
@@ -46,7 +46,7 @@ def centroids_of(group: Array, point: Array, offset: Array, share: Array, weight
         scatter=total(weight * own),
         concentration=total(weight[:, 0, 0] ** 2),
         power=total(share * points.power[point]),
-        count=total(share),
+        shares=total(share),
         members=np.maximum(total(1 * (share > 0.5)), 1),
         strongest=point[best_of_each(number, -weight[:, 0, 0])],
     )
@@ -58,11 +58,11 @@ def learn(tracks: Array, seen: Centroids, points: Points) -> Array:
     rate = 1 / np.minimum(tracks["hits"], MEMORY)
     tracks["scatter"] += rate[:, None, None] * (seen.scatter - tracks["scatter"])
     tracks["extent"] = kalman.raised_to(0.0, tracks["scatter"])
-    for name in ("power", "count", "concentration"):
-        tracks[name] += rate * (getattr(seen, name) - tracks[name])
+    for name, value in (("power", seen.power), ("count", seen.shares), ("concentration", seen.concentration)):
+        tracks[name] += rate * (value - tracks[name])
     tracks["members"], tracks["misses"] = seen.members, 0
     tracks["bias"], tracks["is_misfit"] = points.bias[seen.strongest], points.is_misfit[seen.strongest]
     # A few faint points are limbs, or another object's, and say less of the centre.
     faintness = np.clip(tracks["power"] / seen.power / 4, 1, 100)
     noise = seen.noise + (faintness * seen.concentration)[:, None, None] * tracks["extent"]
-    return np.asarray((noise + 1e-12 * np.eye(4)) / np.minimum(seen.count, 1)[:, None, None])
+    return np.asarray((noise + 1e-12 * np.eye(4)) / np.minimum(seen.shares, 1)[:, None, None])

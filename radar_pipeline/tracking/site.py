@@ -1,24 +1,13 @@
-"""The site's frame: how the radar is mounted in it, and where no object can be."""
+"""Where on the site no object can be."""
 
 import numpy as np
 
 from radar_pipeline.core.sampletypes import Array
 from radar_pipeline.settings import Settings
-from radar_pipeline.settings.site import Box, Mount, Site
+from radar_pipeline.settings.site import Box, Site
 from radar_pipeline.tracking.points import Points
 
 _AT_WALL_M = 0.25  # which is nearer than the middle of a body comes
-
-
-def rotation_of(mount: Mount) -> Array:
-    """Return the matrix that turns a vector on the radar's axes into one on the site's."""
-    (cy, ct, cr), (sy, st, sr) = (
-        f(np.radians([mount.yaw_deg, mount.tilt_deg, mount.roll_deg])) for f in (np.cos, np.sin)
-    )
-    yaw = np.array([[cy, -sy, 0], [sy, cy, 0], [0, 0, 1]])
-    tilt = np.array([[ct, 0, st], [0, 1, 0], [-st, 0, ct]])
-    roll = np.array([[1, 0, 0], [0, cr, -sr], [0, sr, cr]])
-    return np.asarray(yaw @ tilt @ roll)
 
 
 def _is_in(box: Box, places_m: Array, has_height: Array | bool) -> Array:

@@ -35,7 +35,7 @@ def refold(tracks: Array, z: Array, dt_s: Array, sensor: Sensor, model: ObjectMo
     """
     is_open = tracks["is_fold_open"] & ~np.isnan(z[:, DOPPLER])
     if not is_open.any():
-        return is_open
+        return np.asarray(is_open)
     (range_m, outwards), radial_m_s, span_s = sensor.sight(z), z[:, DOPPLER], tracks["span_s"] + dt_s
     drift_m = tracks["drift_m"] + range_m - tracks["range_m"] - dt_s * (radial_m_s + tracks["radial_m_s"]) / 2
     variance = np.vecdot(outwards, (tracks["bias"] @ outwards[..., None])[..., 0]) + (_JITTER * model.size_m) ** 2

@@ -19,7 +19,7 @@ def depth_in(corners: Array, places_m: Array) -> Array:
     distance = np.linalg.norm(offsets - along[..., None] * edges, axis=2).min(1)
     spans = (offsets[..., 1] < 0) != (offsets[..., 1] < edges[:, 1])
     crossings = (spans & (_cross(edges, offsets) * edges[:, 1] > 0)).sum(1)
-    return np.where(crossings % 2, distance, -distance)
+    return np.asarray(np.where(crossings % 2, distance, -distance))
 
 
 def _margin_m(corners: Array) -> float:
