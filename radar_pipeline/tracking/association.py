@@ -16,7 +16,8 @@ from radar_pipeline.tracking.points import DOPPLER, Points, Sensor, Z
 from radar_pipeline.tracking.tracks import ObjectModel, existence
 
 _REACH = 6.0  # deviations, past which a track's density is under that of false points
-_SIZE_OF_NOISE = 4.0  # deviations, which count as much as a body's size does
+# The deviations that count as much as a body's size does. People crowd, and other objects may swerve from their tracks.
+_NOISE_OF_PEOPLE, _NOISE_OF_OTHERS = 4.0, 6.0
 
 
 class Pairs(NamedTuple):
@@ -69,7 +70,7 @@ def associate(
         tracks["state"][track],
         tracks["covariance"][track],
         swing[track],
-        model.size_m,
+        model,
     )
     density /= 1 + (apart / BODY_EDGE) ** 16 * (model.size_m > 0)
     claim = existence(tracks)[track] * density / volume
@@ -94,8 +95,11 @@ def _within_reach(
     return track[is_near], point[is_near]
 
 
-def _body_lengths(offset: Array, noise: Array, state: Array, covariance: Array, swing: Array, size_m: float) -> Array:
+def _body_lengths(
+    offset: Array, noise: Array, state: Array, covariance: Array, swing: Array, model: ObjectModel
+) -> Array:
     """A body is narrower across its heading, as far as that is known."""
+    size_m, deviations = model.size_m, _NOISE_OF_PEOPLE if model.is_person else _NOISE_OF_OTHERS
     velocity, place = state[:, 3:5], offset[:, :3]
     doubt = 9 * (covariance[:, 3, 3] + covariance[:, 4, 4])
     sideways = (place[:, 1] * velocity[:, 0] - place[:, 0] * velocity[:, 1]) ** 2 / (
@@ -104,6 +108,6 @@ def _body_lengths(offset: Array, noise: Array, state: Array, covariance: Array, 
     squared = np.vecdot(place, place) + 1e-30
     along_offset = np.vecdot(place, (noise[:, :3, :3] @ place[..., None])[..., 0]) / squared
     outline = size_m**2 / (1 + (WIDTH**-2 - 1) * sideways / squared)
-    of_place = squared / (outline + _SIZE_OF_NOISE**2 * along_offset + 1e-12)
-    of_velocity = offset[:, DOPPLER] ** 2 / ((2 * swing) ** 2 + _SIZE_OF_NOISE**2 * noise[:, DOPPLER, DOPPLER] + 1e-12)
+    of_place = squared / (outline + deviations**2 * along_offset + 1e-12)
+    of_velocity = offset[:, DOPPLER] ** 2 / ((2 * swing) ** 2 + deviations**2 * noise[:, DOPPLER, DOPPLER] + 1e-12)
     return np.asarray(np.sqrt(of_place + of_velocity))

@@ -25,8 +25,7 @@ _MOST_UNEVEN = 3.0  # ratio of two successive time steps, past which a second di
 
 _IDENTITY, _SHIFT = np.eye(6), np.eye(6, k=3)
 _POWERS = np.kron([[3, 2], [2, 1]], np.ones((3, 3)))  # of the time step, in Q
-_ONE_AXIS = np.kron(np.ones((2, 2)), np.eye(3)) / _POWERS
-_IS_LEVEL = np.array([1.0, 1, 0, 1, 1, 0])
+_IS_LEVEL = np.outer([1.0, 1, 0], [1, 1, 0])
 
 
 class Tuning(NamedTuple):
@@ -117,16 +116,27 @@ def transition(dt_s: Array) -> Array:
     return np.asarray(_IDENTITY + dt_s[:, None, None] * _SHIFT)
 
 
-def predict(memory: Array, tuning: Tuning, dt_s: Array) -> Prediction:
+def with_swerves(tuning: Tuning) -> Tuning:
+    """Give an IMM a model between its two, of a manoeuvre across the line of sight alone.
+
+    A steady Doppler shift speaks so strongly against a manoeuvre in any direction that a swerve would go unnoticed.
+    """
+    return tuning._replace(process_noise=tuning.process_noise[[0, 1, 1]]) if tuning.kind == "imm" else tuning
+
+
+def predict(memory: Array, tuning: Tuning, dt_s: Array, outwards: Array | None = None) -> Prediction:
+    """`outwards` is each target's line of sight, which only the model of a swerve needs."""
     models = len(tuning.process_noise)
     joint = memory["weights"][:, None] * (_SWITCH + (1 - models * _SWITCH) * np.eye(models))  # (target, to, from)
     weights = joint.sum(2)
     x, p = mixed(joint / weights[..., None], memory["states"][:, None], memory["covariances"][:, None])
     f = transition(dt_s)[:, None]
-    q = dt_s[:, None, None] ** _POWERS * _ONE_AXIS * np.where(memory["is_planar"][:, None, None], _IS_LEVEL, 1.0)
-    return Prediction(
-        weights, (f @ x[..., None])[..., 0], f @ p @ f.mT, tuning.process_noise[:, None, None] * q[:, None]
-    )
+    directions = np.tile(np.eye(3), (len(dt_s), models, 1, 1))
+    if models == 3 and outwards is not None:
+        directions[:, 1] -= outer(outwards)
+    directions[memory["is_planar"]] *= _IS_LEVEL
+    q = (dt_s[:, None, None] ** _POWERS / _POWERS)[:, None] * np.tile(directions, (2, 2))
+    return Prediction(weights, (f @ x[..., None])[..., 0], f @ p @ f.mT, tuning.process_noise[:, None, None] * q)
 
 
 def correct(

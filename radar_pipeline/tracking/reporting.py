@@ -34,7 +34,7 @@ def columns_of(tracks: Array, time_s: float, sensor: Sensor, model: ObjectModel)
         "misfit": tracks["is_misfit"].copy(),
         "noise_scale": memory["scale"].copy(),
         "fading": memory["fading"].copy(),
-        "manoeuvre_probability": memory["weights"][:, -1] * (1 if model.tuning.kind == "imm" else np.nan),
+        "manoeuvre_probability": memory["weights"][:, 1:].sum(1) * (1 if model.tuning.kind == "imm" else np.nan),
         "n_positions": tracks["members"] * ~is_coasting,
         "extent_m2": extent[:, :3, :3].copy(),
         "velocity_spread_m_s": np.where(

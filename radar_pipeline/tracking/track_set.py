@@ -42,7 +42,9 @@ class TrackSet:
             tracks["filter"]["last"][:, DOPPLER] = np.nan
         dt_s, self._time_s, self._sensor = time_s - self._time_s, time_s, sensor
         if len(tracks):
-            prior = kalman.predict(tracks["filter"], model.tuning, time_s - tracks["seen_s"])
+            prior = kalman.predict(
+                tracks["filter"], model.tuning, time_s - tracks["seen_s"], sensor.sight(tracks["state"])[1]
+            )
             unfolding.widen(tracks, prior, time_s - tracks["seen_s"], sensor, model)
             tracks["state"], tracks["covariance"] = prior.combined()
             false_points = clutter.false_points(tracks, sensor, model)

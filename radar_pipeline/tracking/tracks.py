@@ -56,7 +56,9 @@ def model_of(options: TrackSettings) -> ObjectModel:
     # A bin's range errs the same way for many scans on end, which second differences would take for no noise.
     tuning = kalman.tuning_of(options.filter, 4, (steady, max(options.manoeuvre_noise, steady)), least_scale=1.0)
     born = np.interp(options.confirm_hits, [1, 4], [CONFIRMED, BORN])  # so that as few hits as that can confirm it
-    return ObjectModel(options, tuning, options.object == "person", options.object_size_m, 1 / bulk, float(born))
+    return ObjectModel(
+        options, kalman.with_swerves(tuning), options.object == "person", options.object_size_m, 1 / bulk, float(born)
+    )
 
 
 def new_tracks(filters: Array) -> Array:

@@ -90,13 +90,15 @@ def test_a_fan_is_no_person_but_is_a_point(rng):
 
 
 @pytest.mark.parametrize("acceleration", [0, 10, 30])
-def test_the_covariance_holds_the_place_and_the_velocity_in_a_turn(rng, acceleration):
+@pytest.mark.parametrize("kind", ["point", None])
+def test_the_covariance_holds_the_place_and_the_velocity_in_a_turn(rng, kind, acceleration):
+    """The turn begins across the line of sight, where the Doppler shift does not show it."""
     distances, times = [], np.arange(120) / 20
     heading = np.exp(1j * acceleration / 30 * np.maximum(times - 2, 0))
     velocities = 30 * np.c_[heading.real, heading.imag, 0 * times]
     places = [200, 0, 0] + (np.cumsum(velocities, 0) - velocities / 2) / 20
     for _ in range(5):
-        tracker = Tracker({"track": {"object": "point"}})
+        tracker = Tracker({"track": {"object": kind}})
         for time_s, place, velocity in zip(times, places, velocities, strict=True):
             tracks = tracker.push(seen(rng, time_s, place, velocity, 0.3))
             if time_s > 2:
