@@ -20,9 +20,10 @@ def examples(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{name}.md" for name in ("echoes", "library", "methods", "solver", "tracking"))]
-)
+PAGES_WITH_PYTHON = ("displacement", "library", "methods", "objects", "solver", "tracking")
+
+
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in PAGES_WITH_PYTHON)])
 def test_python_examples_run(page, capsys):
     for example in examples(ROOT / page, "python"):
         exec(example, {})

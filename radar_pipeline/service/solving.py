@@ -129,6 +129,9 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
                 withheld = dict.fromkeys(("position", "track"), f"it hears nothing from the daemon at {source}")
             elif "position" in withheld:
                 log.warning("The settings do not suit the daemon's stream: %s.", withheld["position"])
+            has_zones = bool(follower.solver.settings.site.zones)
+            if has_zones and "track" in withheld:
+                withheld["zone"] = withheld["track"]
             lost = {
                 "messages_missed": subscriber.missed,
                 "messages_unreadable": subscriber.unreadable,
@@ -143,11 +146,9 @@ def solve(load_settings: Callable[[], Settings], signals: Signals, endpoints: Se
                 "silent_s": silent_s,
                 "lag_s": queue.lag_s,
                 "absent": subscriber.absent,
-                "topics": SOLVER_TOPICS,
+                "topics": [topic for topic in SOLVER_TOPICS if has_zones or topic != "zone"],
                 "withheld": withheld,
             }
-            if not follower.solver.settings.site.zones or "track" in withheld:
-                withheld["zone"] = withheld.get("track", "site.zones is not set")
             publisher.publish_status(status | {"counters": asdict(follower.solver.counters) | lost})
 
         signals.work_has_begun = True

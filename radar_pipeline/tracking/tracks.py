@@ -55,10 +55,10 @@ def model_of(options: TrackSettings) -> ObjectModel:
     steady = options.process_noise * bulk
     # A bin's range errs the same way for many scans on end, which second differences would take for no noise.
     tuning = kalman.tuning_of(options.filter, 4, (steady, max(options.manoeuvre_noise, steady)), least_scale=1.0)
+    if bulk == 1 and options.object != "person":  # the steady model of a car or a person already follows their turns
+        tuning = kalman.with_swerves(tuning)
     born = np.interp(options.confirm_hits, [1, 4], [CONFIRMED, BORN])  # so that as few hits as that can confirm it
-    return ObjectModel(
-        options, kalman.with_swerves(tuning), options.object == "person", options.object_size_m, 1 / bulk, float(born)
-    )
+    return ObjectModel(options, tuning, options.object == "person", options.object_size_m, 1 / bulk, float(born))
 
 
 def new_tracks(filters: Array) -> Array:

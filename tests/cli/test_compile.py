@@ -7,7 +7,7 @@ from commands import run
 
 @pytest.mark.parametrize(
     ("words", "ready"),
-    [([], "optimal"), (["--set", "estimator.mode=paper"], "paper"), (["--all"], "fir, optimal, paper, tracking")],
+    [([], "optimal"), (["--set", "estimator.mode=paper"], "paper"), (["--all"], "fir, optimal, paper")],
 )
 def test_it_prepares_what_is_asked_for(words, ready):
     done = run("compile", *words)

@@ -49,11 +49,13 @@ def test_a_signal_that_does_not_turn_is_left_alone(rng, caplog):
     assert "too unlike" in caplog.text
 
 
-def test_an_images_track_goes():
+def test_an_images_positions_go():
     room = {"kind": "clutter", "position_m": [10, 0], "radius_m": 6, "snr_db": 45}
     take = record([passing("point", 8 + 2j, 1.5 + 0j, snr_db=12), room], 0.6)
     take = take._replace(frames=unbalanced(take.frames.reshape(-1, 1, 128), 1, 6).reshape(take.frames.shape))
-    assert [take.solve(stream={"balance_iq": on}).tracks.track_id.max() for on in (False, True)] == [2, 1]
+    for is_on in (False, True):
+        positions, tracks = take.solve(stream={"balance_iq": is_on})
+        assert (np.sum(positions.radial_velocity_m_s < -1) > 5, tracks.track_id.max()) == (not is_on, 1)
 
 
 @pytest.fixture(scope="module")

@@ -105,8 +105,12 @@ def test_a_folded_doppler_shift_is_unfolded(transmitters, speed_m_s):
     positions, tracks = take.solve()
     assert positions.azimuth_deg == pytest.approx(20, abs=0.7)
     assert (tracks.track_id.max(), tracks.misfit.any()) == (1, False)
-    assert tracks.velocity_m_s[-1, :2] == pytest.approx([speed_m_s * way.real, speed_m_s * way.imag], abs=0.3)
-    assert tracks.position_m[-1, :2] == pytest.approx(take.truth_m[-1, 0], abs=0.04)
+    velocity = complex(*tracks.velocity_m_s[-1, :2]) / way
+    assert velocity.real == pytest.approx(speed_m_s, abs=0.1)
+    assert abs(velocity.imag) < min(3 * np.trace(tracks.covariance[-1, 3:, 3:]) ** 0.5, 0.6)
+    error_m = complex(*tracks.position_m[-1, :2] - take.truth_m[-1, 0]) / way
+    assert abs(error_m.real) < 0.04  # a fold moves the range
+    assert abs(error_m.imag) < 3 * np.trace(tracks.covariance[-1, :3, :3]) ** 0.5
     if transmitters > 1 and abs(speed_m_s) < 12:
         assert positions.radial_velocity_m_s == pytest.approx(speed_m_s, abs=0.05)
         assert (positions.doppler_folds == -1).all()

@@ -78,7 +78,7 @@ def source_for(settings, rng):
     [
         str(path.relative_to(ROOT / "config"))
         for path in sorted(ROOT.glob("config/**/*.yaml"))
-        if path.name != "compose.yaml"
+        if path.name not in ("compose.yaml", "people.yaml")  # which needs a TI file
     ],
 )
 def test_every_example_serves_for_recording_replaying_and_calibrating(rng, tmp_path, name):
