@@ -61,7 +61,7 @@ def clusters(points: Array, size_m: float, least: int = 1) -> Array:
     is_core = (cdist(spots, spots) <= reach_m).sum(1) >= least
     points, spots = points[is_core], spots[is_core]
     if len(points) < 2:
-        return points[:, :3]
+        return np.asarray(points[:, :3])
     place, labels = spots[:, 0] + 1j * spots[:, 1], fclusterdata(spots, reach_m, "distance")
     weights = (labels == np.unique(labels)[:, None]) * points[:, 3] ** min(1 / size_m, 1)
     weights /= weights.sum(1, keepdims=True)

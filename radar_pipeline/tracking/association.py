@@ -16,8 +16,9 @@ from radar_pipeline.tracking.points import DOPPLER, Points, Sensor, Z
 from radar_pipeline.tracking.tracks import ObjectModel, existence
 
 _REACH = 6.0  # deviations, past which a track's density is under that of false points
-# The deviations that count as much as a body's size does. People crowd, and other objects may swerve from their tracks.
+# The deviations of a point that count as much as a body's size does. People crowd, and other objects may swerve.
 _NOISE_OF_PEOPLE, _NOISE_OF_OTHERS = 4.0, 6.0
+_LEAST_DOUBT = 2.0  # likewise of a track
 
 
 class Pairs(NamedTuple):
@@ -64,13 +65,9 @@ def associate(
     closeness = 1 / (1 + kalman.squared_distance(offset, whole) / TAIL)
     volume = np.sqrt(np.linalg.det(own))
     density = closeness ** ((TAIL + is_known.sum(1)) / 2) * volume / np.sqrt(np.linalg.det(whole))
+    slack = _slack(points.noise[point], doubt[track], tracks["extent"][track], model)
     apart = _body_lengths(
-        offset,
-        doubt[track] + points.noise[point],
-        tracks["state"][track],
-        tracks["covariance"][track],
-        swing[track],
-        model,
+        offset, slack, tracks["state"][track], tracks["covariance"][track], swing[track], model.size_m
     )
     density /= 1 + (apart / BODY_EDGE) ** 16 * (model.size_m > 0)
     claim = existence(tracks)[track] * density / volume
@@ -95,19 +92,27 @@ def _within_reach(
     return track[is_near], point[is_near]
 
 
-def _body_lengths(
-    offset: Array, noise: Array, state: Array, covariance: Array, swing: Array, model: ObjectModel
-) -> Array:
-    """A body is narrower across its heading, as far as that is known."""
-    size_m, deviations = model.size_m, _NOISE_OF_PEOPLE if model.is_person else _NOISE_OF_OTHERS
+def _slack(noise: Array, doubt: Array, extent: Array, model: ObjectModel) -> Array:
+    """Return what a point's noise and a track's doubt add to the square of a body's size.
+
+    Doubt counts as far as it comes from noise. A track between two objects has it from its extent, and would hold both.
+    """
+    deviations = _NOISE_OF_PEOPLE if model.is_person else _NOISE_OF_OTHERS
+    of_noise, of_extent = (np.linalg.trace(each[:, :3, :3]) for each in (noise, extent))
+    factor = np.maximum(deviations**2 * of_noise / (of_noise + of_extent), _LEAST_DOUBT**2)
+    return np.asarray(deviations**2 * noise + factor[:, None, None] * doubt)
+
+
+def _body_lengths(offset: Array, slack: Array, state: Array, covariance: Array, swing: Array, size_m: float) -> Array:
+    """A body is narrower across its heading, as far as that is known. `slack` is added to its squared size."""
     velocity, place = state[:, 3:5], offset[:, :3]
     doubt = 9 * (covariance[:, 3, 3] + covariance[:, 4, 4])
     sideways = (place[:, 1] * velocity[:, 0] - place[:, 0] * velocity[:, 1]) ** 2 / (
         np.vecdot(velocity, velocity) + doubt + 1e-12
     )
     squared = np.vecdot(place, place) + 1e-30
-    along_offset = np.vecdot(place, (noise[:, :3, :3] @ place[..., None])[..., 0]) / squared
+    along_offset = np.vecdot(place, (slack[:, :3, :3] @ place[..., None])[..., 0]) / squared
     outline = size_m**2 / (1 + (WIDTH**-2 - 1) * sideways / squared)
-    of_place = squared / (outline + deviations**2 * along_offset + 1e-12)
-    of_velocity = offset[:, DOPPLER] ** 2 / ((2 * swing) ** 2 + deviations**2 * noise[:, DOPPLER, DOPPLER] + 1e-12)
+    of_place = squared / (outline + along_offset + 1e-12)
+    of_velocity = offset[:, DOPPLER] ** 2 / ((2 * swing) ** 2 + slack[:, DOPPLER, DOPPLER] + 1e-12)
     return np.asarray(np.sqrt(of_place + of_velocity))
