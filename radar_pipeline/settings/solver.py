@@ -49,7 +49,7 @@ _OBJECTS = {
         "speed_std_m_s": 1.5,
         "process_noise": 0.3,
         "manoeuvre_noise": 3.0,
-        "coast_s": 0.9,
+        "coast_s": 0.8,
     },
     "vehicle": {"object_size_m": 4.5, "speed_std_m_s": 30.0, "process_noise": 0.1, "manoeuvre_noise": 30.0},
     "point": {"object_size_m": 0.0, "speed_std_m_s": 30.0, "process_noise": 0.1, "manoeuvre_noise": 30.0},

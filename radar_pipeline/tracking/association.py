@@ -65,12 +65,14 @@ def associate(
     closeness = 1 / (1 + kalman.squared_distance(offset, whole) / TAIL)
     volume = np.sqrt(np.linalg.det(own))
     density = closeness ** ((TAIL + is_known.sum(1)) / 2) * volume / np.sqrt(np.linalg.det(whole))
-    slack = _slack(points.noise[point], doubt[track], tracks["extent"][track], model)
+    slack = _slack(
+        points.noise[point], doubt[track], (tracks["extent"] * (tracks["id"] > 0)[:, None, None])[track], model
+    )
     apart = _body_lengths(
         offset, slack, tracks["state"][track], tracks["covariance"][track], swing[track], model.size_m
     )
     density /= 1 + (apart / BODY_EDGE) ** 16 * (model.size_m > 0)
-    claim = existence(tracks)[track] * density / volume
+    claim = existence(tracks)[track] * density / volume * ((tracks["id"][track] > 0) | ~points.is_ghost[point])
     share = claim / (false_points[track] / volume + np.bincount(point, claim)[point])
     offset[:, Z] = height
     return Pairs(track, point, offset, density, share, share * closeness, apart)
@@ -96,6 +98,7 @@ def _slack(noise: Array, doubt: Array, extent: Array, model: ObjectModel) -> Arr
     """Return what a point's noise and a track's doubt add to the square of a body's size.
 
     Doubt counts as far as it comes from noise. A track between two objects has it from its extent, and would hold both.
+    A tentative track has it from an unknown velocity, and so is given no extent here.
     """
     deviations = _NOISE_OF_PEOPLE if model.is_person else _NOISE_OF_OTHERS
     of_noise, of_extent = (np.linalg.trace(each[:, :3, :3]) for each in (noise, extent))

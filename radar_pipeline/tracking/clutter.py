@@ -36,6 +36,10 @@ def likelihood_ratios(
         still = is_still(points, sensor)[point]
         stray_power = stray_power + TRACE * still * tracks["power"][track]
         counts &= ~(is_tentative & still)
+    else:  # no reflections are expected, so the marked points of an image must speak against its unmarked limbs
+        further_m = sensor.sight(points.values)[0][point] - sensor.sight(tracks["state"])[0][track]
+        is_near = (pairs.apart < 1) & (np.abs(further_m) < model.size_m)
+        stray_power += np.bincount(track, ~counts * is_near * power, len(tracks))[track]
     return np.bincount(track, counts * pairs.density / (clutter[track] + stray_power / power), len(tracks))
 
 
