@@ -8,7 +8,7 @@
 simulation:
   duration_s: 8
   carrier_hz: 60e9
-  mount: {position_m: [0, 0, 1.5]}
+  mount: {position_m: [0, 0, 1.1]}     # this board measures no elevation, so it hangs level with a chest
   room: {bounds_m: [[0, 7], [-3, 3], [0, 2.7]]}
   radar:
     transmitters_m: [[0, 0, 0], [0, 0.009993, 0]]   # two wavelengths apart

@@ -132,15 +132,18 @@ def test_tracks_without_ranges_are_refused(saved):
 def test_the_live_solver_equals_replay_and_outlives_the_daemon(daemon, spawn, cleanup, saved, samples):
     expected, (endpoint,) = rows_of(*saved, "--emit", "track"), free_endpoints(1)
     flat = {f"{section}__{key}": value for section, keys in SETTINGS.items() for key, value in keys.items()}
+    flat["site__zones"], zones = {"all": [[0, -99], [99, -99], [99, 99], [0, 99]]}, []
     daemon.configure(**flat, solver__endpoint=endpoint)
     solver = spawn(*RADAR_PIPELINE, "solve", "-c", daemon.file, stderr=subprocess.PIPE, text=True)
-    listener = cleanup.enter_context(Subscriber(endpoint, ["track", "status"]))
+    listener = cleanup.enter_context(Subscriber(endpoint, ["track", "zone", "status"]))
 
     def wait_for(condition):
-        for _ in range(2 * PATIENCE_S + len(expected)):
+        for _ in range(2 * PATIENCE_S + 2 * len(expected)):
             message = listener.receive(PATIENCE_S)
             if message.topic == "track":
                 rows.extend(message.rows())
+            if message.topic == "zone":
+                zones.extend(message.rows())
             if condition(message):
                 return message.body
         raise AssertionError("the solver never got there")
@@ -162,6 +165,7 @@ def test_the_live_solver_equals_replay_and_outlives_the_daemon(daemon, spawn, cl
     counters = wait_for(lambda message: message.body.get("state") == "finished")["counters"]
     missed = joined["counters"]["messages_missed"]  # a new daemon may report before the solver has connected again
     assert [counters[f"messages_{fate}"] for fate in ("missed", "unreadable", "refused")] == [missed, 0, 0]
+    assert [zones[-1][key] for key in ("zone", "count", "entries", "exits")] == ["all", 2, 4, 2]
     assert solver.wait(PATIENCE_S) == 0
 
 

@@ -150,3 +150,22 @@ def test_a_track_ends_in_empty_frames_that_have_timestamps():
     assert solver.counters.tracks_alive == 0
     assert tracks.coasting[-1]
     np.testing.assert_allclose(np.diff(tracks.time_ns), 1e8, atol=2)
+
+
+def test_tracks_of_a_mounted_radar_are_on_the_sites_axes():
+    """The radar looks along -y, and the mover recedes from it while it nears the origin."""
+    scene = {"duration_s": 0.8, "radar": {"fmcw": {"frame_period_s": 0.05}}}
+    scene |= {"mount": {"position_m": [2, 20, 0], "yaw_deg": -90}}
+    settings = Settings(simulation=scene | {"objects": [{"position_m": [5, 10], "velocity_m_s": [0, -3], "snr_db": 9}]})
+    pipeline, solver = Pipeline(processing_for(settings)), Solver(processing_for(settings))
+    for block in simulator_for(settings.simulation).blocks():
+        positions, tracks = solver.push(pipeline.push(block), pipeline.stream)
+    assert positions.azimuth_deg == pytest.approx([np.degrees(np.arctan2(3, 12.27))], abs=0.5)
+    np.testing.assert_allclose(tracks.position_m, [[5, 7.73, 0]], atol=0.1)
+    np.testing.assert_allclose(tracks.velocity_m_s, [[0, -3, 0]], atol=0.3)
+
+
+@pytest.mark.parametrize(("y_m", "count"), [(2.5, 1), (2.9, 0)])
+def test_no_person_is_found_in_a_wall(y_m, count):
+    tracker = Tracker({"track": {"object": "person"}, "site": {"bounds_m": [[0, 9], [-3, 3], [0, 3]]}})
+    assert [len(tracker.push(Scan(step / 10, [[3 + step / 10, y_m]]))) for step in range(20)][-1] == count

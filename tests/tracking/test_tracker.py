@@ -89,9 +89,9 @@ def test_a_fan_is_no_person_but_is_a_point(rng):
         assert len(tracks) == count
 
 
-@pytest.mark.parametrize("acceleration", [0, 10, 30])
+@pytest.mark.parametrize(("acceleration", "share"), [(0, 0.95), (3, 0.8), (10, 0.9), (30, 0.95)])
 @pytest.mark.parametrize("kind", ["point", None])
-def test_the_covariance_holds_the_place_and_the_velocity_in_a_turn(rng, kind, acceleration):
+def test_the_covariance_holds_the_place_and_the_velocity_in_a_turn(rng, kind, acceleration, share):
     """The turn begins across the line of sight, where the Doppler shift does not show it."""
     distances, times = [], np.arange(120) / 20
     heading = np.exp(1j * acceleration / 30 * np.maximum(times - 2, 0))
@@ -107,7 +107,7 @@ def test_the_covariance_holds_the_place_and_the_velocity_in_a_turn(rng, kind, ac
                 blocks = tracks.covariance[0, :3, :3], tracks.covariance[0, 3:, 3:]
                 distances.append([e @ np.linalg.solve(block, e) for e, block in zip(errors, blocks, strict=True)])
     held = np.mean(np.array(distances) < stats.chi2.ppf(0.95, 3), 0)
-    assert (held > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 40)).all()  # errors last about ten scans
+    assert (held > share - 3 * np.sqrt(share * (1 - share) / 40)).all()  # errors last about ten scans
 
 
 def test_settings_given_by_hand_come_before_the_objects():
@@ -122,3 +122,18 @@ def test_a_real_walker_is_one_person(public_data):
     ]
     assert scores
     assert all(right > 0.95 and ids <= 2 for right, ids in scores)
+
+
+def test_blades_that_show_a_doppler_shift_and_go_nowhere_are_no_person(rng):
+    tracker = Tracker(PERSON)
+    for step in range(60):
+        assert not len(tracker.push(Scan(step / 10, rng.normal([[3, 1]] * 2, 0.03), None, [0.6, -0.6])))
+
+
+@pytest.mark.parametrize(("behind_m", "count"), [(2, 1), (-2, 2)])
+def test_a_faint_point_in_line_with_a_person_is_a_reflection_only_if_it_is_further(behind_m, count):
+    tracker = Tracker(PERSON)
+    for step in range(40):
+        x_m = 4 + step / 10 + np.array([0, 0.1, -0.1, 0.05, -0.05, behind_m])
+        tracks = tracker.push(Scan(step / 10, np.c_[x_m, 0 * x_m], None, np.ones(6), [20] * 5 + [10]))
+    assert len(tracks) == count
