@@ -18,6 +18,7 @@ from radar_pipeline.display.summary import ambiguity, view_of
 from radar_pipeline.pipeline.chain import Pipeline, add_observer
 from radar_pipeline.pipeline.observers import MOST_SAMPLES, Snapshot, bins_by_outcome, channel_levels
 from radar_pipeline.pipeline.spectra import doppler_spectra
+from radar_pipeline.settings.schema import SOLVER_SECTIONS
 from radar_pipeline.settings.writing import as_yaml
 from radar_pipeline.solver.chain import Solution, Solver
 
@@ -160,7 +161,7 @@ class Report:
         pipeline = self._pipeline
         choices = views.choices(self._history)
         counters = pipeline.counters
-        sections = {*pipeline.settings.processing(), "ti", *(("solver", "mount", "site", "track") if solver else ())}
+        sections = {*pipeline.settings.processing(), "ti", *(SOLVER_SECTIONS if solver else ())}
         changed = pipeline.settings.model_dump(mode="json", include=sections, exclude_defaults=True)
         listed = as_yaml(changed)
         mapped = pictures.mapped_cells(self._history)

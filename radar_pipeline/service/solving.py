@@ -18,6 +18,7 @@ from radar_pipeline.service.notify import Notifier
 from radar_pipeline.service.signals import Signals
 from radar_pipeline.service.solver_queue import SolverQueue
 from radar_pipeline.settings import Settings
+from radar_pipeline.settings.schema import SOLVER_SECTIONS
 from radar_pipeline.solver.chain import Solver
 from radar_pipeline.transport.publisher import STATUS_INTERVAL_S, Publisher
 from radar_pipeline.transport.security import Guard, allowed_keys
@@ -191,9 +192,6 @@ def _reload(follower: Follower, guard: Guard, first: Settings, load_settings: Ca
     guard.admit(allowed)
     log.info("Reloaded the settings. Endpoints, the secret and server keys and the log change only at a restart.")
     new.counters = old.counters
-    if any(
-        getattr(new.settings, name) != getattr(old.settings, name)
-        for name in ("array", "range", "solver", "mount", "site", "track")
-    ):
+    if any(getattr(new.settings, name) != getattr(old.settings, name) for name in ("array", "range", *SOLVER_SECTIONS)):
         follower.solver = new
     return "Reloaded the settings"

@@ -19,8 +19,9 @@ from radar_pipeline.settings.validation import Number, Positive, Section, Whole
 DEFAULT_WINDOW = 128
 PHASE_DELAY = 50  # samples from the start of the frequency filter to that of the phase filter, in paper mode
 
+SOLVER_SECTIONS = ("solver", "mount", "site", "track")
 _NOT_FOR_THE_PIPELINE = {
-    *("ti", "dca1000", "simulation", "solver", "mount", "site", "track"),
+    *("ti", "dca1000", "simulation", *SOLVER_SECTIONS),
     *("input", "output", "record", "metrics", "log", "security"),
 }
 

@@ -55,7 +55,7 @@ def associate(
     offset = points.values[point] - expected[track]
     if sensor.fold_m_s < np.inf:
         folds = np.rint(np.nan_to_num(offset[:, DOPPLER:]) / sensor.fold_m_s)
-        offset -= folds * np.c_[sensor.fold_m * h[track, DOPPLER, 3:], np.full(len(track), sensor.fold_m_s)]
+        offset -= folds * sensor.fold_along(h[track, DOPPLER, 3:])
     is_known = ~np.isnan(offset)
     height = offset[:, Z] * points.has_height[point]
     is_known[:, Z] = points.has_height[point] & ~tracks["filter"]["is_planar"][track]

@@ -71,12 +71,12 @@ class TrackingFilter(OwnsItsArrays):
     @property
     def state(self) -> Array:
         """This is each target's state at its last update, shaped (target, 6), in metres and metres a second."""
-        return kalman.mixed(self._memory["weights"], self._memory["states"], self._memory["covariances"])[0]
+        return kalman.estimate(self._memory)[0]
 
     @property
     def covariance(self) -> Array:
         """This is the covariance of `state`, shaped (target, 6, 6)."""
-        return kalman.mixed(self._memory["weights"], self._memory["states"], self._memory["covariances"])[1]
+        return kalman.estimate(self._memory)[1]
 
     @property
     def noise_scale(self) -> Array:

@@ -50,7 +50,7 @@ class Identities:
 
     def _sightings(self, tracks: Array, sensor: Sensor) -> Array:
         memory, sightings = tracks["filter"], np.zeros(len(tracks), _SIGHTING)
-        state, covariance = kalman.mixed(memory["weights"], memory["states"], memory["covariances"])
+        state, covariance = kalman.estimate(memory)
         sightings["id"], sightings["seen_s"], sightings["state"] = tracks["id"], tracks["seen_s"], state
         sightings["radius_m"] = self._model.size_m + 3 * np.sqrt(
             np.linalg.trace(covariance[:, :3, :3] + tracks["bias"])

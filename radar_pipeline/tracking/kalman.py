@@ -111,6 +111,11 @@ def mixed(weights: Array, states: Array, covariances: Array) -> tuple[Array, Arr
     return mean, (weights[..., None, None] * (covariances + outer(states - mean[..., None, :]))).sum(-3)
 
 
+def estimate(memory: Array) -> tuple[Array, Array]:
+    """Return each target's state and covariance at its last update, mixed over the models."""
+    return mixed(memory["weights"], memory["states"], memory["covariances"])
+
+
 def transition(dt_s: Array) -> Array:
     """Return F, shaped (target, 6, 6)."""
     return np.asarray(_IDENTITY + dt_s[:, None, None] * _SHIFT)

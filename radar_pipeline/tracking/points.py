@@ -39,6 +39,10 @@ class Sensor(NamedTuple):
         range_m = np.sqrt(np.vecdot(offsets, offsets)) + 1e-9
         return range_m, offsets / range_m[..., None]
 
+    def fold_along(self, outwards: Array) -> Array:
+        """Return what one Doppler fold adds to the four parts of a point on each of these lines of sight."""
+        return np.asarray(np.c_[self.fold_m * outwards, np.full(len(outwards), self.fold_m_s)])
+
     def look_at(self, states: Array) -> tuple[Array, Array]:
         """Return the four parts that objects in these states have, and their Jacobians."""
         (range_m, outwards), velocity = self.sight(states), states[..., 3:]

@@ -127,7 +127,7 @@ class TrackSet:
         measured = kalman.Measured(z, z - memory["last"], noise)
         keep = kalman.correct(memory, self._model.tuning, prior, dt_s, measured, z[:, None] - expected, h)
         memory["states"][:, :, Z] += rise[:, None]
-        tracks["state"], tracks["covariance"] = kalman.mixed(memory["weights"], memory["states"], memory["covariances"])
+        tracks["state"], tracks["covariance"] = kalman.estimate(memory)
 
         # In a turn the updates keep pushing the velocity one way, and the filter lags as it would behind such a push.
         dt, push = dt_s[:, None], tracks["state"][:, 3:] - predicted[:, 3:]

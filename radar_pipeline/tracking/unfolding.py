@@ -46,7 +46,7 @@ def refold(tracks: Array, z: Array, dt_s: Array, sensor: Sensor, model: ObjectMo
     is_waiting = (tracks["id"] > 0) & (folds != 0) & (folds != tracks["proposed"])
     tracks["proposed"] = np.where(folds != 0, folds * is_waiting, tracks["proposed"])
     folds[is_waiting] = drift_m[is_waiting] = span_s[is_waiting] = 0
-    z += folds[:, None] * np.c_[sensor.fold_m * outwards, np.full(len(z), sensor.fold_m_s)]
+    z += folds[:, None] * sensor.fold_along(outwards)
     tracks["range_m"], tracks["radial_m_s"] = range_m + folds * sensor.fold_m, z[:, DOPPLER]
     tracks["drift_m"], tracks["span_s"] = drift_m - folds * one_fold_m, span_s
     tracks["is_fold_open"] = is_open = is_open & ((one_fold_m <= telling_m) | is_waiting)

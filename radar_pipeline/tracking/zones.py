@@ -37,7 +37,7 @@ class Zones:
         self._corners = [np.array(corners) for corners in site.zones.values()]
         self._margins_m = np.array([_margin_m(corners) for corners in self._corners])
         self._ids, self._is_inside = np.zeros(0, np.int64), np.zeros((0, len(self._names)), np.bool_)
-        self._entries, self._exits = np.zeros((2, len(self._names)), np.int64)
+        self._entries = np.zeros(len(self._names), np.int64)
 
     def follow(self, ids: Array, places_m: Array) -> Array:
         """Take the confirmed tracks of one scan, in the order of their ids, and return each one's zones as a tuple."""
@@ -50,7 +50,6 @@ class Zones:
         depths = np.transpose([depth_in(corners, places_m) for corners in self._corners])
         is_inside = depths > np.where(was_inside, -1, is_old[:, None]) * self._margins_m
         self._entries = self._entries + (is_inside & ~was_inside).sum(0)
-        self._exits = self._entries - is_inside.sum(0)
         self._ids, self._is_inside = ids.copy(), is_inside
         for at, chosen in enumerate(is_inside):
             zones[at] = tuple(self._names[chosen].tolist())
@@ -58,9 +57,5 @@ class Zones:
 
     def columns(self) -> dict[str, Array]:
         """Return a row for each zone. Entries and exits are totals."""
-        return {
-            "zone": self._names,
-            "count": self._entries - self._exits,
-            "entries": self._entries,
-            "exits": self._exits,
-        }
+        count = self._is_inside.sum(0, np.int64)
+        return {"zone": self._names, "count": count, "entries": self._entries, "exits": self._entries - count}

@@ -17,6 +17,7 @@ from radar_pipeline.cli.command import say
 from radar_pipeline.core.errors import RadarPipelineError, SettingsError
 from radar_pipeline.core.measurements import Measurements
 from radar_pipeline.settings import Settings, as_settings
+from radar_pipeline.settings.schema import SOLVER_SECTIONS
 from radar_pipeline.simulation.bodies import centre_m
 from radar_pipeline.simulation.movers import geometry_of
 from radar_pipeline.simulation.processing import processing_for
@@ -64,7 +65,7 @@ def _for_scene(settings: Settings) -> dict[str, Any]:
     scene = settings.simulation
     if scene.is_raw:
         settings = as_settings(processing_for(settings))
-    solving = settings.model_dump(mode="json", include={"solver", "mount", "site", "track"})
+    solving = settings.model_dump(mode="json", include=set(SOLVER_SECTIONS))
     return settings.processing() | solving | (geometry_of(scene) if scene.movers else {})
 
 

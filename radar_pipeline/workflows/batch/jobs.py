@@ -17,6 +17,7 @@ import orjson
 from radar_pipeline.captures import Capture, open_capture, usual_name
 from radar_pipeline.core.errors import InputError
 from radar_pipeline.settings import Settings
+from radar_pipeline.settings.schema import SOLVER_SECTIONS
 
 RECEIPT_VERSION = 1
 WORK_FOLDER = ".batch"
@@ -49,7 +50,7 @@ class Job:
         A setting at its default is left out, so a new one does not date them.
         """
         leave_out: Any = {"input", "output", "record", "metrics", "log", "security", "simulation", "runtime"}
-        leave_out |= {"solver", "mount", "site", "track"} if self.emit == "phase" else set()
+        leave_out |= set(SOLVER_SECTIONS) if self.emit == "phase" else set()
         settings = self.settings.model_dump(mode="json", exclude=leave_out, exclude_defaults=True)
         settings.setdefault("gate", {})["detector"] = self.settings.detector
         if calibration := self.settings.calibration.file:
